@@ -1,0 +1,31 @@
+"""Decentralized training for PyTorch over slow networks."""
+
+from . import algorithms, compressors, data
+from .algorithms import Algorithm
+from .checkpoint import load_checkpoint, save_checkpoint
+from .compressors import Compressor
+from .errors import MessageError, PeerError
+from .monitor import TensorBoardMonitor
+from .optimizer import DecentralizedOptimizer, Stats
+from .replicas import Replicas, replicate
+from .schedule import DiminishingLR
+from .topology import Topology
+
+__all__ = [
+    "Algorithm",
+    "Compressor",
+    "DecentralizedOptimizer",
+    "DiminishingLR",
+    "MessageError",
+    "PeerError",
+    "Replicas",
+    "Stats",
+    "TensorBoardMonitor",
+    "Topology",
+    "algorithms",
+    "compressors",
+    "data",
+    "load_checkpoint",
+    "replicate",
+    "save_checkpoint",
+]

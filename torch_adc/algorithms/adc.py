@@ -1,0 +1,47 @@
+import math
+import warnings
+
+from ..compressors import Compressor
+from ..settings import number
+from .base import Algorithm, prefer_absolute, require_unbiased
+from .nodes import Nodes
+
+_SMALL_WEIGHT = 2.0**-8
+
+
+class ADC(Algorithm):
+    """Amplified-differential compression: DGD on estimates whose noise shrinks as 1 / k^γ.
+
+        d_k = C(k^γ (x_k − x̂_{k−1}))
+        x̂_k = x̂_{k−1} + d_k / k^γ
+        x_{k+1} = Σ_j W_ij x̂_{j,k} + u_k
+
+    k^γ stops growing at 256 / eps of the parameters' finest dtype (2³¹ for float32). By then
+    1 / k^γ is the resolution of a weight of 0.004, and more would only waste bits.
+
+    Args:
+        gamma: the exponent γ. Convergence is proved above 1/2, and is no faster above 1.
+
+    Zhang, Liu, Zhu and Bentley, "Compressed Distributed Gradient Descent", Algorithm 2.
+    """
+
+    def __init__(self, gamma: float = 1.0) -> None:
+        self.gamma = number("gamma", gamma, closed=True)
+        if self.gamma <= 0.5:
+            warnings.warn(
+                f"gamma={gamma} is at most 1/2, where compression noise adds up without bound and "
+                "ADC is not proved to converge: use a value in (0.5, 1]",
+                stacklevel=2,
+            )
+
+    def check(self, compressor: Compressor) -> None:
+        require_unbiased(self, compressor)
+        prefer_absolute(self, compressor)
+
+    def step(self, nodes: Nodes) -> None:
+        nodes.update_estimates()
+        x = nodes.gossip(nodes.estimates)
+        ceiling = 1 / (_SMALL_WEIGHT * nodes._vectors.eps)
+        capped = self.gamma * math.log(nodes.step) > math.log(ceiling)
+        gain = ceiling if capped else nodes.step**self.gamma
+        nodes.send(x, minus=nodes.own(nodes.estimates), gain=gain)

@@ -1,0 +1,33 @@
+from ..compressors import Compressor, Sign
+from ..settings import number
+from .base import Algorithm
+from .nodes import Nodes
+
+
+class CHOCO(Algorithm):
+    """Gossip that preserves the network's mean under any contracting compressor, biased or not.
+
+        x_{k+1} = x_k + u_k + η Σ_j W_ij (x̂_{j,k} − x̂_{i,k})
+        x̂_{k+1} = x̂_k + C(x_{k+1} − x̂_k) / (1 + ω)
+
+    ω is the compressor's `relative_variance`, which makes an unbiased one contract.
+
+    Args:
+        consensus_step: η. It needs tuning, and must shrink as compression gets harsher.
+
+    Koloskova, Lin, Stich and Jaggi, "Decentralized Deep Learning with Arbitrary Communication
+    Compression", in the order of their code, which lets the message overlap the next gradient.
+    """
+
+    def __init__(self, consensus_step: float) -> None:
+        self.consensus_step = number("consensus_step", consensus_step, high=1)
+
+    def default_compressor(self) -> Compressor:
+        return Sign()
+
+    def step(self, nodes: Nodes) -> None:
+        if nodes.in_flight:
+            omega = nodes.compressor.relative_variance(nodes.estimates.shape[1])
+            nodes.estimates += nodes.receive() / (1 + omega)
+        nodes.x += self.consensus_step * nodes.pull(nodes.estimates)
+        nodes.send(nodes.x, minus=nodes.own(nodes.estimates))

@@ -1,0 +1,35 @@
+from ..compressors import Compressor, Identity
+from ..settings import describe, integer
+from .base import Algorithm
+from .nodes import Nodes
+
+
+class DGD(Algorithm):
+    """Uncompressed decentralized gradient descent, with t rounds of mixing a step.
+
+        x_{k+1} = Σ_j (W^t)_ij x_{j,k} + u_k
+
+    Args:
+        rounds: t. Only the first round travels during forward and backward.
+    """
+
+    def __init__(self, rounds: int = 1) -> None:
+        self.rounds = integer("rounds", rounds)
+
+    def default_compressor(self) -> Compressor:
+        return Identity()
+
+    def check(self, compressor: Compressor) -> None:
+        if not isinstance(compressor, Identity):
+            raise ValueError(
+                f"DGD does not converge with compressor={describe(compressor)}: use ADC, or "
+                "NaiveCompressedDGD to watch it fail"
+            )
+
+    def step(self, nodes: Nodes) -> None:
+        if nodes.in_flight:
+            nodes.estimates.copy_(nodes.receive())
+        x = nodes.estimates
+        for _ in range(self.rounds - 1):
+            x = nodes.exchange(nodes.mix(x))
+        nodes.send(nodes.gossip(x))

@@ -1,0 +1,34 @@
+from ..compressors import Compressor
+from ..settings import number
+from .base import Algorithm, require_unbiased
+from .nodes import Nodes
+
+
+class QDGD(Algorithm):
+    """Quantized DGD: direct compression, made tolerable by giving neighbours little weight.
+
+        x_{k+1} = x_k + ε Σ_{j≠i} W_ij (C(x_{j,k}) − x_k) + u_k
+
+    The authors' gradient step is αε, so give the base optimizer that product as its rate. For a
+    run of T steps they take ε ∝ T^(−3δ/2) and α ∝ T^(−δ/2), with δ < 1/2.
+
+    Args:
+        consensus_step: ε.
+
+    Reisizadeh, Mokhtari, Hassani and Pedarsani, "An Exact Quantized Decentralized Gradient Descent
+    Algorithm", arXiv:1806.11536.
+    """
+
+    def __init__(self, consensus_step: float = 0.1) -> None:
+        self.consensus_step = number("consensus_step", consensus_step, high=1)
+
+    def check(self, compressor: Compressor) -> None:
+        require_unbiased(self, compressor)
+
+    def step(self, nodes: Nodes) -> None:
+        sent = nodes.memory("sent")
+        if nodes.in_flight:
+            q = nodes.estimates.copy_(nodes.receive())
+            toward = nodes.pull(q) + (1 - nodes.self_weight) * (nodes.own(q) - sent)
+            nodes.x += self.consensus_step * toward
+        nodes.send(sent.copy_(nodes.x))

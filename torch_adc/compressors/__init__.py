@@ -1,0 +1,20 @@
+"""Vectors to integer symbols and back."""
+
+from .base import Compressor, Identity
+from .levels import LowPrecisionQuantizer, QuantizationSparsifier
+from .rounding import RandomRounding
+from .scaled import QSGD, Sign, TernGrad
+from .sparse import RandomK, TopK
+
+__all__ = [
+    "QSGD",
+    "Compressor",
+    "Identity",
+    "LowPrecisionQuantizer",
+    "QuantizationSparsifier",
+    "RandomK",
+    "RandomRounding",
+    "Sign",
+    "TernGrad",
+    "TopK",
+]

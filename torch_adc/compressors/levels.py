@@ -1,0 +1,103 @@
+"""Quantizers over a partition that the user chooses."""
+
+import numbers
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..kernels.symbols import to_numbers, to_symbols
+from ..settings import integer
+from .base import Compressor, random_like, round_at_random
+
+Levels = int | Sequence[float] | Tensor
+
+
+class _Partition(Compressor):
+    """Levels numbered from the one nearest 0, and continued both ways at the outermost spacing."""
+
+    unbiased = True
+    error_bound = "absolute"
+
+    def __init__(self, levels: Tensor) -> None:
+        super().__init__()
+        if levels.ndim != 1 or len(levels) < 2 or not _increasing(levels):
+            raise ValueError(
+                f"levels={levels.tolist()} is invalid: pass two or more finite, increasing numbers"
+            )
+        self.levels = tuple(levels.tolist())
+        self._table = levels
+        self._zero = int(levels.abs().argmin())
+
+    def _position(self, z: Tensor) -> Tensor:
+        """The fractional level number of z."""
+        table = self._table.to(z.device)
+        i = (torch.searchsorted(table, z, right=True) - 1).clamp(0, len(table) - 2)
+        return i - self._zero + (z - table[i]) / (table[i + 1] - table[i])
+
+    def _level(self, number: Tensor) -> Tensor:
+        table, index = self._table.to(number.device), number + self._zero
+        nearest = index.clamp(0, len(table) - 1)
+        spacing = torch.where(index < 0, table[1] - table[0], table[-1] - table[-2])
+        return table[nearest.long()] + (index - nearest) * spacing
+
+
+def _increasing(levels: Tensor) -> bool:
+    return bool(levels.isfinite().all() and (levels.diff() > 0).all())
+
+
+def _table(levels: Levels) -> Tensor:
+    if isinstance(levels, numbers.Integral):
+        count = integer("levels", levels)
+        return torch.arange(count + 1, dtype=torch.float64) / count
+    return torch.as_tensor(levels, dtype=torch.float64, device="cpu").clone()
+
+
+class LowPrecisionQuantizer(_Partition):
+    """Round to one of the two enclosing levels, so that the mean is z (Zhang et al., Example 1).
+
+    Each coordinate's variance is at most a quarter of the widest interval's square.
+
+    Args:
+        levels: increasing numbers, or m for m equal intervals of [0, 1]. Beyond both ends the
+            levels go on at the outermost spacing, so nothing is clipped.
+    """
+
+    def __init__(self, levels: Levels) -> None:
+        super().__init__(_table(levels))
+
+    def encode(self, z: Tensor, generator: torch.Generator) -> tuple[Tensor, None]:
+        return to_symbols(round_at_random(self._position(z.double()), generator)), None
+
+    def decode(self, symbols: Tensor, floats: None) -> Tensor:
+        return self._level(to_numbers(symbols))
+
+
+class QuantizationSparsifier(_Partition):
+    """Send ±a, the next level above |z|, with probability |z| / a, else 0.
+
+    This is Example 3 of Zhang et al., which ends at the top level M. From there on, values are
+    rounded as by `LowPrecisionQuantizer`. Each coordinate's variance is thus at most M times the
+    widest interval, for every z.
+
+    Args:
+        levels: increasing magnitudes, with or without 0, or m for m equal intervals of [0, 1].
+    """
+
+    def __init__(self, levels: Levels) -> None:
+        table = _table(levels)
+        if (table < 0).any():
+            raise ValueError(f"levels={table.tolist()} is invalid: pass magnitudes, none negative")
+        missing_zero = table.ndim == 1 and len(table) > 0 and table[0] > 0
+        super().__init__(torch.cat([table.new_zeros(1), table]) if missing_zero else table)
+
+    def encode(self, z: Tensor, generator: torch.Generator) -> tuple[Tensor, None]:
+        size = z.double().abs()
+        position = self._position(size)
+        above = position.floor() + 1
+        inside = above * (random_like(size, generator) < size / self._level(above))
+        number = torch.where(size < self.levels[-1], inside, round_at_random(position, generator))
+        return to_symbols(number * z.sign()), None
+
+    def decode(self, symbols: Tensor, floats: None) -> Tensor:
+        return self._level(to_numbers(symbols.abs())) * symbols.sign()

@@ -1,0 +1,91 @@
+"""Compressors that send one scale for each bucket of coordinates."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..settings import integer
+from .base import Compressor, round_at_random
+
+
+class _Bucketed(Compressor):
+    """C(z) = scale · symbol. Subclasses choose the scale; symbols are rounded at random."""
+
+    unbiased = True
+    error_bound = "relative"
+
+    def __init__(self, bucket: int) -> None:
+        super().__init__()
+        self.bucket = integer("bucket", bucket)
+
+    def _scales(self, magnitudes: Tensor, counts: Tensor) -> Tensor:
+        """One scale for each row of zero-padded `magnitudes`, which has `counts` real entries."""
+        raise NotImplementedError
+
+    def _symbols(self, z: Tensor, scale: Tensor, generator: torch.Generator) -> Tensor:
+        return round_at_random(torch.where(scale > 0, z / scale, 0), generator).long()
+
+    def _spread(self, scales: Tensor, size: int) -> Tensor:
+        return scales.repeat_interleave(min(self.bucket, size))[:size]
+
+    def encode(self, z: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        width = min(self.bucket, len(z))
+        padded = torch.nn.functional.pad(z.double().abs(), (0, -len(z) % width)).view(-1, width)
+        counts = (len(z) - torch.arange(0, len(z), width, device=z.device)).clamp(max=width)
+        scales = self._scales(padded, counts).to(z.dtype)
+        return self._symbols(z, self._spread(scales, len(z)), generator), scales
+
+    def decode(self, symbols: Tensor, floats: Tensor) -> Tensor:
+        return symbols * self._spread(floats, len(symbols))
+
+
+class QSGD(_Bucketed):
+    """Round each bucket at random to multiples of ‖bucket‖₂ / levels.
+
+    With d values a bucket and s levels, E‖C(z) − z‖² ≤ min(d / s², √d / s)·‖z‖².
+    Alistarh et al., "QSGD", NeurIPS 2017.
+    """
+
+    def __init__(self, levels: int = 16, bucket: int = 512) -> None:
+        super().__init__(bucket)
+        self.levels = integer("levels", levels)
+
+    def _scales(self, magnitudes: Tensor, counts: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(magnitudes, dim=1) / self.levels
+
+    def relative_variance(self, size: int) -> float:
+        ratio = math.sqrt(min(self.bucket, size)) / self.levels
+        return min(ratio**2, ratio)
+
+
+class TernGrad(_Bucketed):
+    """Round each bucket at random to 0 or ± its largest magnitude, without gradient clipping.
+
+    With d values a bucket, E‖C(z) − z‖² ≤ (√d − 1) / 2 · ‖z‖².
+    Wen et al., "TernGrad", NeurIPS 2017.
+    """
+
+    def __init__(self, bucket: int = 512) -> None:
+        super().__init__(bucket)
+
+    def _scales(self, magnitudes: Tensor, counts: Tensor) -> Tensor:
+        return magnitudes.amax(1)
+
+    def relative_variance(self, size: int) -> float:
+        return (math.sqrt(min(self.bucket, size)) - 1) / 2
+
+
+class Sign(_Bucketed):
+    """One bit a value: its sign, times the mean magnitude of its bucket. Biased."""
+
+    unbiased = False
+
+    def __init__(self, bucket: int = 4096) -> None:
+        super().__init__(bucket)
+
+    def _scales(self, magnitudes: Tensor, counts: Tensor) -> Tensor:
+        return magnitudes.sum(1) / counts
+
+    def _symbols(self, z: Tensor, scale: Tensor, generator: torch.Generator) -> Tensor:
+        return torch.where(z < 0, -1, 1)

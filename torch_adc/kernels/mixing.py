@@ -1,0 +1,83 @@
+"""Weighted sums over neighbours.
+
+Sums are taken as Σ_j W_ij (v_j − v_i), in order of node number. In that form nodes that agree stay
+exactly where they are, and the weight of a lost link falls to the diagonal by itself.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .runtime import BLOCK, Array, compiled, over_columns, use_loops
+from .scattered import Rows, Scattered, piece, scattered
+
+
+class Weights(NamedTuple):
+    """Local node i gives `values[k]` to held row `rows[k]`, for k in `starts[i]:starts[i + 1]`."""
+
+    starts: Array
+    rows: Array
+    values: Array
+
+
+@compiled
+def pull_block(held: Array, weights: Weights, row: int, start: int, out: Array) -> None:
+    """Fill `out` with one node's Σ_j W_ij (v_j − v_i), from column `start` on."""
+    stop = start + len(out)
+    own = held[row, start:stop]
+    for i in range(len(out)):
+        out[i] = 0
+    for k in range(weights.starts[row], weights.starts[row + 1]):
+        other, weight = held[weights.rows[k], start:stop], weights.values[k]
+        for i in range(len(out)):
+            out[i] += weight * (other[i] - own[i])
+
+
+@compiled
+def _pull_loop(held: Array, weights: Weights, out: Array, start: int, stop: int) -> None:
+    for a in range(start, stop, BLOCK):
+        for row in range(len(out)):
+            pull_block(held, weights, row, a, out[row, a : min(a + BLOCK, stop)])
+
+
+def pull(held: torch.Tensor, weights: Weights) -> torch.Tensor:
+    """Σ_j W_ij (v_j − v_i) for each local node i."""
+    out = held.new_empty(len(weights.starts) - 1, held.shape[1])
+    if use_loops(held):
+        over_columns(_pull_loop, out.shape, held.numpy(), weights, out.numpy())
+        return out
+    out.zero_()
+    for row in range(len(out)):
+        for k in range(weights.starts[row], weights.starts[row + 1]):
+            out[row] += float(weights.values[k]) * (held[weights.rows[k]] - held[row])
+    return out
+
+
+@compiled
+def _correct_loop(
+    x: Scattered, sent: Array, held: Array, weights: Weights, start: int, stop: int
+) -> None:
+    scratch = np.empty(BLOCK, held.dtype)
+    for tensor in range(len(x.offsets) - 1):
+        end = min(x.offsets[tensor + 1], stop)
+        for a in range(max(x.offsets[tensor], start), end, BLOCK):
+            b = min(a + BLOCK, end)
+            pulled = scratch[: b - a]
+            for row in range(len(sent)):
+                pull_block(held, weights, row, a, pulled)
+                live, own, last = piece(x, row, tensor, a, b, held), held[row, a:b], sent[row, a:b]
+                for i in range(b - a):
+                    live[i] = last[i] = live[i] + (pulled[i] + (own[i] - last[i]))
+
+
+def correct(
+    x: Rows, offsets: Array, sent: torch.Tensor, held: torch.Tensor, weights: Weights
+) -> None:
+    """x += Σ_j W_ij v_j − sent, and then sent = x."""
+    if use_loops(held):
+        arguments = scattered(x, offsets), sent.numpy(), held.numpy(), weights
+        over_columns(_correct_loop, sent.shape, *arguments)
+    else:
+        assert isinstance(x, torch.Tensor)
+        sent.copy_(x.add_(pull(held, weights) + (held[: len(sent)] - sent)))

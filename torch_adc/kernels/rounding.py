@@ -1,0 +1,120 @@
+"""Unbiased rounding of amplified differences, and adding the result to an estimate."""
+
+import numpy as np
+import torch
+
+from . import noise
+from .runtime import BLOCK, Array, compiled, over_columns, use_loops
+from .symbols import Sparse, to_number, to_numbers, to_symbol, to_symbols
+
+_NARROW = 32766.0
+
+
+class NotFinite(ArithmeticError):
+    """A value to be sent is NaN or infinite."""
+
+    def __init__(self, row: int, column: int) -> None:
+        super().__init__(f"cannot compress NaN or infinity, found at index {column}")
+        self.row, self.column = row, column
+
+
+def require_finite(rows: torch.Tensor) -> None:
+    if rows.sum().isfinite():  # one cheap pass; a sum that merely overflows is cleared below
+        return
+    bad = (~rows.isfinite()).nonzero()
+    if len(bad):
+        raise NotFinite(*bad[0].tolist())
+
+
+@compiled
+def _round_narrow(
+    x: Array, origin: Array, gain: float, keys: Array, out: Array, start: int, stop: int
+) -> bool:
+    """The usual case, vectorized. Returns whether every value was finite and fitted int16."""
+    real = x.dtype.type
+    factor, draws, misfits = real(gain), np.empty(BLOCK, np.float32), False
+    for row in range(len(x)):
+        for a in range(start, stop, BLOCK):
+            b = min(a + BLOCK, stop)
+            new, old, symbols = x[row, a:b], origin[row, a:b], out[row, a:b]
+            noise.uniform(keys[row], a, draws[: b - a])
+            for i in range(b - a):
+                value = (new[i] - old[i]) * factor
+                fits = abs(value) <= real(_NARROW)
+                misfits |= not fits
+                value = value if fits else real(0)
+                floor = np.floor(value)
+                symbols[i] = np.int32(floor + real(1) if draws[i] < value - floor else floor)
+    return not misfits
+
+
+@compiled
+def _round_wide(x: Array, origin: Array, gain: float, keys: Array, out: Array) -> int:
+    """Any finite value. Returns the flat index of the first that is not finite, or -1."""
+    draws = np.empty(x.shape[1], np.float32)
+    for row in range(len(x)):
+        noise.uniform(keys[row], 0, draws)
+        for i in range(len(draws)):
+            value = (x[row, i] - origin[row, i]) * x.dtype.type(gain)
+            whole = np.float64(np.floor(value)) + (draws[i] < value - np.floor(value))
+            if not np.isfinite(whole):  # perhaps only beyond float32
+                whole = np.rint((np.float64(x[row, i]) - origin[row, i]) * gain)
+                if not np.isfinite(whole):
+                    return row * len(draws) + i
+            out[row, i] = to_symbol(whole)
+    return -1
+
+
+def round_randomly(x: torch.Tensor, origin: torch.Tensor, gain: float, keys: Array) -> Array:
+    """Symbols for z = gain·(x − origin): ⌊z⌋ + 1 with probability z − ⌊z⌋, else ⌊z⌋."""
+    if not use_loops(x):
+        return _round_twin(x, origin, gain, keys)
+    arguments = x.numpy(), origin.numpy(), gain, keys
+    narrow = np.empty(x.shape, np.int16)
+    if all(over_columns(_round_narrow, x.shape, *arguments, narrow)):
+        return narrow
+    wide = np.empty(x.shape, np.int64)
+    bad = _round_wide(*arguments, wide)
+    if bad >= 0:
+        raise NotFinite(*divmod(bad, x.shape[1]))
+    return wide
+
+
+def _round_twin(x: torch.Tensor, origin: torch.Tensor, gain: float, keys: Array) -> Array:
+    value = (x - origin) * gain
+    floor = value.floor()
+    whole = floor.double() + (noise.uniform_twin(keys, x.shape[1], x.device) < value - floor)
+    if not whole.isfinite().all():
+        whole = whole.where(whole.isfinite(), ((x.double() - origin) * gain).round())
+        require_finite(whole)
+    return (whole.short() if whole.abs().max() <= _NARROW else to_symbols(whole)).cpu().numpy()
+
+
+@compiled
+def _add_dense(into: Array, symbols: Array, scale: float, start: int, stop: int) -> None:
+    for row in range(len(into)):
+        target, source = into[row, start:stop], symbols[row, start:stop]
+        if symbols.itemsize < 8:
+            for i in range(stop - start):
+                target[i] += np.float64(source[i]) * scale
+        else:
+            for i in range(stop - start):
+                target[i] += to_number(np.int64(source[i])) * scale
+
+
+@compiled
+def _add_sparse(into: Array, symbols: Sparse, scale: float) -> None:
+    for row in range(len(into)):
+        for k in range(symbols.starts[row], symbols.starts[row + 1]):
+            into[row, symbols.columns[k]] += to_number(np.int64(symbols.values[k])) * scale
+
+
+def add_scaled(into: torch.Tensor, symbols: Array | Sparse, scale: float) -> None:
+    """into += scale·symbols, computed in float64 and rounded once."""
+    if not use_loops(into):
+        dense = symbols.dense(into.shape[1]) if isinstance(symbols, Sparse) else symbols
+        into.copy_(into.double() + to_numbers(torch.from_numpy(dense).to(into.device)) * scale)
+    elif isinstance(symbols, Sparse):
+        _add_sparse(into.numpy(), symbols, scale)
+    else:
+        over_columns(_add_dense, into.shape, into.numpy(), symbols, scale)

@@ -1,0 +1,45 @@
+"""How loops are compiled, cached and spread over threads."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numba
+import torch
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Result = TypeVar("_Result")
+
+LOOP_DEVICES: tuple[str, ...] = ("cpu",)
+BLOCK = 2048  # columns worked on at a time, so that temporaries stay in the first-level cache
+_ELEMENTS_PER_THREAD = 1 << 20  # below this a thread costs more than it saves
+
+
+def compiled(function: _Function) -> _Function:
+    """Compile on first use, and cache beside the source or else in the user's cache directory."""
+    options = {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # numba found nowhere to write
+        return numba.njit(**options)(function)
+
+
+def use_loops(tensor: torch.Tensor) -> bool:
+    """Whether the compiled loops serve this tensor, as opposed to their torch twins."""
+    return tensor.device.type in LOOP_DEVICES
+
+
+def over_columns(
+    loop: Callable[..., _Result], shape: tuple[int, ...], *arguments: Any
+) -> list[_Result]:
+    """Call `loop(*arguments, start, stop)` on column ranges, on at most torch's thread count."""
+    rows, columns = shape
+    threads = min(rows * columns // _ELEMENTS_PER_THREAD, torch.get_num_threads())
+    if threads <= 1:
+        return [loop(*arguments, 0, columns)]
+    cuts = [columns * i // threads for i in range(threads + 1)]
+    with ThreadPoolExecutor(threads - 1) as pool:
+        rest = [pool.submit(loop, *arguments, *cuts[i : i + 2]) for i in range(1, threads)]
+        return [loop(*arguments, 0, cuts[1]), *(future.result() for future in rest)]

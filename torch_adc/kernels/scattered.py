@@ -1,0 +1,65 @@
+"""Parameters seen as the rows of one matrix, without moving them."""
+
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+import torch
+from numba.extending import intrinsic
+
+from .runtime import Array, compiled, over_columns
+
+
+class Scattered(NamedTuple):
+    """Columns `offsets[t]:offsets[t + 1]` of row i lie in CPU memory at `addresses[i, t]`.
+
+    Whoever builds one vouches for that memory, and drops it before the tensors can move.
+    """
+
+    addresses: Array
+    offsets: Array
+
+
+Rows = Scattered | torch.Tensor
+
+
+def scattered(rows: Rows, offsets: Array) -> Scattered:
+    """Describe a contiguous CPU matrix in the same way as parameters in place."""
+    if isinstance(rows, Scattered):
+        return rows
+    first = np.arange(len(rows))[:, None] * rows.shape[1] + offsets[:-1]
+    return Scattered(rows.data_ptr() + first * rows.element_size(), offsets)
+
+
+@intrinsic
+def _pointer(_context: Any, address: Any, like: Any) -> Any:
+    pointer = numba.types.CPointer(like.dtype)
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(pointer))
+
+    return pointer(address, like), generate  # type: ignore[unused-ignore]
+
+
+@compiled
+def piece(x: Scattered, row: int, tensor: int, start: int, stop: int, like: Array) -> Array:
+    """Columns `start:stop` of a row, all within one tensor, as an array of `like`'s dtype."""
+    address = x.addresses[row, tensor] + (start - x.offsets[tensor]) * like.itemsize
+    return numba.carray(_pointer(address, like), stop - start)
+
+
+@compiled
+def _copy_loop(x: Scattered, flat: Array, to_flat: bool, start: int, stop: int) -> None:
+    for row in range(len(flat)):
+        for tensor in range(len(x.offsets) - 1):
+            a, b = max(x.offsets[tensor], start), min(x.offsets[tensor + 1], stop)
+            if a < b:
+                live, stored = piece(x, row, tensor, a, b, flat), flat[row, a:b]
+                source, target = (live, stored) if to_flat else (stored, live)
+                for i in range(b - a):
+                    target[i] = source[i]
+
+
+def copy(x: Scattered, flat: torch.Tensor, *, to_flat: bool) -> None:
+    """Copy between parameters and a contiguous matrix."""
+    over_columns(_copy_loop, flat.shape, x, flat.numpy(), to_flat)

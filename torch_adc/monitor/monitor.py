@@ -1,0 +1,195 @@
+"""The step hook that writes event files."""
+
+import atexit
+import importlib
+import os
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+
+from ..optimizer import DecentralizedOptimizer, Stats
+from ..optimizer.averaging import consensus_error
+from ..optimizer.optimizer import unwrapped
+from ..settings import integer
+from . import picture
+
+
+@dataclass
+class _Series:
+    """What the user logged under one name since the last write."""
+
+    rows: list[Any] = field(default_factory=list)
+    by_node: dict[int, list[Any]] = field(default_factory=dict)
+    step: int = 0
+    bytes_sent: int = 0
+
+
+class TensorBoardMonitor:
+    """Writes traffic, consensus and the user's own scalars to TensorBoard, from a step hook.
+
+    Make one on every rank, with the same `log_dir`. After a resume, the curves go on from the step
+    that was loaded. Needs the `tensorboard` extra.
+
+    Args:
+        optimizer: the job to watch.
+        log_dir: gets a run for each rank and for each node.
+        every: steps between writes.
+        exact_consensus: log `consensus_error()` across ranks too, which sends whole models at each
+            write. Otherwise the monitor sends nothing.
+        node_runs: how many of this process's nodes get a run, and so a file, of their own.
+    """
+
+    def __init__(
+        self,
+        optimizer: DecentralizedOptimizer,
+        log_dir: str | os.PathLike[str],
+        every: int = 200,
+        *,
+        exact_consensus: bool = False,
+        node_runs: int = 16,
+    ) -> None:
+        for package in "tensorboard", "matplotlib":
+            try:
+                importlib.import_module(package)
+            except ImportError as error:
+                raise ImportError(
+                    f"TensorBoardMonitor needs {package}, from the `tensorboard` extra: run "
+                    "`pip install tensorboard matplotlib`"
+                ) from error
+        optimizer = unwrapped(optimizer)
+        self._job = optimizer._job
+        self._every, self._root = integer("every", every), Path(log_dir)
+        self._exact = exact_consensus or len(self._job.transport.names) == 1
+        self._with_runs = self._job.place.local[: integer("node_runs", node_runs, 0)]
+        self._root.mkdir(parents=True, exist_ok=True)
+        self._writers: dict[str, Any] = {}
+        self._restart()
+        self._hooks = [optimizer.register_step_post_hook(self._after_step)]
+        self._job.on_load.append(self._restart)
+        atexit.register(self.close)
+
+    def log(self, name: str, value: Any, node: int | None = None) -> None:
+        """Record a scalar. Values under one name are averaged until the next write.
+
+        Args:
+            name: the tag.
+            value: a number or tensor; or, without `node`, a sequence or 1-D tensor that has one for
+                each local node. Tensors are not read until the write, so a GPU is not held up.
+            node: which of `optimizer.local_nodes` the value belongs to, if not all.
+        """
+        local = self._job.place.local
+        if node is not None and node not in local:
+            raise ValueError(f"node={node} is not in this process, which has {list(local)}")
+        if isinstance(value, list | tuple):
+            value = torch.stack([torch.as_tensor(each).reshape(()) for each in value])
+        value = torch.as_tensor(value).detach()
+        if value.numel() != 1 and (node is not None or value.shape != (len(local),)):
+            raise ValueError(
+                f"{name!r} has shape {tuple(value.shape)}: log one number, or one for each of the "
+                f"{len(local)} local nodes"
+            )
+        series = self._series.get(name) or self._series.setdefault(name, _Series())
+        (series.rows if node is None else series.by_node.setdefault(node, [])).append(value.clone())
+        series.step, series.bytes_sent = self._job.nodes.step, int(self._job.channel.bytes_sent[0])
+
+    def _restart(self) -> None:
+        """Take the present step as the start. TensorBoard will drop older events beyond it."""
+        self._close_writers()
+        self._series: dict[str, _Series] = {}
+        self._last, self._last_time = self._job.stats(), time.monotonic()
+        self._first_step, self._first_bytes = self._last.step, int(self._job.channel.bytes_sent[0])
+        self._drawn: object = None
+
+    def _writer(self, run: str, start: int) -> Any:
+        if run not in self._writers:
+            from torch.utils.tensorboard import SummaryWriter
+
+            purge = start + 1 if start else 0
+            self._writers[run] = SummaryWriter(
+                str(self._root / run), purge_step=purge, flush_secs=5
+            )
+        return self._writers[run]
+
+    def _after_step(self, *_hook_arguments: Any) -> None:
+        if self._job.nodes.step % self._every == 0:
+            self._write(self._exact)
+
+    def _write(self, exact: bool) -> None:
+        stats, rank = self._job.stats(), self._job.transport.rank
+        writer = self._writer(f"rank-{rank}", self._first_step)
+        if stats.step > self._last.step:
+            for tag, value in self._measure(stats, exact).items():
+                writer.add_scalar(tag, value, stats.step)
+        unreachable = set(self._job.place.owners[list(stats.dropped_nodes)].tolist())
+        if unreachable >= set(range(rank)) and self._drawn != stats.lost_links:
+            image = picture.draw(self._job.place.topology, stats)
+            writer.add_image("topology", image, stats.step, dataformats="HWC")
+            self._drawn = stats.lost_links
+        for name, series in self._series.items():
+            means = self._means(series)
+            mean = sum(means.values()) / len(means)
+            writer.add_scalar(name, mean, series.step)
+            by_bytes = self._writer(f"rank-{rank}/by-bytes", self._first_bytes)
+            by_bytes.add_scalar(f"against_bytes/{name}", mean, series.bytes_sent)
+            for node in means.keys() & self._with_runs:
+                own = self._writer(f"node-{node}", self._first_step)
+                own.add_scalar(name, means[node], series.step)
+        self._series, self._last, self._last_time = {}, stats, time.monotonic()
+
+    def _means(self, series: _Series) -> dict[int, float]:
+        local = self._job.place.local
+        rows = [
+            row.tolist() if row.numel() > 1 else [row.item()] * len(local) for row in series.rows
+        ]
+        values = {
+            node: [row[i] for row in rows] + [each.item() for each in series.by_node.get(node, ())]
+            for i, node in enumerate(local)
+        }
+        return {node: sum(each) / len(each) for node, each in values.items() if each}
+
+    def _measure(self, now: Stats, exact: bool) -> dict[str, float]:
+        last, nodes, vectors = self._last, self._job.nodes, self._job.vectors
+        steps, sent = now.step - last.step, now.bytes_sent - last.bytes_sent
+        values_sent = (
+            (now.bytes_uncompressed - last.bytes_uncompressed) / vectors.nbytes * vectors.shape[1]
+        )
+        scalars = {
+            "traffic/bytes_sent": now.bytes_sent,
+            "traffic/compression_ratio": now.compression_ratio,
+            "traffic/bits_per_parameter": 8 * sent / values_sent if values_sent else 0.0,
+            "messages/max_transmitted": now.max_transmitted,
+            "messages/amplification": now.amplification,
+            "time/waiting_ms_per_step": 1e3 * (now.wait_seconds - last.wait_seconds) / steps,
+            "time/total_ms_per_step": 1e3 * (time.monotonic() - self._last_time) / steps,
+            "consensus/neighborhood_error": float(nodes.pull(nodes.estimates).norm()),
+        }
+        if exact:
+            scalars["consensus/error"] = consensus_error(self._job)
+        if now.lost_links:
+            scalars["consensus/dropped_nodes"] = len(now.dropped_nodes)
+        for index, group in enumerate(self._job.base.param_groups[:8]):
+            if "lr" in group:
+                scalars[f"learning_rate/group_{index}"] = float(group["lr"])
+        return scalars
+
+    def _close_writers(self) -> None:
+        while self._writers:
+            self._writers.popitem()[1].close()
+
+    def close(self) -> None:
+        """Write what is left and detach from the optimizer. Also done at exit."""
+        if self._hooks:
+            self._hooks.pop().remove()
+            self._job.on_load.remove(self._restart)
+            atexit.unregister(self.close)
+            self._write(exact=False)
+            self._close_writers()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_exception: object) -> None:
+        self.close()

@@ -1,0 +1,228 @@
+"""The running state behind a DecentralizedOptimizer."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from ..algorithms import Algorithm, Nodes
+from ..algorithms.channel import Channel
+from ..algorithms.nodes import PREVIOUS
+from ..compressors import Compressor
+from ..errors import PeerError
+from ..kernels.rounding import NotFinite, require_finite
+from ..transport import collectives
+from ..transport.link import Kind
+from ..wire import messages, records
+from . import layout
+from .stats import Stats
+from .vectors import Vectors
+
+
+class Job:
+    """Ties the models of one process to their algorithm and their neighbours.
+
+    Attributes:
+        terms: the algorithm, compressor and topology, in words that a checkpoint must match.
+        consolidated: every node's record, if they were gathered since the last step.
+        on_load: called whenever a saved state replaces the present one.
+        resuming: a state was loaded, and the neighbours have yet to hear of it.
+    """
+
+    def __init__(
+        self,
+        models: list[nn.Module],
+        base: Optimizer,
+        algorithm: Algorithm,
+        compressor: Compressor,
+        channel: Channel,
+        seed: int,
+        like: Tensor,
+        terms: dict[str, str],
+    ) -> None:
+        self.models, self.base, self.algorithm, self.terms = models, base, algorithm, terms
+        self.channel, self.transport, self.place = channel, channel.transport, channel.neighborhood
+        self.resuming = self.averaging = self.closed = False
+        self._startup_bytes = self._startup_on_links = 0
+        self.vectors = Vectors(self.tables(), [], base, like)
+        estimates = like.new_empty(len(self.place.rows), 0)
+        self.nodes = Nodes(self.vectors, channel, compressor, seed % 2**63, estimates)
+        self.consolidated: dict[int, dict[str, Any]] | None = None
+        self.on_load: list[Callable[[], None]] = []
+        self._parameter_count = 0
+        self._frozen: list[Tensor] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"on_load": []}  # like hooks, these stay with the original
+
+    def tables(self) -> list[dict[str, Tensor]]:
+        return [layout.parameters(model) for model in self.models]
+
+    @torch.no_grad()
+    def begin(self, sync_init: bool, handshake_bytes: int) -> None:
+        self._startup_bytes += handshake_bytes
+        if sync_init:
+            self._copy_first_node()
+        self._follow_parameters(identical=sync_init)
+
+    @contextlib.contextmanager
+    def _counted_as_startup(self) -> Iterator[None]:
+        before = self.transport.bytes_sent
+        yield
+        self._startup_on_links += self.transport.bytes_sent - before
+
+    def _copy_first_node(self) -> None:
+        """Give every node the parameters and buffers of node 0, sending them only if need be."""
+        states = [layout.parameters(model) | layout.buffers(model) for model in self.models]
+        first = states[0]
+        if self.transport.links:
+            with self._counted_as_startup():
+                mine = records.digest(sorted(first.items()))
+                if len(set(collectives.gather(self.transport, "start-up", mine).values())) > 1:
+                    offer = first if self.transport.rank == 0 else {}
+                    first = collectives.fold(self.transport, "start-up", offer, lambda a, b: a or b)
+            if not first:
+                raise PeerError("node 0 was lost before it could share its parameters: start again")
+        for state in states:
+            for name, tensor in state.items():
+                if not torch.equal(tensor.to_dense(), first[name].to_dense().to(tensor.device)):
+                    tensor.copy_(first[name].to_sparse() if tensor.is_sparse else first[name])
+                    self.channel.bytes_in_process += 0 if state is states[0] else tensor.nbytes
+
+    def train(self, names: list[str]) -> None:
+        """Make these the gossiped parameters. The caller fits the nodes' state to them."""
+        self.vectors = Vectors(self.tables(), names, self.base, self.nodes.estimates)
+        self.nodes._vectors = self.vectors
+        self._parameter_count = -1  # has the next step look for others
+
+    def _follow_parameters(self, identical: bool = False) -> None:
+        """Append any parameters that were unfrozen or added. None is ever taken out again."""
+        given = [p for group in self.base.param_groups for p in group["params"]]
+        tables, known = self.tables(), self.vectors.names
+        if gone := [name for name in known if name not in tables[0]]:
+            raise RuntimeError(f"parameter {gone[0]} left the model: build a new optimizer")
+        added = [name for name in layout.trained_names(tables, self.base) if name not in known]
+        if added:
+            self._widen(Vectors(tables, added, self.base, self.nodes.estimates), identical)
+        self.train(known + added)
+        self._parameter_count = len(given)
+        self._frozen = [p for p in given if not p.requires_grad]
+
+    def _widen(self, added: Vectors, identical: bool) -> None:
+        nodes, size = self.nodes, added.shape[1]
+        if nodes.estimates.shape[1] + size > messages.MAX_SIZE:
+            raise ValueError(
+                f"at most {messages.MAX_SIZE} values can be trained: use two optimizers"
+            )
+        held = nodes.estimates.new_zeros(len(nodes.estimates), size)
+        try:
+            require_finite(added.read(nodes.own(held)))
+        except NotFinite as error:
+            self.refuse(error.row, added.name_of(error.column))
+        if nodes.in_flight:  # of the old size; all holders drop it, and the next message makes up
+            self.channel.receive()
+        if identical:
+            held[1:] = held[0]
+        else:
+            with self._counted_as_startup():
+                self.channel.swap(held, records.digest(layout.outline(added.first_node())))
+        nodes._peak = float
+        nodes._memory.pop(PREVIOUS, None)
+        nodes.estimates = torch.cat([nodes.estimates, held], 1) if nodes.estimates.numel() else held
+        for name, memory in nodes._memory.items():
+            nodes._memory[name] = nn.functional.pad(memory, (0, size))
+        for name, scalars in nodes._scalars.items():
+            nodes._scalars[name] = np.pad(scalars, ((0, 0), (0, len(added.names))))
+
+    def refuse(self, row: int, parameter: str) -> NoReturn:
+        self.transport.abort(
+            FloatingPointError(
+                f"node {self.place.local[row]} has NaN, infinity or a value about to overflow in "
+                f"parameter {parameter} at step {self.nodes.step}, and sent none of it. Resume "
+                "from a checkpoint with a lower learning rate or with gradient clipping"
+            )
+        )
+
+    def require_own_parameters(self, call: str) -> None:
+        if self.averaging:
+            raise RuntimeError(f"{call} would act on the mean model: call it outside averaged()")
+
+    def _resume(self) -> None:
+        """Rebuild the neighbours' estimates, and send again what was in flight at the save."""
+        with self._counted_as_startup():
+            mine = self.nodes.step, self.channel.sequence, self.nodes.in_flight
+            # Gossip that is still on its way belongs to the state that the load replaced.
+            steps = collectives.gather(self.transport, "a resume", mine, skip=Kind.GOSSIP)
+            if len(set(steps.values())) > 1:
+                found = ", ".join(f"rank {rank} step {each[0]}" for rank, each in steps.items())
+                self.transport.abort(
+                    ValueError(f"the ranks loaded mixed steps ({found}): load one save on all")
+                )
+            self.channel.swap(self.nodes.estimates, records.digest(self.vectors.names))
+            self.channel.resend()
+        self.resuming = False
+
+    def settle(self) -> None:
+        """Clear the links for a collective call."""
+        self.transport.require_open()
+        if self.resuming:
+            self._resume()
+        self.channel.settle()
+
+    def before_update(self) -> None:
+        self.require_own_parameters("step()")
+        if self.closed:
+            raise RuntimeError("the optimizer is closed: build a new one to train on")
+        self.transport.require_open()
+        self.consolidated = None
+        if len(self.place.topology) == 1:
+            return
+        with torch.no_grad():
+            if self.resuming:
+                self._resume()
+            count = sum(len(group["params"]) for group in self.base.param_groups)
+            if count != self._parameter_count or any(p.requires_grad for p in self._frozen):
+                self._follow_parameters()
+            try:
+                self.algorithm._before_update(self.nodes)
+            finally:
+                self.vectors.release()
+
+    def gossip(self) -> None:
+        if len(self.place.topology) == 1:
+            self.nodes.step += 1
+            return
+        self.channel.settle()
+        self.nodes.step += 1
+        try:
+            with torch.no_grad():
+                self.algorithm.step(self.nodes)
+                self.vectors.commit()
+        except NotFinite as error:
+            self.nodes._memory.pop(PREVIOUS, None)
+            self.refuse(error.row, self.vectors.name_of(error.column))
+        finally:
+            self.vectors.release()
+
+    def stats(self) -> Stats:
+        channel, on_links = self.channel, self.transport.bytes_sent
+        channel.take_in_losses()
+        return Stats(
+            step=self.nodes.step,
+            bytes_sent=int(channel.bytes_sent.sum()),
+            bytes_uncompressed=int(channel.bytes_uncompressed.sum()),
+            max_transmitted=self.nodes._peak(),
+            amplification=self.nodes._amplification,
+            startup_bytes=self._startup_bytes + self._startup_on_links + channel.bytes_in_process,
+            control_bytes=on_links - self._startup_on_links - channel.bytes_posted,
+            wait_seconds=self.transport.waited,
+            **self.place.damage._asdict(),
+        )
+
+    def close(self) -> None:
+        self.closed = True
+        self.transport.close(self.channel.expected())

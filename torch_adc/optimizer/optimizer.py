@@ -1,0 +1,240 @@
+"""The torch.optim face of a job."""
+
+import warnings
+import weakref
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from datetime import timedelta
+from typing import Any, Literal, Self
+
+import torch
+from torch import nn
+from torch.distributed.algorithms.join import Join, Joinable, JoinHook
+from torch.optim import Optimizer
+
+from ..algorithms import Algorithm
+from ..compressors import Compressor
+from ..topology import Topology
+from ..transport import collectives
+from ..transport.rendezvous import collective_device
+from . import averaging, scaling, startup, state
+from .job import Job
+from .stats import Stats
+
+
+def _of_base(name: str) -> Any:
+    """Looked up on each use, since the base optimizer replaces these when it loads a state."""
+    return property(
+        lambda self: getattr(self._job.base, name),
+        lambda self, value: setattr(self._job.base, name, value),
+    )
+
+
+class DecentralizedOptimizer(Optimizer, Joinable):
+    """Steps any torch optimizer, and then gossips compressed parameters with graph neighbours.
+
+    With `torch.distributed` initialised, the nodes of all ranks form one graph, numbered in rank
+    order, and constructing the optimizer is collective. Without it, the graph is this process.
+
+    Args:
+        models: this process's node, or several as `Replicas`, a list or a tuple. Never DDP.
+        optimizer: the base optimizer, over the parameters of all of `models`.
+        topology: a `Topology`, or anything that its constructor takes.
+        algorithm: the update rule, by default `ADC()`.
+        compressor: by default the algorithm's own.
+        seed: for compression noise, which differs between nodes and leaves the global RNG alone.
+        sync_init: start all nodes from node 0's parameters and buffers. If false, nodes keep their
+            own, and neighbours exchange them once, uncompressed.
+        process_group: the ranks that take part, by default all. Any backend will do.
+        timeout: how long a neighbour may give no sign of life. One that is alive but busy
+            elsewhere is given ten times as long, and one that waits for others has no limit.
+        on_peer_failure: "raise" a `PeerError`, or "continue" without the neighbour.
+
+    Example:
+        >>> from torch_adc import replicate
+        >>> replicas = replicate(nn.Linear(4, 1), 3)
+        >>> base = torch.optim.SGD(replicas.parameters(), lr=0.1)
+        >>> optimizer = DecentralizedOptimizer(replicas, base)
+        >>> replicas(torch.randn(3, 8, 4)).square().mean((1, 2)).sum().backward()
+        >>> optimizer.step()
+        >>> optimizer.stats().step
+        1
+    """
+
+    _step_supports_amp_scaling = True
+    param_groups = _of_base("param_groups")
+    state = _of_base("state")
+    defaults = _of_base("defaults")
+
+    def __init__(
+        self,
+        models: nn.Module | list[Any] | tuple[nn.Module, ...],
+        optimizer: Optimizer,
+        *,
+        topology: Any = "ring",
+        algorithm: Algorithm | None = None,
+        compressor: Compressor | None = None,
+        seed: int = 0,
+        sync_init: bool = True,
+        process_group: Any = None,
+        timeout: timedelta = timedelta(minutes=3),
+        on_peer_failure: Literal["raise", "continue"] = "raise",
+    ) -> None:
+        job = startup.start(
+            models,
+            optimizer,
+            topology=topology,
+            algorithm=algorithm,
+            compressor=compressor,
+            seed=seed,
+            sync_init=sync_init,
+            process_group=process_group,
+            timeout=timeout,
+            on_peer_failure=on_peer_failure,
+        )
+        self.__setstate__({"_job": job, "_process_group": process_group})
+        if job.transport.links:
+            weakref.finalize(self, job.close)  # also at exit, before threads are torn down
+
+    _job: Job
+    _process_group: Any
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_job": self._job, "_process_group": None}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        # This sets up torch's hooks. Optimizer.__init__ would also make groups of our own.
+        Optimizer.__setstate__(self, attributes)
+        Joinable.__init__(self)
+
+    @property
+    def topology(self) -> Topology:
+        """The graph of all nodes, as it was at the start."""
+        return self._job.place.topology
+
+    @property
+    def local_nodes(self) -> range:
+        """The numbers of this process's nodes."""
+        return self._job.place.local
+
+    @torch._disable_dynamo
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Step the base optimizer, mix in the neighbours' last messages, and start sending ours."""
+        job, loss = self._job, None
+        Join.notify_join_context(self)
+        job.before_update()
+        found_inf = getattr(self, "found_inf", None)
+        if found_inf is not None:
+            scaling.scaled_step(job, getattr(self, "grad_scale", None), found_inf)
+        else:
+            loss = job.base.step() if closure is None else job.base.step(closure)
+        job.gossip()
+        return loss
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self._job.base.zero_grad(set_to_none)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """As in torch.optim. All ranks must add the same parameters before the same step."""
+        self._job.base.add_param_group(param_group)
+
+    def stats(self) -> Stats:
+        """What this process has sent so far. Local."""
+        return self._job.stats()
+
+    def consensus_error(self) -> float:
+        """√(Σ_i ‖x_i − x̄‖²) over all nodes. Collective, and sends whole models."""
+        return averaging.consensus_error(self._job)
+
+    def averaged(self) -> AbstractContextManager[None]:
+        """Give every local model the mean of all nodes for the length of a `with` block.
+
+        Floating-point buffers, such as BatchNorm statistics, are averaged too. Everything is put
+        back exactly afterwards. Entering is collective, and sends whole models.
+        """
+        return averaging.averaged(self._job)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The base optimizer's state dict, and under "nodes" this process's gossip state. Local."""
+        for hook in self._optimizer_state_dict_pre_hooks.values():
+            hook(self)
+        nodes = self._job.consolidated or state.sealed(state.export(self._job, whole=False))
+        result = self._job.base.state_dict() | {"nodes": nodes}
+        for post_hook in self._optimizer_state_dict_post_hooks.values():
+            result = post_hook(self, result) or result
+        return result
+
+    def consolidate_state_dict(self, to: int = 0) -> None:
+        """Until the next step, make rank `to`'s `state_dict()` hold every node, models included.
+
+        Any rank can load such a state. Lightning calls this before it saves. Collective.
+        """
+        job = self._job
+        if not 0 <= to < len(job.transport.names):
+            raise ValueError(f"to={to} is invalid: pass a rank below {len(job.transport.names)}")
+        job.require_own_parameters("consolidate_state_dict()")
+        job.settle()
+        mine = state.sealed(state.export(job, whole=True))
+        nodes = collectives.fold(
+            job.transport, "consolidate_state_dict()", mine, dict.__or__, to=to
+        )
+        job.consolidated = dict(sorted(nodes.items())) if job.transport.rank == to else None
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a state, or raise and change nothing. All ranks must load one of the same step."""
+        self._job.require_own_parameters("load_state_dict()")
+        state_dict = dict(state_dict)
+        for hook in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = hook(self, state_dict) or state_dict
+        if "nodes" in state_dict:
+            state.load(self._job, state_dict)
+        else:
+            self._job.base.load_state_dict(state_dict)
+            warnings.warn(
+                "this state has only the base optimizer's part, so training goes on from it but "
+                "not bit for bit: use this optimizer's state_dict() or save_checkpoint for that",
+                stacklevel=2,
+            )
+        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
+            post_hook(self)
+
+    def close(self) -> None:
+        """Finish sending and close the links. Also done at exit. The models stay as they are."""
+        self._job.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        if error is not None:
+            self._job.transport.leave_because(error)
+        self.close()
+
+    def join_hook(self, **_options: Any) -> JoinHook:
+        """Under torch's `Join`, a rank that is out of batches gossips on until all are."""
+        return _KeepGossiping(self._job)
+
+    @property
+    def join_device(self) -> torch.device:
+        return collective_device(self.join_process_group)
+
+    @property
+    def join_process_group(self) -> Any:
+        return self._process_group or torch.distributed.group.WORLD
+
+
+def unwrapped(optimizer: Any) -> DecentralizedOptimizer:
+    """The optimizer itself, taken out of Lightning's or Accelerate's wrapper if need be."""
+    inner = getattr(optimizer, "optimizer", optimizer)
+    if not isinstance(inner, DecentralizedOptimizer):
+        raise TypeError(f"optimizer is a {type(inner).__name__}: pass the DecentralizedOptimizer")
+    return inner
+
+
+class _KeepGossiping(JoinHook):
+    def __init__(self, job: Job) -> None:
+        self._job = job
+
+    def main_hook(self) -> None:
+        self._job.before_update()
+        self._job.gossip()

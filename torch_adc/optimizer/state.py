@@ -1,0 +1,185 @@
+"""A job as one self-contained record for each node, and back. docs/checkpoints.md has the format.
+
+A record holds the node's own estimate and its message in flight, never its neighbours'. So saving
+waits for nobody, and records fit any arrangement of nodes into processes.
+"""
+
+import copy
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..wire import records
+from . import base_state, layout
+from .job import Job
+
+FORMAT = 1
+
+Record = dict[str, Any]
+
+
+def _terms(job: Job) -> dict[str, Any]:
+    return {
+        **job.terms,
+        "base optimizer": type(job.base).__name__,
+        "model parameter": layout.outline(layout.parameters(job.models[0])),
+    }
+
+
+def seal(record: Record) -> Record:
+    content = {key: value for key, value in record.items() if key != "digest"}
+    return content | {"digest": records.digest(content)}
+
+
+def sealed(exported: dict[int, Record]) -> dict[int, Record]:
+    return {node: seal(record) for node, record in exported.items()}
+
+
+def export(job: Job, *, whole: bool) -> dict[int, Record]:
+    """Unsealed records of the local nodes. `whole` adds their models and base optimizer state."""
+    nodes, channel = job.nodes, job.channel
+    terms, peak = _terms(job), nodes._peak()
+    bases = base_state.split(job.base, job.tables()) if whole else []
+    exported = {}
+    for row, node in enumerate(job.place.local):
+        message = bytearray(channel.outbox[row]) if channel.outbox else None
+        exported[node] = {
+            "format": FORMAT,
+            "node": node,
+            "terms": terms,
+            "step": nodes.step,
+            "sequence": channel.sequence,
+            "seed": int(nodes._seed),
+            "trained": list(job.vectors.names),
+            "estimate": nodes.estimates[row].clone(),
+            "memory": {name: rows[row].clone() for name, rows in nodes._memory.items()},
+            "scalars": {name: torch.tensor(rows[row]) for name, rows in nodes._scalars.items()},
+            "message": message and torch.frombuffer(message, dtype=torch.uint8),
+            "bytes_sent": int(channel.bytes_sent[row]),
+            "bytes_uncompressed": int(channel.bytes_uncompressed[row]),
+            "max_transmitted": float(peak),
+            "amplification": float(nodes._amplification),
+        }
+        if whole:
+            model = job.models[row].state_dict()
+            exported[node]["model"] = {
+                layout.plain_name(key): value for key, value in model.items()
+            }
+            exported[node]["optimizer"] = bases[row]
+    return exported
+
+
+def verify(record: Any, node: int, source: str) -> Record:
+    """Check that `record` is whole, in a known format, and the given node's."""
+    if not isinstance(record, dict) or "format" not in record:
+        raise ValueError(f"{source} is damaged, or was not written by torch_adc")
+    if record["format"] != FORMAT:
+        raise ValueError(
+            f"{source} has format {record['format']}, and this release reads format {FORMAT}: "
+            "upgrade torch_adc"
+        )
+    if seal(record)["digest"] != record.get("digest"):
+        raise ValueError(f"{source} is damaged: its contents do not match their digest")
+    if record["node"] != node:
+        raise ValueError(f"{source} belongs to node {record['node']}, not to node {node}")
+    return record
+
+
+def check_terms(job: Job, record: Record) -> None:
+    if fault := layout.difference(record["terms"], _terms(job)):
+        raise ValueError(
+            f"the saved state is for another job: {fault[0]} is {fault[1]} there but {fault[2]} "
+            "here. Build the same job, or load only the models' weights and start a new optimizer"
+        )
+
+
+def prepare(job: Job, saved: list[Record]) -> Callable[[], None]:
+    """Check that verified records, one a local node, fit the job. Returns what loads them."""
+    first = saved[0]
+    check_terms(job, first)
+    for record in saved:
+        for key in "step", "sequence", "terms", "trained":
+            if record[key] != first[key]:
+                raise ValueError(
+                    f"the saved state is mixed: node {first['node']} is at step {first['step']} "
+                    f"and node {record['node']} at step {record['step']} of another. Load one save"
+                )
+    if "model" not in first:
+        return partial(_load_gossip, job, saved)
+    base = base_state.join(job.base, job.tables(), [record["optimizer"] for record in saved])
+    weights = [_fitted(model, r["model"]) for model, r in zip(job.models, saved, strict=True)]
+
+    def load() -> None:
+        job.base.load_state_dict(copy.deepcopy(base))
+        for model, state in zip(job.models, weights, strict=True):
+            model.load_state_dict(state)
+        _load_gossip(job, saved)
+
+    return load
+
+
+def _fitted(model: torch.nn.Module, saved: Mapping[str, Any]) -> dict[str, Any]:
+    current = model.state_dict()
+    plain = {layout.plain_name(key): value for key, value in current.items()}
+    shapes = (dict.fromkeys(state, "present") | layout.outline(state) for state in (saved, plain))
+    if fault := layout.difference(*shapes):
+        raise ValueError(
+            f"the saved state is for another model: {fault[0]} is {fault[1]} there but "
+            f"{fault[2]} here. Build the model as it was"
+        )
+    return {key: saved[layout.plain_name(key)] for key in current}
+
+
+def _load_gossip(job: Job, saved: list[Record]) -> None:
+    nodes, channel, first = job.nodes, job.channel, saved[0]
+    like, size = nodes.estimates, len(first["estimate"])
+    job.train(list(first["trained"]))
+    nodes.step, nodes._seed = first["step"], first["seed"]
+    nodes.estimates = like.new_zeros(len(like), size)
+    for row, record in enumerate(saved):
+        nodes.estimates[row] = record["estimate"]
+    nodes._memory = {
+        name: torch.stack([record["memory"][name] for record in saved]).to(like)
+        for name in first["memory"]
+    }
+    nodes._scalars = {
+        name: np.stack([record["scalars"][name].cpu().numpy() for record in saved])
+        for name in first["scalars"]
+    }
+    nodes._amplification = first["amplification"]
+    nodes._peak = partial(float, max(record["max_transmitted"] for record in saved))
+    outbox = [r["message"].cpu().numpy().tobytes() for r in saved if r["message"] is not None]
+    channel.restore(first["sequence"], outbox, size)
+    channel.bytes_sent[:] = [record["bytes_sent"] for record in saved]
+    channel.bytes_uncompressed[:] = [record["bytes_uncompressed"] for record in saved]
+    job.resuming, job.consolidated = bool(job.place.sources), None
+    for listener in job.on_load:
+        listener()
+
+
+def load(job: Job, state_dict: Mapping[str, Any]) -> None:
+    """Load the output of `DecentralizedOptimizer.state_dict`, or change nothing."""
+    held, local = state_dict["nodes"], job.place.local
+    for node, record in list(held.items())[:1]:
+        check_terms(job, verify(record, node, f"the state of node {node}"))
+    if missing := [node for node in local if node not in held]:
+        raise ValueError(
+            f"this is the state of nodes {list(held)}, and node {missing[0]} needs its own: save "
+            "and load one state_dict() a rank, or use save_checkpoint"
+        )
+    saved = [verify(held[node], node, f"the state of node {node}") for node in local]
+    finish = prepare(job, saved)
+    if "model" not in saved[0]:
+        if list(held) != list(local):
+            raise ValueError(
+                f"this state_dict() has nodes {list(held)} and this process has nodes "
+                f"{list(local)}: use save_checkpoint to arrange nodes anew"
+            )
+        job.base.load_state_dict({key: state_dict[key] for key in ("state", "param_groups")})
+        current = (seal(record)["digest"] for record in export(job, whole=False).values())
+        if all(digest == record["digest"] for digest, record in zip(current, saved, strict=True)):
+            return  # a round trip, as Accelerate makes, need not involve the neighbours
+    finish()

@@ -1,0 +1,42 @@
+"""What a process has sent so far."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stats:
+    """A snapshot of this process's nodes. Taking one involves no communication.
+
+    Attributes:
+        step: steps taken.
+        bytes_sent: the encoded messages of all steps, headers included, counted once for each
+            neighbour that they went to.
+        bytes_uncompressed: the same messages, had they been the trained parameters as they are.
+        max_transmitted: the largest magnitude in the latest messages, as amplified.
+        amplification: what the latest messages were amplified by: k^γ for ADC, and for LatticeADC
+            one over its typical grid.
+        startup_bytes: traffic for starting, resuming and adding parameters, since construction.
+        control_bytes: all other traffic since construction: link framing, signs of life and
+            collective calls.
+        wait_seconds: time spent waiting for neighbours since construction.
+        dropped_nodes: nodes that this process can no longer reach.
+        lost_links: pairs of nodes whose link is known to be lost.
+        split: whether some of the nodes out of reach are thought to be training on, apart.
+    """
+
+    step: int
+    bytes_sent: int
+    bytes_uncompressed: int
+    max_transmitted: float
+    amplification: float
+    startup_bytes: int = field(compare=False)
+    control_bytes: int = field(compare=False)
+    wait_seconds: float = field(compare=False)
+    dropped_nodes: tuple[int, ...]
+    lost_links: tuple[tuple[int, int], ...]
+    split: bool
+    compression_ratio: float = field(init=False)
+
+    def __post_init__(self) -> None:
+        ratio = self.bytes_uncompressed / self.bytes_sent if self.bytes_sent else 1.0
+        object.__setattr__(self, "compression_ratio", ratio)

@@ -1,0 +1,129 @@
+"""The trained parameters of the local nodes, as the rows of a matrix."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ..kernels import runtime, scattered
+from ..kernels.runtime import Array
+from ..kernels.scattered import Rows, Scattered
+
+
+def real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor) if tensor.is_complex() else tensor
+
+
+class Vectors:
+    """Gives an algorithm the parameters for the length of one step, and never rebinds them.
+
+    The compiled loops work on contiguous CPU parameters of the working dtype where they lie.
+    Otherwise, or on request, parameters are copied to a flat matrix, which `commit` writes back.
+    """
+
+    def __init__(
+        self, tables: list[dict[str, Tensor]], names: list[str], base: Optimizer, like: Tensor
+    ) -> None:
+        self.names = names
+        self._base, self._like = base, like.new_empty(0)
+        self._tensors = [table[name] for table in tables for name in names]
+        first = self.first_node().values()
+        self.offsets: Array = np.cumsum([0] + [real(tensor).numel() for tensor in first])
+        self.shape = len(tables), int(self.offsets[-1])
+        self.nbytes = sum(tensor.nbytes for tensor in first)
+        self.eps = min((torch.finfo(tensor.dtype).eps for tensor in first), default=1.0)
+        self._sizes = np.diff(self.offsets).tolist() * len(tables)
+        groups = {id(p): i for i, group in enumerate(base.param_groups) for p in group["params"]}
+        self._groups = np.array([groups.get(id(p), -1) for p in self._tensors]).reshape(
+            len(tables), len(names)
+        )
+        self._flat: Tensor | None = None
+        self.release()
+
+    def first_node(self) -> dict[str, Tensor]:
+        return dict(zip(self.names, self._tensors, strict=False))
+
+    def name_of(self, column: int) -> str:
+        return self.names[int(np.searchsorted(self.offsets, column, "right")) - 1]
+
+    def rates(self) -> Array:
+        """The learning rate of each node's each tensor."""
+        rates = [float(group.get("lr", 1.0)) for group in self._base.param_groups]
+        return np.array([*rates, 0.0])[self._groups]
+
+    def _locate(self) -> Scattered | None:
+        """Where the parameters lie, if the loops can use them there. Checked anew in every step."""
+        if not self._located:
+            self._located, dtype = True, self._like.dtype
+            addresses = [
+                p.data_ptr()
+                for p, size in zip(self._tensors, self._sizes, strict=True)
+                if p.dtype is dtype and p.is_cpu and p.is_contiguous() and p.numel() == size
+            ]
+            if len(addresses) == len(self._tensors) and runtime.use_loops(self._like):
+                table = np.array(addresses, np.int64).reshape(self.shape[0], -1)
+                self._in_place = Scattered(table, self.offsets)
+        return self._in_place
+
+    def _pairs(self, flat: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Each parameter, and its place in a matrix."""
+        pairs = []
+        for index, piece in enumerate(flat.view(-1).split(self._sizes)):
+            tensor = real(self._tensors[index].detach())
+            if tensor.numel() != len(piece):
+                raise RuntimeError(
+                    f"parameter {self.names[index % len(self.names)]} changed its size after "
+                    "wrapping: build a new DecentralizedOptimizer"
+                )
+            pairs.append((tensor, piece.view(tensor.shape)))
+        return pairs
+
+    def read(self, into: Tensor) -> Tensor:
+        if place := self._locate():
+            scattered.copy(place, into, to_flat=True)
+        else:
+            for tensor, piece in self._pairs(into):
+                piece.copy_(tensor)
+        return into
+
+    def flat(self) -> Tensor:
+        if self._flat is None:
+            self._flat = self._like.new_empty(self.shape)
+        if not self._staged:
+            self.read(self._flat)
+            self._staged = True
+        return self._flat
+
+    def rows(self) -> Rows:
+        return self.flat() if self._staged else self._locate() or self.flat()
+
+    def round_like_parameters(self, copy: Tensor) -> None:
+        """Make a copy of the rows equal to what half-precision parameters will hold of them."""
+        if self._locate() is None:
+            for tensor, piece in self._pairs(copy):
+                if tensor.element_size() < copy.element_size():
+                    piece.copy_(piece.to(tensor.dtype))
+
+    def commit(self) -> None:
+        if place := self._locate():
+            if self._staged:
+                scattered.copy(place, self.flat(), to_flat=False)
+            torch.autograd.graph.increment_version(self._tensors)
+        elif self._staged:
+            for tensor, piece in self._pairs(self.flat()):
+                if tensor.element_size() > piece.element_size():  # widened after wrapping
+                    tensor.sub_(tensor.to(piece.dtype)).add_(piece.to(tensor.device))
+                else:
+                    tensor.copy_(piece)
+
+    def release(self) -> None:
+        """Forget what was seen: from here on the parameters may change or move."""
+        self._located = self._staged = False
+        self._in_place: Scattered | None = None
+
+
+def working_type(tensors: list[Tensor]) -> Tensor:
+    """An empty tensor of the dtype, float32 at least, and on the device where state is kept."""
+    wide = any(real(tensor).dtype == torch.float64 for tensor in tensors)
+    device = tensors[0].device if tensors[0].is_cuda else "cpu"
+    return torch.empty(0, dtype=torch.float64 if wide else torch.float32, device=device)

@@ -1,0 +1,5 @@
+"""Graphs and mixing weights."""
+
+from .topology import Topology
+
+__all__ = ["Topology"]

@@ -1,0 +1,107 @@
+"""The validated mixing matrix."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..settings import integer, number
+from . import graphs, spectrum
+
+
+class Topology:
+    """Who talks to whom, and with what weight: a symmetric, doubly stochastic, contracting W.
+
+    Args:
+        graph: "ring", "complete", "star", "torus" or "exponential"; a connected undirected
+            networkx graph, whose nodes are numbered in `graph.nodes` order; or the matrix itself.
+            Names and graphs get Metropolis weights.
+        nodes: the number of nodes. A name needs it; anything else is checked against it.
+
+    Example:
+        >>> ring = Topology("ring", 6)
+        >>> ring.neighbors(0), round(ring.spectral_gap, 3)
+        ([1, 5], 0.333)
+    """
+
+    def __init__(self, graph: Any, nodes: int | None = None) -> None:
+        import networkx  # on first use: it is slow to import
+
+        if isinstance(graph, Topology):
+            edges = graph._edges
+        elif isinstance(graph, str):
+            if graph not in graphs.NAMED:
+                names = ", ".join(map(repr, graphs.NAMED))
+                raise ValueError(f"topology={graph!r} is unknown: the names are {names}")
+            size = integer("nodes", nodes)
+            edges = graphs.metropolis(size, *graphs.NAMED[graph](size))
+        elif isinstance(graph, networkx.Graph):
+            edges = graphs.from_networkx(graph)
+        else:
+            edges = graphs.from_matrix(graph)
+        if nodes is not None and edges.size != nodes:
+            raise ValueError(
+                f"the topology has {edges.size} nodes but there are {nodes}: it needs one for "
+                "each model, counted over all ranks"
+            )
+        self._edges: graphs.Edges = edges
+        self._starts = np.searchsorted(edges.sources, np.arange(edges.size + 1))
+        if not isinstance(graph, Topology):
+            self._require_contraction()
+
+    def _require_contraction(self) -> None:
+        """β < 1 exactly when the graph is connected, and has an odd cycle or a self-weight."""
+        n, sources, targets, weights = self._edges
+        depths, queue = [0] + [-1] * (n - 1), [0]
+        for node in queue:
+            for neighbor in self.neighbors(node):
+                if depths[neighbor] < 0:
+                    depths[neighbor] = depths[node] + 1
+                    queue.append(neighbor)
+        if len(queue) < n:
+            raise ValueError(
+                f"the topology is disconnected: no path leads from node 0 to node "
+                f"{depths.index(-1)}, so they could never agree. Add a link between the parts"
+            )
+        side = np.array(depths) % 2
+        no_self_weight = np.bincount(sources, weights, n).min() > 1 - 1e-6
+        if no_self_weight and (side[sources] != side[targets]).all():
+            raise ValueError(
+                "the mixing matrix is not contracting: it has the eigenvalue -1, so values would "
+                "swing between two halves of the graph for ever. Use (W + I) / 2"
+            )
+
+    def __len__(self) -> int:
+        return self._edges.size
+
+    def __repr__(self) -> str:
+        return f"Topology(nodes={len(self)}, links={len(self._edges.sources) // 2})"
+
+    def neighbors(self, i: int) -> list[int]:
+        """The nodes linked to node i, ascending, without i itself."""
+        if not 0 <= i < len(self):
+            raise IndexError(f"there is no node {i}: nodes are numbered 0 to {len(self) - 1}")
+        return self._edges.targets[self._starts[i] : self._starts[i + 1]].tolist()
+
+    def matrix(self) -> torch.Tensor:
+        """W as a dense float64 tensor."""
+        return torch.from_numpy(self._edges.dense())
+
+    @cached_property
+    def _extremes(self) -> tuple[float, float]:
+        return spectrum.extremes(self._edges)
+
+    @property
+    def beta(self) -> float:
+        """max(|λ₂|, |λ_N|): the share of disagreement that survives one round of mixing."""
+        return max(map(abs, self._extremes)) if len(self) > 1 else 0.0
+
+    @property
+    def spectral_gap(self) -> float:
+        """1 − β."""
+        return 1 - self.beta
+
+    def max_step_size(self, L: float) -> float:
+        """(1 + λ_N) / L: ADC-DGD's theorems need a smaller step, for L-Lipschitz gradients."""
+        return (1 + self._extremes[1]) / number("L", L)

@@ -1,0 +1,126 @@
+"""The envelope of a gossip message."""
+
+import math
+import struct
+import zlib
+
+import numpy as np
+
+from ..errors import MessageError
+from ..kernels import packing
+from ..kernels.symbols import Sparse
+from .entropy import WORTH_CODING, Bytes, read_section, section
+from .payload import Packed, Payload, read_symbols
+
+VERSION = 1
+MAX_SIZE = 2**32 - 1
+
+_HEADER = struct.Struct("<BBIII")  # version, flags, sender, sequence, vector size
+_GAIN = struct.Struct("<d")
+_CHECKSUM = struct.Struct("<I")
+_HAS_GAIN, _HAS_FLOAT32, _HAS_FLOAT64, _HAS_SYMBOLS, _IN_SECTIONS = 1, 2, 4, 8, 16
+_WRAP = 2**32
+
+
+def float_limit(size: int) -> int:
+    """How many side floats a message about `size` values may carry."""
+    return 2 * size + 1024
+
+
+def encode(payload: Payload, size: int, first_sender: int, sequence: int) -> list[bytes]:
+    """One message for each row of the payload."""
+    symbols, floats = payload.symbols, payload.floats
+    assert not isinstance(symbols, Packed)
+    flags, gain, sequence = 0, b"", sequence % _WRAP
+    if payload.gain != 1:
+        flags, gain = _HAS_GAIN, _GAIN.pack(payload.gain)
+    if floats is not None:
+        flags |= _HAS_FLOAT64 if floats[0].itemsize == 8 else _HAS_FLOAT32
+    if symbols is None:
+        assert floats is not None
+        streams, cuts = memoryview(b""), [[0, 0, 0, 0]] * len(floats)
+    else:
+        flags |= _HAS_SYMBOLS
+        sparse = isinstance(symbols, Sparse)
+        out, table = packing.pack_sparse(symbols, size) if sparse else packing.pack_dense(symbols)  # type: ignore[arg-type]
+        streams, cuts = out.data, table.tolist()
+
+    messages = []
+    for row, (a, b, c, d) in enumerate(cuts):
+        coded = d - a >= WORTH_CODING
+        header = _HEADER.pack(
+            VERSION, flags | _IN_SECTIONS * coded, first_sender + row, sequence, size
+        )
+        pieces: list[Bytes] = [header, gain]
+        if floats is not None:  # floats alone are the uncompressed baseline, and stay as they are
+            pieces += section(floats[row].tobytes(), code=symbols is not None)
+        if coded:
+            for stream in streams[a:b], streams[b:c], streams[c:d]:
+                pieces += section(stream, code=True)
+        else:
+            pieces.append(streams[a:d])
+        body = b"".join(pieces)
+        messages.append(body + _CHECKSUM.pack(zlib.crc32(body)))
+    return messages
+
+
+def decode(message: bytes, size: int, sender: int, sequence: int) -> Payload:
+    """Check that this is the expected message, whole and well formed, and parse it."""
+    try:
+        return _parse(*_open(message, size, sender, sequence % _WRAP), size)
+    except MessageError as error:
+        raise MessageError(
+            f"message {sequence} from node {sender} was refused: {error}. It changed nothing; "
+            "resume every rank from one checkpoint."
+        ) from None
+
+
+def _open(message: bytes, size: int, sender: int, sequence: int) -> tuple[int, memoryview]:
+    if len(message) < _HEADER.size + _CHECKSUM.size:
+        raise MessageError(f"it is truncated to {len(message)} bytes")
+    body = memoryview(message)[: -_CHECKSUM.size]
+    if _CHECKSUM.pack(zlib.crc32(body)) != message[-_CHECKSUM.size :]:
+        raise MessageError("its checksum is wrong, so it was truncated or corrupted")
+    version, flags, its_sender, its_sequence, its_size = _HEADER.unpack_from(body)
+    if version != VERSION:
+        raise MessageError(f"it has wire version {version}, and this release reads {VERSION}")
+    if its_sender != sender:
+        raise MessageError(f"it comes from node {its_sender}")
+    if its_sequence != sequence:
+        fault = "repeated" if its_sequence < sequence else "out of order"
+        raise MessageError(f"it is {fault}, being number {its_sequence}")
+    if its_size != size:
+        raise MessageError(
+            f"it declares {its_size} values where this model trains {size} (ranks must unfreeze "
+            "parameters and add groups at the same step)"
+        )
+    return flags, body[_HEADER.size :]
+
+
+def _parse(flags: int, rest: memoryview, size: int) -> Payload:
+    gain, floats, symbols = 1.0, None, None
+    if flags & _HAS_GAIN:
+        gain = _GAIN.unpack_from(rest)[0] if len(rest) >= _GAIN.size else math.nan
+        rest = rest[_GAIN.size :]
+        if not 0 < gain < math.inf:
+            raise MessageError(f"its gain is {gain}")
+    if flags & (_HAS_FLOAT32 | _HAS_FLOAT64):
+        dtype = np.dtype("<f8" if flags & _HAS_FLOAT64 else "<f4")
+        data, rest = read_section(rest, float_limit(size) * dtype.itemsize)
+        if len(data) % dtype.itemsize:
+            raise MessageError("its floats end in the middle of one")
+        floats = np.frombuffer(data, dtype).copy()[None]
+        if not np.isfinite(floats).all():
+            raise MessageError("it holds NaN or infinity")
+    if flags & _HAS_SYMBOLS:
+        streams: list[Bytes] = []
+        if flags & _IN_SECTIONS:
+            for bytes_per_symbol in 1, 1, 10:  # gaps, codes, varints
+                stream, rest = read_section(rest, 16 + bytes_per_symbol * size)
+                streams.append(stream)
+        else:
+            streams, rest = [rest], rest[:0]
+        symbols = read_symbols(b"".join(streams), size)
+    if len(rest) or (symbols is None and floats is None):
+        raise MessageError("its length does not match its flags")
+    return Payload(symbols, floats, gain)

@@ -1,0 +1,99 @@
+"""Plain containers and tensors as checked bytes, without pickle, for traffic outside `step()`."""
+
+import hashlib
+import json
+import math
+import struct
+import zlib
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..errors import MessageError
+from .messages import VERSION
+
+_HEADER = struct.Struct("<BIQ")  # version, checksum of the rest, length of the JSON outline
+_SEQUENCES = {"list": list, "tuple": tuple}
+
+
+def _outline(value: Any, blobs: list[memoryview]) -> Any:
+    """`value` as JSON, with the bytes of its tensors moved to `blobs`."""
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, torch.Tensor):
+        plain = value.detach().to_dense().cpu().resolve_conj()
+        flat = plain.contiguous().as_strided((plain.numel(),), (1,))
+        blobs.append(flat.view(torch.uint8).numpy().data)
+        return ["tensor", str(value.dtype).removeprefix("torch."), list(value.shape)]
+    if isinstance(value, bytes):
+        blobs.append(memoryview(value))
+        return ["bytes", len(value)]
+    if isinstance(value, dict):
+        return ["dict", [[_outline(k, blobs), _outline(v, blobs)] for k, v in value.items()]]
+    if type(value) in (list, tuple):
+        return [type(value).__name__, [_outline(item, blobs) for item in value]]
+    raise TypeError(
+        f"cannot store {value!r} of type {type(value).__module__}.{type(value).__qualname__}: use "
+        "tensors, Python numbers, strings and None, in dicts, lists and tuples"
+    )
+
+
+def _pieces(value: Any) -> list[memoryview]:
+    blobs: list[memoryview] = []
+    return [memoryview(json.dumps(_outline(value, blobs), separators=(",", ":")).encode()), *blobs]
+
+
+def digest(value: Any) -> str:
+    """A fingerprint of the structure and of every bit."""
+    running = hashlib.sha256()
+    for piece in _pieces(value):
+        running.update(piece)
+    return running.hexdigest()[:32]
+
+
+def dumps(value: Any) -> bytes:
+    pieces, checksum = _pieces(value), 0
+    for piece in pieces:
+        checksum = zlib.crc32(piece, checksum)
+    return b"".join([_HEADER.pack(VERSION, checksum, len(pieces[0])), *pieces])
+
+
+def loads(data: bytes) -> Any:
+    if len(data) < _HEADER.size:
+        raise MessageError(f"a record is truncated to {len(data)} bytes")
+    version, checksum, length = _HEADER.unpack_from(data)
+    body = memoryview(data)[_HEADER.size :]
+    if version != VERSION:
+        raise MessageError(f"a record has wire version {version}, and this release reads {VERSION}")
+    if zlib.crc32(body) != checksum:
+        raise MessageError("a record's checksum is wrong, so it was truncated or corrupted")
+    rest = body[length:]
+
+    def take(count: int) -> memoryview:
+        nonlocal rest
+        if not 0 <= count <= len(rest):
+            raise ValueError(f"it declares {count} bytes and holds {len(rest)}")
+        taken, rest = rest[:count], rest[count:]
+        return taken
+
+    def build(node: Any) -> Any:
+        match node:
+            case ["tensor", name, shape]:
+                dtype = vars(torch)[name]
+                raw = take(math.prod(map(int, shape)) * dtype.itemsize)
+                tensor = torch.empty(shape, dtype=dtype, device="cpu")
+                tensor.view(-1).view(torch.uint8).numpy()[:] = np.frombuffer(raw, np.uint8)
+                return tensor
+            case ["bytes", count]:
+                return bytes(take(count))
+            case ["dict", items]:
+                return {build(key): build(item) for key, item in items}
+            case [kind, items]:
+                return _SEQUENCES[kind](map(build, items))
+        return node
+
+    try:
+        return build(json.loads(bytes(body[:length])))
+    except (ValueError, TypeError, KeyError, AttributeError, RuntimeError, OverflowError) as error:
+        raise MessageError(f"a record is malformed: {error}") from None
