@@ -34,7 +34,7 @@ def test_every_step_equals_the_dense_reference(rule, common_start):
     start = flat([mlp(torch.float64, 0 if common_start else seed) for seed in range(5)])
     targets = torch.randn_like(start)
     reference = getattr(dense, type(algorithm).__name__.lower())(
-        algorithm,
+        optimizer if rule == "lattice" else algorithm,
         start,
         optimizer.topology.matrix(),
         lambda x: -0.05 * (x - targets),
@@ -109,7 +109,8 @@ def test_an_edit_between_steps_is_kept(rule):
         optimizer.zero_grad()
         optimizer.step()
         results.append(replicas[1][2].bias.detach())
-    tolerance = 0.5 if rule.startswith("lead") else 1e-12  # LEAD sends the edit within the step
+    # LEAD sends the edit within the step, and LatticeADC stops holding back half a grid step.
+    tolerance = {"lead": 0.5, "lattice": 0.1}.get(rule.split("-")[0], 1e-12)
     torch.testing.assert_close(results[1], results[0] + 5, rtol=0, atol=tolerance)
 
 

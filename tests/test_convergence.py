@@ -59,3 +59,14 @@ def test_lead_reaches_the_exact_optimum_where_dgd_stalls(compressor):
     assert (x - optimum).abs().max() < 1e-8
     assert optimizer.stats().compression_ratio > 1.2
     assert (solve(algorithms.DGD(), 600, 0.1, **problem)[0] - optimum).abs().max() > 0.1
+
+
+def test_lead_without_compression_is_nids():
+    """Li, Shi and Yan's recursion has no dual variable, and so checks ours from outside."""
+    half = (torch.eye(4) + W) / 2
+    before = torch.zeros(4, 1).double()
+    x = half @ (before - 0.01 * 2 * A * (before - B))
+    for _ in range(39):
+        before, x = x, half @ (2 * x - before - 0.01 * 2 * A * (x - before))
+    ours, _ = solve(algorithms.LEAD(1), 40, 0.01, size=1, compressor=compressors.Identity())
+    torch.testing.assert_close(ours, x, rtol=0, atol=1e-12)

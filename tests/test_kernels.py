@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torch_adc.kernels import mixing, noise, rounding, runtime, symbols
+from torch_adc.kernels import lattice, mixing, noise, rounding, runtime, symbols
 
 from .support.jobs import same
 
@@ -27,8 +27,8 @@ def agree(monkeypatch):
 
 
 def weights(held):
-    values = np.array([0.3, 0.2, 0.3], held.numpy().dtype)
-    return mixing.Weights(np.array([0, 2, 3]), np.array([1, 2, 0]), values)
+    values = np.array([0.3, 0.2, 0.1, 0.3], held.numpy().dtype)
+    return mixing.Weights(np.array([0, 3, 4]), np.array([1, 2, 3, 0]), values)
 
 
 @every_dtype
@@ -60,12 +60,33 @@ def test_adding(agree, dtype, form):
 
 @every_dtype
 def test_mixing(agree, dtype):
-    held, start = torch.randn(3, SIZE, dtype=dtype), torch.randn(2, 2, SIZE, dtype=dtype)
+    held, start = torch.randn(4, SIZE, dtype=dtype), torch.randn(2, 2, SIZE, dtype=dtype)
 
     def compute():
         x, sent = start.clone()
         mixing.correct(x, OFFSETS, sent, held, weights(held))
         return x, sent, mixing.pull(held, weights(held))
+
+    agree(compute)
+
+
+@every_dtype
+@pytest.mark.parametrize("coarsest", [4.0, 2.0**-20, 2.0**-70])
+def test_lattice(agree, dtype, coarsest):
+    held, start = torch.randn(4, SIZE, dtype=dtype), torch.randn(2, 2, SIZE, dtype=dtype)
+    grid = (coarsest / 2.0 ** np.arange(8).reshape(2, 4)).astype(held.numpy().dtype)
+    drifting = weights(held)._replace(values=weights(held).values[::-1] / 7)
+    plan = lattice.Plan(weights(held), drifting, np.full_like(grid, 0.9), grid)
+
+    def compute():
+        (x, drift), own = start.clone(), held[:2].clone()
+        hidden = (drift / 9).bfloat16()
+        moves = lattice.advance(x, OFFSETS, drift, hidden, held, plan)
+        lattice.snap(own, OFFSETS, grid, moves)
+        picked = lattice.sample(
+            x, OFFSETS, np.array([0, 3, 69, 70, SIZE - 1]), np.array([0, 1, 3, 4, 5]), x
+        )
+        return x, drift, hidden, moves.dense(SIZE), own, picked
 
     agree(compute)
 

@@ -39,7 +39,9 @@ def sample(size=3000):
 @given(rows(), st.lists(st.floats(-1e30, 1e30), max_size=30), st.floats(1e-9, 1e18), st.booleans())
 def test_round_trip(symbols, floats, gain, as_sparse):
     size, (row, columns) = symbols.shape[1], symbols.nonzero()
-    sparse = Sparse(np.searchsorted(row, [0, 1, 2]), columns.copy(), symbols[row, columns])
+    sparse = Sparse(
+        np.searchsorted(row, [0, 1, 2]), columns.astype(np.uint32), symbols[row, columns]
+    )
     payload = Payload(sparse if as_sparse else symbols, np.array([floats] * 2), gain)
     for index, message in enumerate(messages.encode(payload, size, 5, 2**32 + 1)):
         decoded = messages.decode(message, size, 5 + index, 2**32 + 1)

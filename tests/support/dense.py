@@ -6,18 +6,20 @@ and `C(z)` compresses each node's row.
 
 from itertools import count
 
+import numpy as np
 import torch
 
 from torch_adc.compressors import RandomRounding
 from torch_adc.kernels import noise
+from torch_adc.wire import messages
 
 
 def compress(compressor, seed):
     """C, with the noise that the library gives the same node and message."""
-    messages = count()
+    sequence = count()
 
     def apply(z):
-        keys = noise.keys(seed, 0, len(z), next(messages))
+        keys = noise.keys(seed, 0, len(z), next(sequence))
         if type(compressor) is RandomRounding:
             z = z / compressor.step
             up = noise.uniform_twin(keys, z.shape[1], z.device) < z - z.floor()
@@ -82,4 +84,30 @@ def lead(rule, x, w, u, C, omega, lr):
         h = (1 - alpha) * h + alpha * estimate
         dual = dual + rule.dual_step / (2 * lr) * (estimate - w @ estimate)
         x = x - lr * dual
+        yield x
+
+
+def latticeadc(optimizer, x, w, u, C, omega, lr):
+    """The choice of grids and gains is not part of the equations, so it is read off the wire."""
+    estimate, drift, gains = x, torch.zeros_like(x), torch.zeros(len(x)).double()
+    hidden = 0
+    sizes = torch.tensor([p.numel() for p in optimizer._job.models[0].parameters()])
+    while True:
+        g = w * torch.maximum(gains[:, None], gains)
+        m = 0.65 * (w @ estimate - estimate)
+        drift = 0.996 * drift + 0.65 * (g @ estimate - g.sum(1, keepdim=True) * estimate)
+        x = x + hidden + u(x) + m + drift
+        step = optimizer.stats().step
+        sent = [
+            messages.decode(record["message"].numpy().tobytes(), x.shape[1], node, step).floats[0]
+            for node, record in optimizer.state_dict()["nodes"].items()
+        ]
+        floats, y = torch.tensor(np.stack(sent)), x + m / 2
+        gains, grid = floats[:, 0], floats[:, 1:].repeat_interleave(sizes, 1)
+        assert (grid.log2() % 1 == 0).all()
+        point = torch.where(y > estimate, (y / grid).floor(), (y / grid).ceil()) * grid
+        moves = (y - estimate).abs() >= grid
+        mantissa, exponent = torch.frexp(torch.where(moves, 0, (x - estimate) / 2).float())
+        hidden = torch.ldexp((256 * mantissa).trunc() / 256, exponent)
+        x, estimate = x - hidden, torch.where(moves, point, estimate)
         yield x

@@ -11,6 +11,7 @@ RULES = {
     "adc": (algorithms.ADC(), None),
     "adc-levels": (algorithms.ADC(0.8), compressors.LowPrecisionQuantizer([-1, -0.2, 0, 0.3])),
     "adc-sparsifier": (algorithms.ADC(), compressors.QuantizationSparsifier([0.1, 0.2])),
+    "lattice": (algorithms.LatticeADC(0.2), None),
     "dgd": (algorithms.DGD(), None),
     "dgd-3": (algorithms.DGD(rounds=3), None),
     "naive": (algorithms.NaiveCompressedDGD(), compressors.RandomRounding(0.1)),

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..compressors import Compressor
 from ..kernels import mixing, noise
+from ..kernels.memory import zeros
 from ..kernels.runtime import Array
 from ..kernels.scattered import Rows
 from ..settings import number
@@ -60,7 +61,8 @@ class Nodes:
         self._vectors, self._channel, self._seed = vectors, channel, seed
         self._place = channel.neighborhood
         self._memory: dict[str, Tensor] = {}  # a column for each parameter
-        self._scalars: dict[str, Array] = {}  # a column for each tensor
+        self._scalars: dict[str, Array] = {}  # small statistics, dropped when parameters are added
+        self._before: Array = np.empty(0)  # a sample of x from before the base optimizer's step
         self._amplification = 1.0
         self._peak: Callable[[], float] = float  # put off until asked for, as it costs a pass
 
@@ -77,7 +79,7 @@ class Nodes:
     def previous(self) -> Tensor:
         """Local. x as the last `gossip` left it, or the node's estimate before the first."""
         if PREVIOUS not in self._memory:
-            self._memory[PREVIOUS] = self.own(self.estimates).clone()
+            self.memory(PREVIOUS).copy_(self.own(self.estimates))
         return self._memory[PREVIOUS]
 
     @property
@@ -98,10 +100,11 @@ class Nodes:
         """Whether a `send` awaits its `receive`. Not so at first, nor when parameters are added."""
         return bool(self._channel.outbox)
 
-    def memory(self, name: str) -> Tensor:
+    def memory(self, name: str, dtype: torch.dtype | None = None) -> Tensor:
         """Local. Starts as zeros, lasts between steps if changed in place, and is checkpointed."""
         if name not in self._memory:
-            self._memory[name] = torch.zeros_like(self.own(self.estimates))
+            like = self.own(self.estimates)
+            self._memory[name] = zeros(like.new_empty(0, dtype=dtype), *like.shape)
         return self._memory[name]
 
     def own(self, held: Tensor) -> Tensor:
@@ -151,9 +154,7 @@ class Nodes:
 
     def _send(self, payload: Payload, amplification: float) -> None:
         if self.in_flight:
-            raise RuntimeError(
-                "a message is still in flight: call receive() before send()"
-            )
+            raise RuntimeError("a message is still in flight: call receive() before send()")
         self._channel.send(payload, self.estimates.shape[1], self._vectors.nbytes)
         self._amplification = amplification
         self._peak = partial(self.compressor._peak, payload, self.own(self.estimates))
@@ -170,7 +171,7 @@ class Nodes:
         """The compiled loops trust shapes, so they are checked here."""
         if tensor.shape != like.shape:
             raise ValueError(
-                f"expected a {kind} tensor of shape {tuple(like.shape)}, not {tuple(tensor.shape)}: "
-                "nodes.x is local, nodes.estimates is held, and nodes.own() makes held local"
+                f"need a {kind} tensor of shape {tuple(like.shape)}, not {tuple(tensor.shape)}: "
+                "nodes.x is local and nodes.estimates is held; nodes.own() makes it local"
             )
         return tensor.to(like).contiguous()

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..kernels import noise
 from ..kernels.rounding import require_finite
 from ..kernels.runtime import Array
+from ..kernels.symbols import narrowed
 from ..settings import settings
 from ..wire.messages import float_limit
 from ..wire.payload import Payload
@@ -88,7 +89,7 @@ class Compressor(nn.Module):
                 f"{type(self).__name__}.encode returned None for some vectors only: return zeros "
                 "or an empty tensor instead"
             )
-        return Payload(_narrowed(np.stack(symbols)) if symbols else None, floats or None, gain)
+        return Payload(narrowed(np.stack(symbols)) if symbols else None, floats or None, gain)
 
     def _add_decoded(self, into: Tensor, payload: Payload) -> None:
         """into += C(z) / gain."""
@@ -133,12 +134,6 @@ class Compressor(nn.Module):
                     f"against division by zero and overflow), and at most {float_limit(len(z))}"
                 )
         return symbols, floats
-
-
-def _narrowed(symbols: Array) -> Array:
-    return (
-        symbols.astype(np.int16) if -(2**15) < symbols.min() <= symbols.max() < 2**15 else symbols
-    )
 
 
 class Identity(Compressor):

@@ -22,13 +22,27 @@ class Weights(NamedTuple):
 
 
 @compiled
-def pull_block(held: Array, weights: Weights, row: int, start: int, out: Array) -> None:
-    """Fill `out` with one node's Σ_j W_ij (v_j − v_i), from column `start` on."""
+def last_two(weights: Weights, row: int) -> tuple[int, int, int, float, float]:
+    """How many neighbours a node has before its last two, and those two's rows and weights.
+
+    Loops that take the last two inline read all their inputs in one pass, which is faster. A
+    missing neighbour is the node itself, with no weight.
+    """
+    stop = weights.starts[row + 1]
+    degree, zero = stop - weights.starts[row], weights.values.dtype.type(0)
+    one, w1 = (weights.rows[stop - 2], weights.values[stop - 2]) if degree > 1 else (row, zero)
+    two, w2 = (weights.rows[stop - 1], weights.values[stop - 1]) if degree > 0 else (row, zero)
+    return max(degree - 2, 0), one, two, w1, w2
+
+
+@compiled
+def pull_block(held: Array, weights: Weights, row: int, count: int, start: int, out: Array) -> None:
+    """Fill `out` with Σ_j W_ij (v_j − v_i) over `count` neighbours, from column `start` on."""
     stop = start + len(out)
     own = held[row, start:stop]
     for i in range(len(out)):
         out[i] = 0
-    for k in range(weights.starts[row], weights.starts[row + 1]):
+    for k in range(weights.starts[row], weights.starts[row] + count):
         other, weight = held[weights.rows[k], start:stop], weights.values[k]
         for i in range(len(out)):
             out[i] += weight * (other[i] - own[i])
@@ -38,7 +52,8 @@ def pull_block(held: Array, weights: Weights, row: int, start: int, out: Array) 
 def _pull_loop(held: Array, weights: Weights, out: Array, start: int, stop: int) -> None:
     for a in range(start, stop, BLOCK):
         for row in range(len(out)):
-            pull_block(held, weights, row, a, out[row, a : min(a + BLOCK, stop)])
+            degree = weights.starts[row + 1] - weights.starts[row]
+            pull_block(held, weights, row, degree, a, out[row, a : min(a + BLOCK, stop)])
 
 
 def pull(held: torch.Tensor, weights: Weights) -> torch.Tensor:
@@ -65,10 +80,13 @@ def _correct_loop(
             b = min(a + BLOCK, end)
             pulled = scratch[: b - a]
             for row in range(len(sent)):
-                pull_block(held, weights, row, a, pulled)
+                rest, one, two, w1, w2 = last_two(weights, row)
+                pull_block(held, weights, row, rest, a, pulled)
                 live, own, last = piece(x, row, tensor, a, b, held), held[row, a:b], sent[row, a:b]
+                first, second = held[one, a:b], held[two, a:b]
                 for i in range(b - a):
-                    live[i] = last[i] = live[i] + (pulled[i] + (own[i] - last[i]))
+                    m = pulled[i] + w1 * (first[i] - own[i]) + w2 * (second[i] - own[i])
+                    live[i] = last[i] = live[i] + (m + (own[i] - last[i]))
 
 
 def correct(

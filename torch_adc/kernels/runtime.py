@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Integer = Any  # inside a compiled loop, where Python's and NumPy's integers are one type
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")
 

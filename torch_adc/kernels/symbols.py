@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .runtime import Array, compiled
+from .runtime import Array, Integer, compiled
 
 _EXACT = 1 << 53
 _SHIFT = int(np.float64(_EXACT).view(np.int64)) - _EXACT
@@ -32,6 +32,12 @@ class Sparse(NamedTuple):
         return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
 
 
+def narrowed(symbols: Array) -> Array:
+    """int64 symbols as int16 if they fit. The compiled loops take those two types."""
+    fit = symbols.min(initial=0) > -(2**15) and symbols.max(initial=0) < 2**15
+    return symbols.astype(np.int16) if fit else symbols
+
+
 @compiled
 def to_symbol(whole: float) -> int:
     if abs(whole) < _EXACT:
@@ -41,7 +47,7 @@ def to_symbol(whole: float) -> int:
 
 
 @compiled
-def to_number(symbol: int) -> float:
+def to_number(symbol: Integer) -> float:
     if abs(symbol) < _EXACT:
         return float(symbol)
     magnitude = float(np.int64(abs(symbol) + _SHIFT).view(np.float64))

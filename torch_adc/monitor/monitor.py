@@ -21,10 +21,16 @@ from . import picture
 class _Series:
     """What the user logged under one name since the last write."""
 
-    rows: list[Any] = field(default_factory=list)
-    by_node: dict[int, list[Any]] = field(default_factory=dict)
+    values: dict[int, list[Any]] = field(default_factory=dict)  # by node
     step: int = 0
     bytes_sent: int = 0
+
+
+def _kept(value: Any) -> Any:
+    """A number now, or a tensor on an accelerator to be read later."""
+    if isinstance(value, torch.Tensor):
+        return value.item() if value.is_cpu else value.detach().reshape(()).float().clone()
+    return float(value)
 
 
 class TensorBoardMonitor:
@@ -77,23 +83,23 @@ class TensorBoardMonitor:
         Args:
             name: the tag.
             value: a number or tensor; or, without `node`, a sequence or 1-D tensor that has one for
-                each local node. Tensors are not read until the write, so a GPU is not held up.
+                each local node. A GPU tensor is not read until the write.
             node: which of `optimizer.local_nodes` the value belongs to, if not all.
         """
         local = self._job.place.local
         if node is not None and node not in local:
             raise ValueError(f"node={node} is not in this process, which has {list(local)}")
-        if isinstance(value, list | tuple):
-            value = torch.stack([torch.as_tensor(each).reshape(()) for each in value])
-        value = torch.as_tensor(value).detach()
-        if value.numel() != 1 and (node is not None or value.shape != (len(local),)):
+        is_row = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+        values = [_kept(each) for each in value] if is_row else [_kept(value)]
+        if len(values) != 1 and (node is not None or len(values) != len(local)):
             raise ValueError(
-                f"{name!r} has shape {tuple(value.shape)}: log one number, or one for each of the "
+                f"{name!r} has {len(values)} values: log one number, or one for each of the "
                 f"{len(local)} local nodes"
             )
         series = self._series.get(name) or self._series.setdefault(name, _Series())
-        (series.rows if node is None else series.by_node.setdefault(node, [])).append(value.clone())
-        series.step, series.bytes_sent = self._job.nodes.step, int(self._job.channel.bytes_sent[0])
+        for index, owner in enumerate(local if node is None else (node,)):
+            series.values.setdefault(owner, []).append(values[index % len(values)])
+        series.step, series.bytes_sent = self._job.nodes.step, self._job.channel.bytes_sent[0]
 
     def _restart(self) -> None:
         """Take the present step as the start. TensorBoard will drop older events beyond it."""
@@ -129,26 +135,15 @@ class TensorBoardMonitor:
             writer.add_image("topology", image, stats.step, dataformats="HWC")
             self._drawn = stats.lost_links
         for name, series in self._series.items():
-            means = self._means(series)
+            means = {node: float(sum(each)) / len(each) for node, each in series.values.items()}
             mean = sum(means.values()) / len(means)
             writer.add_scalar(name, mean, series.step)
             by_bytes = self._writer(f"rank-{rank}/by-bytes", self._first_bytes)
-            by_bytes.add_scalar(f"against_bytes/{name}", mean, series.bytes_sent)
+            by_bytes.add_scalar(f"against_bytes/{name}", mean, int(series.bytes_sent))
             for node in means.keys() & self._with_runs:
                 own = self._writer(f"node-{node}", self._first_step)
                 own.add_scalar(name, means[node], series.step)
         self._series, self._last, self._last_time = {}, stats, time.monotonic()
-
-    def _means(self, series: _Series) -> dict[int, float]:
-        local = self._job.place.local
-        rows = [
-            row.tolist() if row.numel() > 1 else [row.item()] * len(local) for row in series.rows
-        ]
-        values = {
-            node: [row[i] for row in rows] + [each.item() for each in series.by_node.get(node, ())]
-            for i, node in enumerate(local)
-        }
-        return {node: sum(each) / len(each) for node, each in values.items() if each}
 
     def _measure(self, now: Stats, exact: bool) -> dict[str, float]:
         last, nodes, vectors = self._last, self._job.nodes, self._job.vectors

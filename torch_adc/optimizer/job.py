@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -14,6 +13,7 @@ from ..algorithms.channel import Channel
 from ..algorithms.nodes import PREVIOUS
 from ..compressors import Compressor
 from ..errors import PeerError
+from ..kernels.memory import zeros
 from ..kernels.rounding import NotFinite, require_finite
 from ..transport import collectives
 from ..transport.link import Kind
@@ -118,7 +118,7 @@ class Job:
             raise ValueError(
                 f"at most {messages.MAX_SIZE} values can be trained: use two optimizers"
             )
-        held = nodes.estimates.new_zeros(len(nodes.estimates), size)
+        held = zeros(nodes.estimates, len(nodes.estimates), size)
         try:
             require_finite(added.read(nodes.own(held)))
         except NotFinite as error:
@@ -135,8 +135,7 @@ class Job:
         nodes.estimates = torch.cat([nodes.estimates, held], 1) if nodes.estimates.numel() else held
         for name, memory in nodes._memory.items():
             nodes._memory[name] = nn.functional.pad(memory, (0, size))
-        for name, scalars in nodes._scalars.items():
-            nodes._scalars[name] = np.pad(scalars, ((0, 0), (0, len(added.names))))
+        nodes._scalars = {}
 
     def refuse(self, row: int, parameter: str) -> NoReturn:
         self.transport.abort(

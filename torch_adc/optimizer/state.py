@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..kernels.memory import zeros
 from ..wire import records
 from . import base_state, layout
 from .job import Job
@@ -107,6 +108,11 @@ def prepare(job: Job, saved: list[Record]) -> Callable[[], None]:
                     f"the saved state is mixed: node {first['node']} is at step {first['step']} "
                     f"and node {record['node']} at step {record['step']} of another. Load one save"
                 )
+    if first["estimate"].dtype != job.nodes.estimates.dtype:
+        raise ValueError(
+            f"the saved state was kept in {first['estimate'].dtype}, and this optimizer keeps "
+            f"{job.nodes.estimates.dtype}: wrap the model in the dtype it was first wrapped in"
+        )
     if "model" not in first:
         return partial(_load_gossip, job, saved)
     base = base_state.join(job.base, job.tables(), [record["optimizer"] for record in saved])
@@ -138,11 +144,11 @@ def _load_gossip(job: Job, saved: list[Record]) -> None:
     like, size = nodes.estimates, len(first["estimate"])
     job.train(list(first["trained"]))
     nodes.step, nodes._seed = first["step"], first["seed"]
-    nodes.estimates = like.new_zeros(len(like), size)
+    nodes.estimates = zeros(like, len(like), size)
     for row, record in enumerate(saved):
         nodes.estimates[row] = record["estimate"]
     nodes._memory = {
-        name: torch.stack([record["memory"][name] for record in saved]).to(like)
+        name: torch.stack([record["memory"][name] for record in saved]).to(like.device)
         for name in first["memory"]
     }
     nodes._scalars = {

@@ -38,7 +38,8 @@ class Vectors:
             len(tables), len(names)
         )
         self._flat: Tensor | None = None
-        self.release()
+        self._in_place: Scattered | None = None
+        self._located = self._staged = False
 
     def first_node(self) -> dict[str, Tensor]:
         return dict(zip(self.names, self._tensors, strict=False))
@@ -118,8 +119,7 @@ class Vectors:
 
     def release(self) -> None:
         """Forget what was seen: from here on the parameters may change or move."""
-        self._located = self._staged = False
-        self._in_place: Scattered | None = None
+        self._in_place, self._located, self._staged = None, False, False
 
 
 def working_type(tensors: list[Tensor]) -> Tensor:

@@ -8,6 +8,7 @@ separate header and no extra round trip.
 
 import contextlib
 import enum
+import os
 import queue
 import struct
 import threading
@@ -26,6 +27,16 @@ _POSTED = 8
 _FOREVER = timedelta(days=365)  # silence is judged by the transport, not by gloo
 
 LEFT = "closed its optimizer"
+
+
+def be_polite() -> None:
+    """Stop this thread, and those it starts, from preempting others when they wake (Linux only).
+
+    gloo's event loop spins on a lock that a sender holds. If it preempts that sender, it spins for
+    a whole time slice, which doubles the cost of a step on a host with no idle core.
+    """
+    with contextlib.suppress(AttributeError, OSError):
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 class Kind(enum.IntEnum):
@@ -97,6 +108,7 @@ class Link:
 
     def _reap(self) -> None:
         """gloo needs each send waited for once, with its tensor kept alive until then."""
+        be_polite()
         while send := self._sends.get():
             with contextlib.suppress(RuntimeError):  # the reader records a broken connection
                 send[0].wait(_FOREVER)
@@ -108,6 +120,7 @@ class Link:
         return None, buffer
 
     def _read(self) -> None:
+        be_polite()
         ended = "broke its connection"
         with contextlib.suppress(RuntimeError):
             ended = self._read_frames() or ended

@@ -3,11 +3,14 @@
 import secrets
 import zlib
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from typing import Any
 
 import torch
 import torch.distributed as dist
+
+from .link import be_polite
 
 _CONNECT = timedelta(minutes=1)  # the least time allowed for opening a link
 
@@ -60,6 +63,10 @@ class World:
             low, high = sorted((self.rank, peer))
             store = dist.PrefixStore(f"torch_adc/{job}/{low}-{high}", self.group.get_group_store())
             side = int(self.rank == high)
-            groups[peer] = dist.ProcessGroupGloo(store, side, 2, max(timeout, _CONNECT))
+            with ThreadPoolExecutor(1, initializer=be_polite) as thread:
+                opening = thread.submit(
+                    dist.ProcessGroupGloo, store, side, 2, max(timeout, _CONNECT)
+                )
+                groups[peer] = opening.result()
         self.gather(b"")  # the store's host must stay until every link is open
         return groups

@@ -83,6 +83,8 @@ class Transport:
     ) -> dict[int, list[bytes]]:
         """Wait for `counts[peer]` messages from each peer. Dropped peers are left out."""
         self.require_open()
+        if not counts:
+            return {}
         received: dict[int, list[bytes]] = {peer: [] for peer in counts}
         began = since = time.monotonic()
         while True:

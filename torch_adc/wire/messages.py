@@ -7,7 +7,7 @@ import zlib
 import numpy as np
 
 from ..errors import MessageError
-from ..kernels import packing
+from ..kernels import gaps, packing
 from ..kernels.symbols import Sparse
 from .entropy import WORTH_CODING, Bytes, read_section, section
 from .payload import Packed, Payload, read_symbols
@@ -38,7 +38,7 @@ def encode(payload: Payload, size: int, first_sender: int, sequence: int) -> lis
         flags |= _HAS_FLOAT64 if floats[0].itemsize == 8 else _HAS_FLOAT32
     if symbols is None:
         assert floats is not None
-        streams, cuts = memoryview(b""), [[0, 0, 0, 0]] * len(floats)
+        streams, cuts = memoryview(b""), [[0, 0, 0]] * len(floats)
     else:
         flags |= _HAS_SYMBOLS
         sparse = isinstance(symbols, Sparse)
@@ -46,8 +46,8 @@ def encode(payload: Payload, size: int, first_sender: int, sequence: int) -> lis
         streams, cuts = out.data, table.tolist()
 
     messages = []
-    for row, (a, b, c, d) in enumerate(cuts):
-        coded = d - a >= WORTH_CODING
+    for row, (a, b, c) in enumerate(cuts):
+        coded = c - a >= WORTH_CODING
         header = _HEADER.pack(
             VERSION, flags | _IN_SECTIONS * coded, first_sender + row, sequence, size
         )
@@ -55,10 +55,9 @@ def encode(payload: Payload, size: int, first_sender: int, sequence: int) -> lis
         if floats is not None:  # floats alone are the uncompressed baseline, and stay as they are
             pieces += section(floats[row].tobytes(), code=symbols is not None)
         if coded:
-            for stream in streams[a:b], streams[b:c], streams[c:d]:
-                pieces += section(stream, code=True)
+            pieces += section(streams[a:b], code=True) + section(streams[b:c], code=True)
         else:
-            pieces.append(streams[a:d])
+            pieces.append(streams[a:c])
         body = b"".join(pieces)
         messages.append(body + _CHECKSUM.pack(zlib.crc32(body)))
     return messages
@@ -115,12 +114,12 @@ def _parse(flags: int, rest: memoryview, size: int) -> Payload:
     if flags & _HAS_SYMBOLS:
         streams: list[Bytes] = []
         if flags & _IN_SECTIONS:
-            for bytes_per_symbol in 1, 1, 10:  # gaps, codes, varints
+            for bytes_per_symbol in gaps.MOST_BYTES, 15:  # codes, varints
                 stream, rest = read_section(rest, 16 + bytes_per_symbol * size)
                 streams.append(stream)
         else:
             streams, rest = [rest], rest[:0]
-        symbols = read_symbols(b"".join(streams), size)
+        symbols = read_symbols(streams, size)
     if len(rest) or (symbols is None and floats is None):
         raise MessageError("its length does not match its flags")
     return Payload(symbols, floats, gain)

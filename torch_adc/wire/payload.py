@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import MessageError
-from ..kernels import packing
+from ..kernels import codes, gaps, packing
 from ..kernels.runtime import Array
-from ..kernels.symbols import Sparse, to_number
+from ..kernels.symbols import Sparse, narrowed, to_number
+from ..kernels.varints import read_varints
 from .entropy import Bytes
 
 
@@ -22,9 +23,8 @@ class Packed(NamedTuple):
     escaped: Array
 
     def unpack(self) -> Array:
-        narrow = self.escaped.min(initial=0) > -(2**15) and self.escaped.max(initial=0) < 2**15
-        values = np.empty(self.length, np.int16 if narrow else np.int64)
-        packing.read_codes(self.codes, self.width, values)
+        values = np.empty(self.length, self.escaped.dtype)
+        codes.read_codes(self.codes, self.width, values)
         values[self.escapes] = self.escaped
         return values
 
@@ -52,34 +52,33 @@ class Payload(NamedTuple):
         return to_number(max(int(values.max(initial=0)), -int(values.min(initial=0))))
 
 
-def read_symbols(body: Bytes, size: int) -> Packed | Sparse:
+def read_symbols(streams: list[Bytes], size: int) -> Packed | Sparse:
     """Check and parse one row of `size` symbols as `kernels.packing` wrote it."""
-    data = np.frombuffer(bytes(body), np.uint8)
-    width = int(data[0]) & ~packing.SPARSE if len(data) else 0
+    padded = np.frombuffer(b"".join([*streams, bytes(gaps.PADDING)]), np.uint8)
+    data, width = padded[: -gaps.PADDING], int(padded[0])
+    if width == packing.SPARSE:
+        return _read_sparse(padded, data, size)
     _require(width in (2, 4, 8), "code width")
-    sparse, count, start = data[0] & packing.SPARSE, size, 1
-    if sparse:
-        declared = np.zeros(1, np.int64)
-        start = packing.read_varints(data, 1, declared)
-        count = int(declared[0])
-        _require(start > 0 and 0 <= count <= size, "count")
-        start += count
-    at = start + (count * width + 7) // 8
-    _require(at <= len(data), "length")
-
-    words = np.zeros((at - start + 7) // 8, np.uint64)
-    words.view(np.uint8)[: at - start] = data[start:at]
-    escapes = packing.find_escapes(words, width)
-    _require(len(escapes) == 0 or escapes[-1] < count, "padding")
-    if sparse:
-        columns = np.empty(count, np.int64)
-        at = packing.read_columns(data[start - count : start], data, at, size, columns)
-        _require(at >= 0, "position")
+    length = (size * width + 7) // 8
+    _require(1 + length <= len(data), "length")
+    words = np.zeros((length + 7) // 8, np.uint64)
+    words.view(np.uint8)[:length] = data[1 : 1 + length]
+    escapes = codes.find_escapes(words, width)
+    _require(len(escapes) == 0 or escapes[-1] < size, "padding")
     escaped = np.empty(len(escapes), np.int64)
-    _require(packing.read_varints(data, at, escaped) == len(data), "length")
+    _require(read_varints(data, 1 + length, escaped) == len(data), "length")
+    return Packed(size, width, words.view(np.uint8), escapes, narrowed(escaped))
 
-    packed = Packed(count, width, words.view(np.uint8), escapes, escaped)
-    return Sparse(np.array([0, count]), columns, packed.unpack()) if sparse else packed
+
+def _read_sparse(padded: Array, data: Array, size: int) -> Sparse:
+    declared = np.zeros(1, np.int64)
+    start, count = read_varints(data, 1, declared), int(declared[0])
+    _require(start > 0 and 0 <= count <= min(size, 4 * len(data)), "count")
+    columns, values = np.empty(count, np.uint32), np.empty(count, np.int64)
+    end = gaps.read_gaps(padded, start, size, columns, values)
+    _require(end >= 0, "position")
+    _require(gaps.read_magnitudes(data, end, values), "magnitude")
+    return Sparse(np.array([0, count]), columns, narrowed(values))
 
 
 def _require(condition: object, what: str) -> None:

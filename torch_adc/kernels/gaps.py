@@ -1,0 +1,140 @@
+"""Sparse symbols as adaptive Rice codes of the gaps between them, each with a sign.
+
+A sparse message is often under a kilobyte, and Huffman tables would be a seventh of it. Rice codes
+need none, and follow the density as it changes from layer to layer.
+"""
+
+import numpy as np
+from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
+
+from .runtime import BLOCK, Array, Integer, compiled
+from .varints import put_varint, read_varints
+
+MOST_BYTES = 9  # for one gap and sign
+PADDING = 24  # bytes that reading and writing may touch beyond the last code
+_UNARY = 4  # larger quotients go on as Elias gamma codes
+
+
+@compiled
+def list_flags(flags: Array, start: int, out: Array, found: int) -> int:
+    """Append `start + i` to `out[:found]` for each set byte i of `flags`, a multiple of 64 long.
+
+    The entry beyond the end is overwritten too, which saves mispredicted branches.
+    """
+    words = flags.view(np.uint64)
+    for group in range(len(words) // 8):
+        bits = np.uint64(0)
+        for w in range(8):  # the product gathers the low bits of eight bytes in its top byte
+            byte = (words[8 * group + w] * np.uint64(0x0102040810204080)) >> np.uint64(56)
+            bits |= byte << np.uint64(8 * w)
+        while True:
+            for _ in range(3):
+                out[np.uint64(found)] = start + 64 * group + np.int64(trailing_zeros(bits))
+                found += bits != 0
+                bits &= bits - np.uint64(1)
+            if not bits:
+                break
+    return found
+
+
+@compiled
+def nonzero(values: Array, count: int) -> Array:
+    columns, flags, found = np.empty(count + 1, np.uint32), np.empty(BLOCK + 64, np.uint8), 0
+    for start in range(0, len(values), BLOCK):
+        block = values[start : start + BLOCK]
+        for i in range(len(block)):
+            flags[i] = block[i] != 0
+        flags[len(block) : len(block) + 64] = 0
+        found = list_flags(flags[: (len(block) + 63) // 64 * 64], start, columns, found)
+    return columns[:count]
+
+
+@compiled
+def _log2(value: Integer) -> Integer:
+    return 63 - leading_zeros(np.int64(value) | 1)
+
+
+@compiled
+def _low_bits(mean: int) -> int:
+    """The Rice parameter, log₂(0.7 · mean gap). The mean is kept in 64ths."""
+    return min(_log2((mean * 45) >> 12), 31)
+
+
+@compiled
+def _follow(mean: int, gap: Integer) -> int:
+    return mean + ((min(64 * gap, 8 * mean + 512) - mean) >> 3)
+
+
+@compiled
+def _peek(data: Array, bit: int) -> Integer:
+    """At least 56 bits from `bit` on."""
+    at, word = np.uint64(bit >> 3), np.uint64(0)
+    for i in range(8):
+        word |= np.uint64(data[at + np.uint64(i)]) << np.uint64(8 * i)
+    return np.int64(word >> np.uint64(bit & 7))
+
+
+@compiled
+def _put(out: Array, bit: int, pending: int, value: Integer, length: Integer) -> tuple[int, int]:
+    """Append bits. `pending` holds those of the unfinished byte."""
+    at, word = np.uint64(bit >> 3), pending | (value << (bit & 7))
+    for i in range(8):
+        out[at + np.uint64(i)] = word >> (8 * i)
+    return bit + length, word >> (((bit & 7) + length) & ~7)
+
+
+@compiled
+def put_gaps(columns: Array, values: Array, size: int, out: Array, at: int) -> tuple[int, int]:
+    """Write the codes from `at` on, then varints for values other than ±1. Returns both ends."""
+    bit, pending, previous, mean = 8 * at, 0, -1, 64 * size // (len(values) + 1)
+    for k in range(len(values)):
+        gap, low = columns[k] - previous - 1, _low_bits(mean)
+        previous, mean, zeros, length = previous + gap + 1, _follow(mean, gap), gap >> low, low
+        if zeros >= _UNARY:
+            gap -= (_UNARY - 1) << low
+            length = _log2(gap)
+            zeros = _UNARY + length - low
+        bit, pending = _put(out, bit, pending, 1 << zeros, zeros + 1)
+        rest = (gap & ((1 << length) - 1)) << 1 | (values[k] < 0)
+        bit, pending = _put(out, bit, pending, rest, length + 1)
+    end = tail = (bit + 7) >> 3
+    previous = -1
+    for k in range(len(values)):
+        if abs(values[k]) != 1:
+            tail = put_varint(
+                out, put_varint(out, tail, k - previous - 1), abs(np.int64(values[k]))
+            )
+            previous = k
+    return end, tail
+
+
+@compiled
+def read_gaps(data: Array, at: int, size: int, columns: Array, signs: Array) -> int:
+    """Undo the codes of `put_gaps` in padded `data`. Returns their end, or -1 if malformed."""
+    bit, column, mean = 8 * at, -1, 64 * size // (len(columns) + 1)
+    for k in range(len(columns)):
+        zeros, low = trailing_zeros(_peek(data, bit) | (1 << 48)), _low_bits(mean)
+        length = low + max(zeros - _UNARY, 0)
+        if length > 32:
+            return -1
+        rest = _peek(data, bit + zeros + 1)
+        base = zeros << low if zeros < _UNARY else ((_UNARY - 1) << low) + (1 << length)
+        gap = base + ((rest >> 1) & ((1 << length) - 1))
+        bit, column, mean = bit + zeros + length + 2, column + gap + 1, _follow(mean, gap)
+        if column >= size or bit > 8 * (len(data) - PADDING):
+            return -1
+        columns[k], signs[k] = column, 1 - 2 * (rest & 1)
+    return (bit + 7) >> 3
+
+
+@compiled
+def read_magnitudes(data: Array, at: int, values: Array) -> bool:
+    """Multiply signs by the magnitudes in `data[at:]`. Returns whether those are well formed."""
+    pair, k = np.empty(2, np.int64), -1
+    while at < len(data):
+        at = read_varints(data, at, pair)
+        if at < 0 or not 0 <= pair[0] < len(values) - k - 1:
+            return False
+        k += pair[0] + 1
+        values[k] *= pair[1]
+    return True

@@ -1,0 +1,211 @@
+"""LatticeADC's work on every parameter: mixing and choosing what to send, and applying it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .gaps import list_flags
+from .mixing import Weights, last_two, pull, pull_block
+from .rounding import NotFinite, require_finite
+from .runtime import BLOCK, Array, compiled, over_columns, use_loops
+from .scattered import Rows, Scattered, piece, prefetch, scattered
+from .symbols import Sparse, narrowed, to_number, to_numbers, to_symbol, to_symbols
+
+_AHEAD = 48  # entries
+
+
+class Plan(NamedTuple):
+    """One step's coefficients. `keep` and `grid` have a row a node and a column a tensor."""
+
+    mixing: Weights
+    drifting: Weights
+    keep: Array
+    grid: Array
+
+
+@compiled
+def _grown(array: Array, used: int) -> Array:
+    larger = np.empty(2 * len(array), array.dtype)
+    for i in range(used):
+        larger[i] = array[i]
+    return larger
+
+
+@compiled
+def _truncate(value: float) -> np.int16:
+    """The bits of a bfloat16."""
+    return np.int16(np.float32(value).view(np.int32) >> 16)
+
+
+@compiled
+def _widen(bits: np.int16) -> np.float32:
+    return np.int32(np.int32(bits) << 16).view(np.float32)
+
+
+@compiled
+def _advance_loop(
+    x: Scattered, drift: Array, hidden: Array, held: Array, plan: Plan, start: int, stop: int
+) -> tuple[Sparse, int]:
+    """Also returns the flat index of the first value that is not finite, or -1."""
+    half, zero = held.dtype.type(0.5), held.dtype.type(0)
+    room = 2 * BLOCK + len(drift) * (stop - start) // 16
+    starts, found = np.zeros(len(drift) + 1, np.int64), 0
+    columns, values = np.empty(room, np.uint32), np.empty(room, np.int64)
+    mixed, drifted = np.empty(BLOCK, held.dtype), np.empty(BLOCK, held.dtype)
+    ahead, flags = np.empty(BLOCK, held.dtype), np.empty(BLOCK + 64, np.uint8)
+    for row in range(len(drift)):
+        rest, one, two, m1, m2 = last_two(plan.mixing, row)
+        _, _, _, d1, d2 = last_two(plan.drifting, row)
+        mixed[:], drifted[:] = 0, 0
+        for tensor in range(len(x.offsets) - 1):
+            end, grid = min(x.offsets[tensor + 1], stop), plan.grid[row, tensor]
+            keep = plan.keep[row, tensor]
+            for a in range(max(x.offsets[tensor], start), end, BLOCK):
+                b = min(a + BLOCK, end)
+                if rest:
+                    pull_block(held, plan.mixing, row, rest, a, mixed[: b - a])
+                    pull_block(held, plan.drifting, row, rest, a, drifted[: b - a])
+                live, c = piece(x, row, tensor, a, b, held), drift[row, a:b]
+                back = hidden[row, a:b]
+                own, first, second = held[row, a:b], held[one, a:b], held[two, a:b]
+                for i in range(b - a):
+                    estimate = own[i]
+                    e1, e2 = first[i] - estimate, second[i] - estimate
+                    m = mixed[i] + m1 * e1 + m2 * e2
+                    c[i] = push = keep * c[i] + (drifted[i] + d1 * e1 + d2 * e2)
+                    value = live[i] + (_widen(back[i]) + (m + push))
+                    ahead[i] = y = value + half * m
+                    quiet = abs(y - estimate) < grid
+                    back[i] = kept = _truncate(half * (value - estimate) if quiet else zero)
+                    live[i], flags[i] = value - _widen(kept), not quiet
+                flags[b - a : b - a + 64] = 0
+                if found + BLOCK >= len(columns):
+                    columns, values = _grown(columns, found), _grown(values, found)
+                listed = list_flags(flags[: (b - a + 63) // 64 * 64], a, columns, found)
+                inverse = 1 / np.float64(grid)
+                for k in range(found, listed):
+                    at = np.uint64(columns[k] - a)
+                    sign = np.copysign(1.0, ahead[at] - own[at])
+                    scale = sign * inverse
+                    steps = np.floor(scale * ahead[at]) - np.floor(scale * own[at])
+                    if not np.isfinite(steps):
+                        return Sparse(starts, columns, values), row * held.shape[1] + columns[k]
+                    values[k] = to_symbol(sign * max(steps, 1.0))
+                found = listed
+        starts[row + 1] = found
+    return Sparse(starts, columns[:found], values[:found]), -1
+
+
+def advance(
+    x: Rows,
+    offsets: Array,
+    drift: torch.Tensor,
+    hidden: torch.Tensor,
+    held: torch.Tensor,
+    plan: Plan,
+) -> Sparse:
+    """Update x, c and the bfloat16 h in place. Returns how many lattice points to move each x̂.
+
+    m = pull(x̂; mixing),  c ← keep·c + pull(x̂; drifting),  z = x + h + m + c,  y = z + m / 2.
+    Where |y − x̂| ≥ grid, h ← 0 and the estimate moves towards y, to the last lattice point on the
+    way. Elsewhere h ← (z − x̂) / 2. Then x ← z − h, so the rounding of h loses nothing.
+    """
+    if not use_loops(held):
+        assert isinstance(x, torch.Tensor)
+        return _advance_twin(x, offsets, drift, hidden, held, plan)
+    bits = hidden.view(torch.int16).numpy()
+    arguments = scattered(x, offsets), drift.numpy(), bits, held.numpy(), plan
+    parts, faults = zip(*over_columns(_advance_loop, drift.shape, *arguments), strict=True)
+    if max(faults) >= 0:
+        raise NotFinite(*divmod(min(fault for fault in faults if fault >= 0), held.shape[1]))
+    moves = parts[0] if len(parts) == 1 else _side_by_side(parts)
+    return moves._replace(values=narrowed(moves.values))
+
+
+def _side_by_side(parts: tuple[Sparse, ...]) -> Sparse:
+    cuts = [
+        (p, slice(*p.starts[i : i + 2])) for i in range(len(parts[0].starts) - 1) for p in parts
+    ]
+    return Sparse(
+        np.sum([part.starts for part in parts], axis=0),
+        np.concatenate([part.columns[cut] for part, cut in cuts]),
+        np.concatenate([part.values[cut] for part, cut in cuts]),
+    )
+
+
+def _spread(per_tensor: Array, offsets: Array, like: torch.Tensor) -> torch.Tensor:
+    sizes = torch.from_numpy(np.diff(offsets)).to(like.device)
+    return like.new_tensor(per_tensor).repeat_interleave(sizes, dim=1)
+
+
+def _advance_twin(
+    x: torch.Tensor,
+    offsets: Array,
+    drift: torch.Tensor,
+    hidden: torch.Tensor,
+    held: torch.Tensor,
+    plan: Plan,
+) -> Sparse:
+    m, own, grid = pull(held, plan.mixing), held[: len(x)], _spread(plan.grid, offsets, x)
+    drift.mul_(_spread(plan.keep, offsets, x)).add_(pull(held, plan.drifting))
+    y = x.add_(hidden.to(x.dtype) + (m + drift)) + 0.5 * m
+    sign = (y - own).sign().double()
+    steps = (sign / grid * y).floor() - (sign / grid * own).floor()
+    require_finite(steps)
+    chosen = (y - own).abs() >= grid
+    back = (0.5 * (x - own)).masked_fill(chosen, 0).float().view(torch.int32)
+    x -= hidden.copy_((back & -65536).view(torch.float32))
+    starts = np.concatenate([[0], chosen.sum(1).cumsum(0).cpu().numpy()])
+    values = to_symbols((sign * steps.clamp(min=1))[chosen])
+    columns = chosen.nonzero()[:, 1].cpu().numpy().astype(np.uint32)
+    return Sparse(starts, columns, narrowed(values.cpu().numpy()))
+
+
+@compiled
+def _snap_loop(into: Array, offsets: Array, grids: Array, moves: Sparse) -> None:
+    for row in range(len(into)):
+        estimate, k, stop = into[row], moves.starts[row], moves.starts[row + 1]
+        for tensor in range(len(offsets) - 1):
+            grid, end = np.float64(grids[row, tensor]), offsets[tensor + 1]
+            inverse = 1 / grid
+            while k < stop and moves.columns[k] < end:
+                prefetch(estimate, moves.columns[min(k + _AHEAD, stop - 1)])
+                column, steps = np.uint64(moves.columns[k]), to_number(np.int64(moves.values[k]))
+                sign = np.copysign(1.0, steps)
+                estimate[column] = (
+                    sign * np.floor(sign * inverse * estimate[column]) + steps
+                ) * grid
+                k += 1
+
+
+def snap(into: torch.Tensor, offsets: Array, grids: Array, moves: Sparse) -> None:
+    """Move estimates by whole lattice points. One that lies between two counts the next as one."""
+    if use_loops(into):
+        _snap_loop(into.numpy(), offsets, grids, moves)
+        return
+    steps = to_numbers(torch.from_numpy(moves.dense(into.shape[1])).to(into.device))
+    sign, grid = steps.sign(), _spread(grids, offsets, into).double()
+    into.copy_(torch.where(steps == 0, into, (sign * (sign / grid * into).floor() + steps) * grid))
+
+
+@compiled
+def _sample_loop(x: Scattered, columns: Array, starts: Array, like: Array, out: Array) -> None:
+    for row in range(len(out)):
+        for tensor in range(len(starts) - 1):
+            first = x.offsets[tensor]
+            live = piece(x, row, tensor, first, x.offsets[tensor + 1], like)
+            for k in range(starts[tensor], starts[tensor + 1]):
+                prefetch(live, columns[min(k + _AHEAD, starts[tensor + 1] - 1)] - first)
+                out[row, k] = live[np.uint64(columns[k] - first)]
+
+
+def sample(x: Rows, offsets: Array, columns: Array, starts: Array, like: torch.Tensor) -> Array:
+    """x[:, columns] as float64, where tensor t has the columns `starts[t]:starts[t + 1]`."""
+    if not use_loops(like):
+        assert isinstance(x, torch.Tensor)
+        return x[:, torch.from_numpy(columns).to(x.device)].double().cpu().numpy()
+    x = scattered(x, offsets)
+    out = np.empty((len(x.addresses), len(columns)))
+    _sample_loop(x, columns, starts, like.numpy(), out)
+    return out
