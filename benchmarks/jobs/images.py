@@ -1,13 +1,14 @@
 """The jobs on Fashion-MNIST."""
 
-import gzip
 import os
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import torch
-from torch import Tensor, nn
+from torch import nn
+
+from examples.mnist_data import DataError, read_split
 
 from .job import Job, Split
 
@@ -109,17 +110,11 @@ def _fashion_mnist(tuning: bool) -> tuple[Split, Split]:
 
 
 def _read_split(prefix: str) -> Split:
-    images = _read_idx(f"{prefix}-images-idx3-ubyte.gz", header_size=16).view(-1, 1, 28, 28)
-    labels = _read_idx(f"{prefix}-labels-idx1-ubyte.gz", header_size=8)
-    return Split(images.float().div_(255).sub_(_MEAN).div_(_STD), labels.long())
-
-
-def _read_idx(name: str, header_size: int) -> Tensor:
-    path = Path(os.environ.get("FASHION_MNIST") or _DEBIAN_FOLDER) / name
-    if not path.is_file():
-        raise FileNotFoundError(
-            f"{path} is missing. Install Debian's dataset-fashion-mnist package, or set "
-            "FASHION_MNIST to a folder that holds the data set's four gzipped IDX files."
-        )
-    content = bytearray(gzip.decompress(path.read_bytes()))
-    return torch.frombuffer(content, dtype=torch.uint8, offset=header_size)
+    try:
+        images, labels = read_split(Path(os.environ.get("FASHION_MNIST") or _DEBIAN_FOLDER), prefix)
+    except DataError as error:
+        raise SystemExit(
+            "Fashion-MNIST is missing or damaged. Install Debian's dataset-fashion-mnist package, "
+            f"or set FASHION_MNIST to a folder that holds its four IDX files. ({error})"
+        ) from None
+    return Split(images[:, None].float().div_(255).sub_(_MEAN).div_(_STD), labels)

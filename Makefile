@@ -1,0 +1,24 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test paper accuracy wall-clock overhead
+
+demo: .venv/examples.installed
+	$(BIN)/python examples/mnist.py
+
+test: .venv/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n 2
+
+paper: .venv/examples.installed
+	$(BIN)/python -m benchmarks.paper
+
+accuracy wall-clock overhead: .venv/benchmarks.installed
+	$(BIN)/python -m benchmarks.$(subst -,_,$@)
+
+.venv/%.installed: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --editable ".[$*]"
+	touch $@

@@ -1,0 +1,64 @@
+"""Kill, freeze and cut off nodes of a ring of four hosts: `sudo python -m benchmarks.faults`."""
+
+import argparse
+import json
+import os
+import signal
+import statistics
+import subprocess
+import sys
+import tempfile
+from dataclasses import replace
+from datetime import timedelta
+from pathlib import Path
+
+import torch.distributed as dist
+
+from torch_adc import algorithms
+
+from . import hosts, report
+from .jobs import JOBS
+from .methods import gossip
+
+STEPS = 1000
+FAULTS = [
+    ("none", 0),
+    *((fault, step) for fault in ("SIGKILL", "SIGSTOP", "cut") for step in (50, 600)),
+]
+
+
+def _host(fault: str, at: int, folder: Path) -> None:
+    """Rank 0, which also hosts the rendezvous store, is the victim."""
+    dist.init_process_group("gloo")
+    rank, job = dist.get_rank(), replace(JOBS["reference"](), nodes=4, steps=STEPS)
+    options = {"timeout": timedelta(seconds=5), "on_peer_failure": "continue"}
+    with gossip(algorithms.LatticeADC(), None, job, 0, **options) as trainer:
+        for step, batch in enumerate(job.batches(0, rank)):
+            if step == at and fault == "cut" and rank < 2:  # frames go to a card that is not there
+                nowhere = f"{hosts.address(1 - rank)} lladdr 02:00:00:00:00:01 dev {hosts.DEVICE}"
+                subprocess.run(f"ip neighbour replace {nowhere}".split(), check=True)
+            elif step == at and fault.startswith("SIG") and rank == 0:
+                os.kill(os.getpid(), signal.Signals[fault])
+            trainer.step(batch)
+    (folder / f"{rank}.json").write_text(json.dumps(job.evaluate(trainer.models[0]).accuracy))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--host", nargs=3, help=argparse.SUPPRESS)
+    if host := parser.parse_args().host:
+        _host(host[0], int(host[1]), Path(host[2]))
+        return
+    rows = []
+    for fault, at in FAULTS:
+        survivors = range(fault.startswith("SIG"), 4)
+        with tempfile.TemporaryDirectory() as folder, hosts.hosts(4, "20mbit") as names:
+            command = [sys.executable, "-m", __spec__.name, "--host", fault, str(at), folder]
+            hosts.run(names, command, seconds=300, wait_for=survivors)
+            scores = [json.loads(Path(folder, f"{rank}.json").read_text()) for rank in survivors]
+        rows.append([fault, at or "", f"{statistics.fmean(scores):.2f}"])
+    report.table(["Fault", "At step", "Survivors' accuracy, %"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,165 @@
+"""Every method that the benchmarks compare, behind one interface.
+
+Ours are simulated, unless `torch.distributed` is up. The peers always run as real processes, on
+their own libraries' code.
+"""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+from unittest import mock
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
+from torch.distributed.algorithms.model_averaging.averagers import PeriodicModelAverager
+from torch.optim.lr_scheduler import LambdaLR
+
+import torch_adc
+from torch_adc import algorithms, compressors
+from torch_adc.transport.link import be_polite
+
+from .jobs import Job, Split
+
+
+class Trainer(NamedTuple):
+    """`ratio` is float32 size over message size."""
+
+    models: list[nn.Module]
+    step: Callable[[list[Split]], None]
+    ratio: Callable[[], float]
+    optimizer: Any = None  # ours only
+
+    def sent(self) -> int:
+        """What `stats()` reports so far."""
+        return self.optimizer.stats().bytes_sent if self.optimizer else 0
+
+
+def _stepper(job: Job, models: list[Any], optimizer: Any) -> Callable[[list[Split]], None]:
+    scheduler = LambdaLR(optimizer, job.schedule)
+
+    def step(batches: list[Split]) -> None:
+        optimizer.zero_grad()
+        for model, (inputs, targets) in zip(models, batches, strict=True):
+            job.loss(model(inputs), targets).backward()
+        optimizer.step()
+        scheduler.step()
+
+    return step
+
+
+@contextlib.contextmanager
+def gossip(
+    algorithm: Any, compressor: Any, job: Job, seed: int, **options: Any
+) -> Iterator[Trainer]:
+    replicas = torch_adc.replicate(job.model(seed), 1 if dist.is_initialized() else job.nodes)
+    base = job.optimizer(replicas.parameters())
+    with torch_adc.DecentralizedOptimizer(
+        replicas, base, algorithm=algorithm, compressor=compressor, seed=seed, **options
+    ) as optimizer:
+        yield Trainer(
+            list(replicas),
+            _stepper(job, list(replicas), optimizer),
+            lambda: optimizer.stats().compression_ratio,
+            optimizer,
+        )
+
+
+@contextlib.contextmanager
+def _counting(job: Job, model: nn.Module) -> Iterator[Callable[[], float]]:
+    """The ratio of a peer, from the tensors that it hands to all-reduce over the whole job."""
+    handed, all_reduce = 0, dist.all_reduce
+
+    def counted(tensor: torch.Tensor, *arguments: Any, **options: Any) -> Any:
+        nonlocal handed
+        handed += tensor.nbytes
+        return all_reduce(tensor, *arguments, **options)
+
+    size = sum(parameter.nbytes for parameter in model.parameters())
+    with mock.patch.object(dist, "all_reduce", counted):
+        yield lambda: size * job.steps / handed if handed else 1.0
+
+
+@contextlib.contextmanager
+def ddp(hook: str | int | None, job: Job, seed: int) -> Iterator[Trainer]:
+    """`hook` is None, "fp16" or a PowerSGD rank."""
+    model = job.model(seed)
+    wrapped = nn.parallel.DistributedDataParallel(model)
+    if hook == "fp16":
+        wrapped.register_comm_hook(None, default_hooks.fp16_compress_hook)
+    elif hook:
+        state = powerSGD_hook.PowerSGDState(None, hook, start_powerSGD_iter=2, random_seed=seed)
+        wrapped.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
+    with _counting(job, model) as ratio:
+        yield Trainer([model], _stepper(job, [wrapped], job.optimizer(model.parameters())), ratio)
+
+
+@contextlib.contextmanager
+def periodic(period: int | None, job: Job, seed: int) -> Iterator[Trainer]:
+    """Local steps, with all models averaged after every `period` of them, or never."""
+    model = job.model(seed)
+    optimizer = job.optimizer(model.parameters())
+    if period:
+        averager = PeriodicModelAverager(period, warmup_steps=period - 1)
+        optimizer.register_step_post_hook(
+            lambda *_: averager.average_parameters(model.parameters())
+        )
+    with _counting(job, model) as ratio:
+        yield Trainer([model], _stepper(job, [model], optimizer), ratio)
+
+
+@contextlib.contextmanager
+def decent_dp(topology: str, job: Job, seed: int) -> Iterator[Trainer]:
+    """decent-dp steps its optimizers inside backward, and sends whole models."""
+    os.environ.setdefault("LOGURU_LEVEL", "WARNING")
+    from decent_dp.ddp import DecentralizedDataParallel
+
+    model = job.model(seed)
+    wrapped = DecentralizedDataParallel(
+        model,
+        lambda named: job.optimizer([parameter for _, parameter in named]),
+        lambda optimizer: LambdaLR(optimizer, job.schedule),
+        topology=topology,
+    )
+
+    def step(batches: list[Split]) -> None:
+        job.loss(wrapped(batches[0].inputs), batches[0].targets).backward()
+
+    yield Trainer([model], step, lambda: 1.0)
+
+
+def _choco(compressor: Any, step: float) -> Any:
+    return partial(gossip, algorithms.CHOCO(step), compressor)
+
+
+METHODS: dict[str, Any] = {
+    "No communication": partial(periodic, None),
+    "DDP": partial(ddp, None),
+    "DDP fp16": partial(ddp, "fp16"),
+    **{f"PowerSGD rank {rank}": partial(ddp, rank) for rank in (1, 2, 4)},
+    **{f"Averaging every {n}": partial(periodic, n) for n in (25, 50, 100, 150, 500)},
+    "decent-dp ring": partial(decent_dp, "ring"),
+    **{f"CHOCO sign, η={s}": _choco(compressors.Sign(), s) for s in (0.2, 0.45, 0.8)},
+    **{f"CHOCO top 1%, η={s}": _choco(compressors.TopK(0.01), s) for s in (0.0375, 0.075, 0.15)},
+    "DGD": partial(gossip, algorithms.DGD(), None),
+    "ADC": partial(gossip, algorithms.ADC(), None),
+    "LatticeADC": partial(gossip, algorithms.LatticeADC(), None),
+    **{f"LatticeADC({c})": partial(gossip, algorithms.LatticeADC(c), None) for c in (0.6, 3)},
+    "LatticeADC, no drift correction": partial(gossip, algorithms.LatticeADC(1, False), None),
+}
+
+
+def is_ours(name: str) -> bool:
+    return METHODS[name].func is gossip
+
+
+def share_cores_politely() -> None:
+    """Spare every method the spinning of gloo's event loop on a host with more ranks than cores.
+
+    torch_adc does this for its own links, so the peers get it too.
+    """
+    torch.set_num_threads(1)
+    be_polite()

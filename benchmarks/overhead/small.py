@@ -1,0 +1,163 @@
+"""Simulation with many or tiny nodes, the monitor, and start-up."""
+
+import math
+import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+
+import torch_adc
+
+from .. import report
+from .measure import RULES, load_kernels, medians, noise_gradients, peak_memory_from_now, seconds
+
+
+def _job(model: nn.Module, nodes: int, rule: str, **options: Any) -> tuple[Any, Any, Any]:
+    replicas = torch_adc.replicate(model, nodes)
+    refresh = noise_gradients(replicas, 0, 0.1)
+    base = torch.optim.SGD(replicas.parameters(), lr=0.05, **options)
+    return refresh, base, torch_adc.DecentralizedOptimizer(replicas, base, algorithm=RULES[rule]())
+
+
+def _steps() -> Iterator[list[str]]:
+    for rule in RULES:
+        scalar = _job(nn.Linear(1, 1, bias=False), 4, rule)
+        hundred, thousand = (_job(nn.Linear(30, 1), nodes, rule) for nodes in (100, 1000))
+        times = []
+        for (refresh, base, optimizer), repeats in (scalar, 2000), (hundred, 200), (thousand, 60):
+            times.append(medians(repeats, refresh, optimizer.step, refresh, base.step)[1::2])
+        for name, (ours, plain) in zip(
+            ("4 scalar nodes", "100 nodes", "1,000 nodes"), times, strict=True
+        ):
+            yield [f"{rule} step, {name}", "the base optimizer's", f"{ours / plain:.1f}"]
+        yield [f"{rule} step, 1,000 nodes", "100 nodes", f"{times[2][0] / times[1][0]:.1f}"]
+
+
+def _copies_a_node(rule: str, topology: str) -> float:
+    load_kernels()
+    replicas = torch_adc.replicate(nn.Linear(2000, 2000), 8)
+    refresh = noise_gradients(replicas, 0, 0.03)
+    base = torch.optim.SGD(replicas.parameters(), lr=0.05, momentum=0.9)
+    base.step()
+    memory = peak_memory_from_now()
+    optimizer = torch_adc.DecentralizedOptimizer(
+        replicas, base, algorithm=RULES[rule](), topology=topology
+    )
+    for _ in range(30):
+        refresh()
+        optimizer.step()
+    return memory() / sum(parameter.nbytes for parameter in replicas.parameters())
+
+
+def _memory() -> Iterator[list[str]]:
+    for rule in RULES:
+        for topology in "ring", "complete":
+            with multiprocessing.get_context("spawn").Pool(1) as fresh:
+                copies = fresh.apply(_copies_a_node, (rule, topology))
+            yield [f"{rule} memory a simulated node, {topology} of 8", "the model", f"{copies:.1f}"]
+
+
+def _batched_forward() -> Iterator[list[str]]:
+    replicas = torch_adc.replicate(
+        nn.Sequential(nn.Linear(20, 16), nn.ReLU(), nn.Linear(16, 2)), 100
+    )
+    x = torch.randn(100, 8, 20)
+
+    def loop() -> list[torch.Tensor]:
+        return [replica(batch) for replica, batch in zip(replicas, x, strict=True)]
+
+    looped, batched = medians(100, loop, lambda: replicas(x))
+    yield ["Looped forward, 100 small MLPs", "`replicas(x)`", f"{looped / batched:.1f}"]
+    looped, batched = medians(
+        100,
+        replicas.zero_grad,
+        lambda: [output.square().mean().backward() for output in loop()],
+        replicas.zero_grad,
+        lambda: replicas(x).square().mean((1, 2)).sum().backward(),
+    )[1::2]
+    yield ["Looped forward and backward", "`replicas(x)`", f"{looped / batched:.1f}"]
+
+
+def _monitor() -> Iterator[list[str]]:
+    """Two nodes of the reference model, each logging its loss at every step."""
+    model = nn.Sequential(nn.Linear(784, 128), nn.ReLU(), nn.Linear(128, 10))
+    replicas, x, y = (
+        torch_adc.replicate(model, 2),
+        torch.randn(50, 32, 784),
+        torch.randint(10, (50, 32)),
+    )
+    optimizer = torch_adc.DecentralizedOptimizer(
+        replicas, torch.optim.SGD(replicas.parameters(), 0.01)
+    )
+    marks: list[float] = []
+    optimizer.register_step_post_hook(lambda *_: marks.append(-time.perf_counter()))
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        torch_adc.TensorBoardMonitor(optimizer, folder) as monitor,
+    ):
+        optimizer.register_step_post_hook(lambda *_: marks.append(time.perf_counter()))
+        for steps in 200, 2000:  # the first write also draws the topology
+            marks.clear()
+            began = time.perf_counter()
+            for step in range(steps):
+                optimizer.zero_grad()
+                for node, replica in enumerate(replicas):
+                    loss = nn.functional.cross_entropy(replica(x[step % 49 + node]), y[step % 50])
+                    loss.backward()
+                    marks.append(seconds(partial(monitor.log, "loss", loss, node)))
+                optimizer.step()
+            total, spent = time.perf_counter() - began, math.fsum(marks)
+    yield ["Training with the monitor", "without", f"{total / (total - spent):.3f}"]
+
+
+_START = """
+import time, torch
+began = time.perf_counter()
+import torch_adc
+imported = time.perf_counter()
+replicas = torch_adc.replicate(torch.nn.Linear(3, 3), 2)
+base = torch.optim.SGD(replicas.parameters())
+built = time.perf_counter()
+optimizer = torch_adc.DecentralizedOptimizer(replicas, base)
+optimizer.step(), optimizer.step()
+print(imported - began, time.perf_counter() - built)
+"""
+
+
+def _start_up() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        cold, warm = (
+            list(
+                map(
+                    float,
+                    subprocess.check_output(
+                        [sys.executable, "-c", _START], env=environment
+                    ).split(),
+                )
+            )
+            for _ in range(2)
+        )
+    topology = seconds(lambda: torch_adc.Topology("ring", 10_000))
+    rows = {
+        "`import torch_adc` after `import torch`": warm[0],
+        "First two steps of an installation": cold[1],
+        "First two steps of a later process": warm[1],
+        "Building a ring of 10,000": topology,
+    }
+    report.table(["Start-up", "Seconds"], [[name, f"{value:.2f}"] for name, value in rows.items()])
+
+
+def run() -> None:
+    load_kernels()
+    rows = [*_steps(), *_batched_forward(), *_monitor(), *_memory()]
+    report.table(["Cost of", "Relative to", "Ratio"], rows)
+    _start_up()

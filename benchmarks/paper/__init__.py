@@ -1,0 +1,1 @@
+"""The experiments of Zhang, Liu, Zhu and Bentley, through the public API."""
