@@ -27,6 +27,7 @@ REPORTED = {
     "reference": [
         *("DDP", "DDP fp16", "PowerSGD rank 4", "PowerSGD rank 2", "PowerSGD rank 1"),
         *("Averaging every 25", "Averaging every 150", "Averaging every 500", "decent-dp ring"),
+        *("CHOCO sign, η=0.45", "CHOCO top 1%, η=0.075"),
         *_CORE,
         "LatticeADC(0.6)",
         "LatticeADC(3)",

@@ -8,7 +8,6 @@ import argparse
 import copy
 import json
 import os
-import re
 import statistics
 import sys
 import time
@@ -23,10 +22,11 @@ from . import hosts, report
 from .jobs import JOBS, Job
 from .methods import METHODS, share_cores_politely
 
-COMPARED = [
-    *("No communication", "DDP", "DDP fp16", "decent-dp ring"),
-    *("PowerSGD rank 4", "PowerSGD rank 2", "PowerSGD rank 1"),
-    *("Averaging every 100", "ADC", "LatticeADC"),
+# The likeliest winners run the whole job. The others are timed for a few seconds.
+RACED = ["PowerSGD rank 2", "Averaging every 50", "Averaging every 150", "ADC", "LatticeADC"]
+TIMED = [
+    *("No communication", "DDP", "DDP fp16", "decent-dp ring", "CHOCO sign, η=0.45"),
+    *("PowerSGD rank 4", "PowerSGD rank 1"),
 ]
 TARGET = 87.0
 WARM_UP, PROBE, EVERY = 5, 10, 50
@@ -68,6 +68,7 @@ def _pace(job: Job, method: str, seconds: float) -> dict[str, float]:
 
 def _race(job: Job, method: str, seed: int) -> dict[str, Any]:
     """The whole job: when each copy was taken, and the nodes' mean accuracy then."""
+    _pace(job, method, 0.1)  # loads code, which is no part of the race
     copies, clock = [], []
     with METHODS[method](job, seed) as trainer:
         dist.barrier()
@@ -90,16 +91,16 @@ def _race(job: Job, method: str, seed: int) -> dict[str, Any]:
 
 
 def _host(options: argparse.Namespace, path: Path) -> None:
-    share_cores_politely()
+    if not options.stock_scheduling:
+        share_cores_politely()
     dist.init_process_group("gloo")
     job = replace(JOBS["reference"](tuning=options.tune), nodes=dist.get_world_size())
     results = {}
-    for method in filter(
-        re.compile(options.methods).search, METHODS if options.methods else COMPARED
-    ):
-        runs: list[dict[str, Any]] = [_pace(job, method, options.pace)]
-        if runs[0]["seconds"] * job.steps < options.race and options.seeds:
+    for method in options.timed + options.raced:
+        if method in options.raced and options.seeds:
             runs = [_race(job, method, seed) for seed in range(options.seeds)]
+        else:
+            runs = [_pace(job, method, options.pace)]
         results[method] = runs
         if dist.get_rank() == 0:
             print(" | ".join(_row(method, runs, None)), flush=True)
@@ -151,18 +152,14 @@ def main() -> None:
     add(
         "--links",
         nargs="+",
-        default=["4:20mbit", "2:20mbit", "2:1gbit", "2:unlimited"],
+        default=["4:20mbit", "2:20mbit", "2:unlimited"],
         help="HOSTS:RATE",
     )
-    add("--methods", default="", help="a regular expression for their names")
-    add("--pace", type=float, default=4, help="seconds to time each method for")
-    add(
-        "--race",
-        type=float,
-        default=150,
-        help="on the first links, run whole jobs of up to so many seconds",
-    )
-    add("--seeds", type=int, default=3)
+    add("--timed", nargs="*", choices=METHODS, default=TIMED, metavar="METHOD")
+    add("--raced", nargs="*", choices=METHODS, default=RACED, metavar="METHOD")
+    add("--pace", type=float, default=3, help="seconds to time a method for")
+    add("--seeds", type=int, default=3, help="whole jobs a method, on the first links only")
+    add("--stock-scheduling", action="store_true", help="let the peers' gloo threads spin")
     add("--tune", action="store_true", help="score on validation data")
     add("--out", type=Path, default=Path("results"))
     add("--write", type=Path, help=argparse.SUPPRESS)

@@ -17,10 +17,14 @@ def main():
     import atheris
     import numpy as np
 
-    with atheris.instrument_imports(include=["torch_adc.wire"]):
-        from torch_adc import MessageError
-        from torch_adc.wire import messages, records
-        from torch_adc.wire.payload import Payload
+    from torch_adc import MessageError
+    from torch_adc.wire import entropy, messages, payload, records
+    from torch_adc.wire.payload import Payload
+
+    # Only these are instrumented: numba cannot compile a loop that atheris has rewritten.
+    parsers = messages._open, messages._parse, entropy.read_section, payload.read_symbols
+    for function in *parsers, records.loads:
+        atheris.instrument_func(function)
 
     def decode(data):
         """Inputs get a valid checksum, as the checksum would otherwise stop nearly all of them."""

@@ -73,7 +73,7 @@ def test_one_node_is_the_base_optimizer(rule):
 def test_torch_twins_give_the_same_bits_as_the_compiled_loops(rule, monkeypatch):
     replicas, optimizer = build(4, rule)
     expected = train(replicas, optimizer, 15), optimizer.stats()
-    monkeypatch.setattr(runtime, "LOOP_DEVICES", ())
+    monkeypatch.setattr(runtime, "USE_LOOPS", False)
     replicas, optimizer = build(4, rule)
     same(train(replicas, optimizer, 15), expected[0])
     assert optimizer.stats() == expected[1]

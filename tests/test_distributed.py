@@ -2,6 +2,7 @@
 
 import gc
 import resource
+import threading
 import time
 from datetime import timedelta
 from unittest import mock
@@ -237,3 +238,20 @@ def test_twenty_thousand_steps_keep_memory_flat_and_estimates_identical():
         assert len(held) == 3
         for node, estimate in held.items():
             same(estimate, ranks[node][1][node])
+
+
+def forgotten(rank, in_a_thread):
+    jobs = [build(1)]
+    train(*jobs[0], 3)
+    if in_a_thread:
+        threading.Thread(target=jobs.clear).start()
+    else:
+        jobs.clear()
+    while any(thread.name.startswith("torch_adc") for thread in threading.enumerate()):
+        time.sleep(0.01)
+    return threading.active_count()
+
+
+@pytest.mark.parametrize("in_a_thread", [False, True])
+def test_an_optimizer_that_is_dropped_unclosed_leaves_no_threads(in_a_thread):
+    assert max(launch(forgotten, 2, in_a_thread, timeout=30)) <= 2

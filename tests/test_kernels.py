@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torch_adc.kernels import lattice, mixing, noise, rounding, runtime, symbols
+from torch_adc.kernels import lattice, mixing, noise, rounding, runtime, scattered, symbols
 
 from .support.jobs import same
 
@@ -20,7 +20,7 @@ def agree(monkeypatch):
         monkeypatch.setattr(runtime, "_ELEMENTS_PER_THREAD", 100)
         monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
         same(compute(), expected)
-        monkeypatch.setattr(runtime, "LOOP_DEVICES", ())
+        monkeypatch.setattr(runtime, "USE_LOOPS", False)
         same(compute(), expected)
 
     return check
@@ -82,10 +82,10 @@ def test_lattice(agree, dtype, coarsest):
         (x, drift), own = start.clone(), held[:2].clone()
         hidden = (drift / 9).bfloat16()
         moves = lattice.advance(x, OFFSETS, drift, hidden, held, plan)
-        lattice.snap(own, OFFSETS, grid, moves)
-        picked = lattice.sample(
-            x, OFFSETS, np.array([0, 3, 69, 70, SIZE - 1]), np.array([0, 1, 3, 4, 5]), x
-        )
+        lattice.snap(own, slice(2), OFFSETS, grid, moves)
+        columns, starts = np.array([0, 3, 69, 70, SIZE - 1]), np.array([0, 1, 3, 4, 5])
+        rows = scattered.scattered(x, OFFSETS) if runtime.USE_LOOPS else x
+        picked = lattice.sample(rows, hidden, columns, starts, grid[0])
         return x, drift, hidden, moves.dense(SIZE), own, picked
 
     agree(compute)

@@ -25,11 +25,12 @@ class Replicas(nn.ModuleList):
                     f"input {position} has shape {tuple(value.shape)}: stack one batch for each of "
                     f"the {len(self)} replicas along the first dimension"
                 )
-        if any(replica.training != self[0].training for replica in self):
+        replicas = list(self)
+        if len({replica.training for replica in replicas}) > 1:
             raise ValueError(
                 "some replicas are in eval mode: call train() or eval() on all of them"
             )
-        parameters, buffers = _by_name(list(self), "", {}, {})
+        parameters, buffers = _by_name(replicas, "", {}, {})
         stacked: dict[int, Tensor] = {}  # by identity, so that tied tensors stay tied
         for tensors in (*parameters.values(), *buffers.values()):
             if id(tensors[0]) not in stacked:
@@ -37,7 +38,9 @@ class Replicas(nn.ModuleList):
         state = {name: stacked[id(each[0])] for name, each in (parameters | buffers).items()}
 
         def run(own: dict[str, Tensor], *arguments: Any) -> Any:
-            return torch.func.functional_call(self[0], own, arguments, options, tie_weights=False)
+            return torch.func.functional_call(
+                replicas[0], own, arguments, options, tie_weights=False
+            )
 
         dims = (0, *(0 if isinstance(value, Tensor) else None for value in inputs))
         result = torch.vmap(run, dims, randomness="different")(state, *inputs)

@@ -3,6 +3,7 @@ import torch
 
 from ..compressors import Compressor
 from ..kernels import lattice
+from ..kernels.mixing import Weights
 from ..kernels.runtime import Array
 from ..kernels.symbols import Sparse
 from ..settings import describe, number
@@ -47,34 +48,53 @@ class LatticeADC(Algorithm):
             )
 
     def _before_update(self, nodes: Nodes) -> None:
-        nodes._before = control.sample(nodes)
+        nodes._before = _sample(nodes)
 
     def step(self, nodes: Nodes) -> None:
-        offsets, x = nodes._vectors.offsets, control.sample(nodes)
-        gains, grids = _apply_messages(nodes)
-        state = control.observe(nodes, x - nodes._before, self.coarseness)
-        plan = control.plan(nodes, state, x, gains, grids, self.coarseness)
-        drift, hidden = nodes.memory("drift"), nodes.memory("hidden", torch.bfloat16)
-        whole = x + control.sample_of(nodes, hidden)
-        moves = lattice.advance(
-            nodes._vectors.rows(), offsets, drift, hidden, nodes.estimates, plan
-        )
-        control.keep(nodes, state, control.sample(nodes) + control.sample_of(nodes, hidden) - whole)
-        gain = control.drift_gain(nodes, state, self.coarseness) * self.drift_correction
-        floats = np.concatenate([gain, plan.grid], axis=1, dtype=plan.grid.dtype)
-        nodes._send(Payload(moves, floats), control.amplification(nodes, plan))
+        vectors, weights, dial = nodes._vectors, nodes._place.weights, self.coarseness
+        picked, z = control.sampling(vectors.offsets.tobytes()), _sample(nodes)
+        heard = _apply_messages(nodes)
+
+        nodes._scalars = nodes._scalars or control.start(len(z), picked, dial)._asdict()
+        state, lr = control.State(**nodes._scalars), vectors.rates()
+        keep = np.empty(lr.shape, weights.values.dtype)
+        control.observe(state, picked, z - nodes._before, lr, keep)
+        chosen = control.choose(state, picked, z, weights, heard, dial, vectors.eps)
+        if not self.drift_correction:
+            chosen[:, 0] = 0
+        eta = control.mixing_rate(dial, nodes._place.topology._extremes[1])
+        mixing, drifting = (Weights(*weights[:2], w) for w in control.weigh(weights, heard, eta))
+
+        plan = lattice.Plan(mixing, drifting, keep, chosen[:, 1:].copy())
+        buffers = nodes.memory("drift"), _hidden(nodes), nodes.estimates
+        moves = lattice.advance(vectors.rows(), vectors.offsets, *buffers, plan)
+        grid = control.remember(state, picked, _sample(nodes) - z)
+        nodes._send(Payload(moves, chosen), amplification=1 / grid)
 
 
-def _apply_messages(nodes: Nodes) -> tuple[Array, Array]:
+def _hidden(nodes: Nodes) -> torch.Tensor:
+    """z − x."""
+    return nodes.memory("hidden", torch.bfloat16)
+
+
+def _sample(nodes: Nodes) -> Array:
+    vectors = nodes._vectors
+    columns, starts, _, _ = control.sampling(vectors.offsets.tobytes())
+    return lattice.sample(
+        vectors.rows(), _hidden(nodes), columns, starts, nodes._place.weights.values
+    )
+
+
+def _apply_messages(nodes: Nodes) -> Array:
     """Move the estimates. Returns each held node's drift gain and grids, or zeros if none came."""
     offsets, estimates = nodes._vectors.offsets, nodes.estimates
     nodes._peak = float  # lets go of the symbols
-    floats = np.zeros((len(estimates), len(offsets)))
+    heard = np.zeros((estimates.shape[0], len(offsets)))
     for rows, payload in nodes._channel.receive() if nodes.in_flight else ():
         assert isinstance(payload.symbols, Sparse) and payload.floats is not None
-        floats[rows] = payload.floats
-        lattice.snap(estimates[rows], offsets, floats[rows, 1:], payload.symbols)
-    return floats[:, 0], floats[:, 1:]
+        heard[rows] = payload.floats
+        lattice.snap(estimates, rows, offsets, heard[rows, 1:].copy(), payload.symbols)
+    return heard
 
 
 class _Lattice(Compressor):

@@ -1,154 +1,162 @@
 """How LatticeADC chooses its grids and drift gain, from a sample of each tensor.
 
-Arrays have a row for each local node, and a column for each tensor or each sampled coordinate. The
-constants were tuned on the validation splits of the jobs in `benchmarks/`.
+The loops are compiled because, for a small model, a hundred NumPy calls would cost more than the
+step itself. The constants were tuned on the validation splits of the jobs in `benchmarks/`.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from ..kernels import lattice
-from ..kernels.runtime import Array
-from .nodes import Nodes
+from ..kernels.mixing import Weights
+from ..kernels.runtime import Array, compiled
 
 GRID = 27.5  # in typical updates, at coarseness 1
 MIXING = 0.65  # η, at coarseness 1
 STABLE = 0.87  # the largest η·(1 − λ_N): beyond it, mixing with a step's delay oscillates
 SAMPLE = 1024  # coordinates of each tensor
-DECAY = 0.98  # of the running means
 LEAK = 0.004  # 1 − ρ; lets the drift terms sum to zero again after a node is lost
 SKEW = 0.10, 0.25  # the gate opens between these; IID shards mostly stay below 0.07
+_FAST, _SLOW = 0.02, 0.01  # the weight of the newest value in running means
 
-State = dict[str, Array]
+# Each tensor's statistics. Updates are measured per unit of learning rate.
+_LR, _PEAK, _WEIGHT, _SQUARE, _OPPOSED, _GRID, _PACE = range(7)
 
 
-class _Sampling(NamedTuple):
+class Sampling(NamedTuple):
+    """Tensor t is sampled at `columns[starts[t]:starts[t + 1]]`."""
+
     columns: Array
     starts: Array
-    counts: Array
     shares: Array  # of all parameters
     fineness: Array  # small tensors matter more for their bytes, and get finer grids
 
 
+class State(NamedTuple):
+    """Each has a row for each local node."""
+
+    tensors: Array
+    gate: Array  # from 0 on IID data to 1 under skew
+    pull: Array  # how gossip has been moving each sampled coordinate
+
+
 @functools.lru_cache(maxsize=16)
-def _sampling_for(offsets: bytes) -> _Sampling:
+def sampling(offsets: bytes) -> Sampling:
     firsts = np.frombuffer(offsets, np.int64)
     sizes, scatter = np.diff(firsts), np.sort(np.arange(SAMPLE) * (5**0.5 - 1) / 2 % 1)
     picks = [np.arange(n) if n <= SAMPLE else (scatter * n).astype(np.int64) for n in sizes]
     counts, shares = np.minimum(sizes, SAMPLE), sizes / sizes.sum()
     columns = np.concatenate(picks) + np.repeat(firsts[:-1], counts)
     fineness = np.minimum(1, sizes / (sizes * shares).sum()) ** 0.4
-    return _Sampling(columns, np.concatenate([[0], counts.cumsum()]), counts, shares, fineness)
+    return Sampling(columns, np.concatenate([[0], counts.cumsum()]), shares, fineness)
 
 
-def _sampling(nodes: Nodes) -> _Sampling:
-    return _sampling_for(nodes._vectors.offsets.tobytes())
-
-
-def sample(nodes: Nodes) -> Array:
-    vectors, picked = nodes._vectors, _sampling(nodes)
-    return lattice.sample(
-        vectors.rows(), vectors.offsets, picked.columns, picked.starts, nodes.estimates
+def start(nodes: int, picked: Sampling, coarseness: float) -> State:
+    """The gate starts open, so that skewed data is safe before it has been noticed."""
+    return State(
+        np.zeros((nodes, len(picked.shares), _PACE + 1)),
+        np.full((nodes, 1), min(1.0, coarseness**-2)),
+        np.zeros((nodes, len(picked.columns))),
     )
 
 
-def sample_of(nodes: Nodes, local: Tensor) -> Array:
-    columns = torch.from_numpy(_sampling(nodes).columns).to(local.device)
-    return local.index_select(1, columns).double().cpu().numpy()
+def mixing_rate(coarseness: float, smallest_eigenvalue: float) -> float:
+    return min(
+        MIXING / max(1, coarseness) ** 0.5, STABLE / max(round(1 - smallest_eigenvalue, 3), 1)
+    )
 
 
-def _tensor_means(picked: _Sampling, values: Array) -> Array:
-    return np.add.reduceat(values, picked.starts[:-1], axis=1) / picked.counts
+@compiled
+def observe(state: State, picked: Sampling, u: Array, lr: Array, keep: Array) -> None:
+    """Take in a sampled update, and fill `keep` with ρ, which shrinks c along with the rate.
 
-
-def _node_means(picked: _Sampling, values: Array) -> Array:
-    return (values * picked.shares).sum(1, keepdims=True)
-
-
-def observe(nodes: Nodes, u: Array, coarseness: float) -> State:
-    """The running statistics after this update. They are per unit of learning rate.
-
-    Under skew, gossip keeps undoing what the optimizer does. `opposed` / `square` measures that,
-    and moves the `gate` between 0 and 1.
+    Under skew, gossip keeps undoing what the optimizer does. `opposed` / `square` measures that.
     """
-    picked, lr = _sampling(nodes), nodes._vectors.rates()
-    old = nodes._scalars or {
-        **dict.fromkeys(("lr", "peak", "weight", "square", "opposed", "grid"), np.zeros_like(lr)),
-        "gate": np.full((len(lr), 1), min(1, coarseness**-2)),
-        "pull": np.zeros_like(u),
-    }
-    u = np.nan_to_num(u, nan=0, posinf=0, neginf=0) if not np.isfinite(u.sum()) else u
-    square = _tensor_means(picked, u * u)
-    moved = (lr > 0) & (square > 0)  # a tensor that stood still says nothing about its grid
-    rate, unit = np.where(moved, 1 - DECAY, 0), np.where(lr > 0, lr, old["lr"]) + 1e-150
-    new = dict(old, lr=unit, peak=np.maximum(old["peak"], unit))
-    new["keep"] = (1 - LEAK) * np.minimum(1, unit / np.where(old["lr"] > 0, old["lr"], unit))
-    opposed = -_tensor_means(picked, u * old["pull"]) / unit
-    for name, value in ("weight", 1), ("square", square / unit**2), ("opposed", opposed):
-        new[name] = old[name] + rate * (np.where(moved, value, 0) - old[name])
-    skew = _node_means(picked, new["opposed"] / (new["square"] + 1e-300))
-    wanted = np.minimum(np.maximum((skew - SKEW[0]) / (SKEW[1] - SKEW[0]), 0), 1)
-    new["gate"] = old["gate"] + _node_means(picked, rate * unit / new["peak"]) * (
-        wanted - old["gate"]
-    )
-    new["pace"] = np.where(moved, 0.01, 0)
-    return new
+    for node in range(len(u)):
+        skew = speed = 0.0
+        for t in range(len(picked.shares)):
+            stats, a, b = state.tensors[node, t], picked.starts[t], picked.starts[t + 1]
+            unit = max(lr[node, t] if lr[node, t] > 0 else stats[_LR], 1e-150)
+            keep[node, t] = (1 - LEAK) * (unit / stats[_LR] if unit < stats[_LR] else 1.0)
+            stats[_LR], stats[_PEAK], stats[_PACE] = unit, max(stats[_PEAK], unit), 0.0
+            square = opposed = 0.0
+            for k in range(a, b):
+                square += u[node, k] * u[node, k]
+                opposed -= u[node, k] * state.pull[node, k]
+            if lr[node, t] > 0 and 0 < square < np.inf:  # standing still says nothing of the grid
+                stats[_WEIGHT] += _FAST * (1 - stats[_WEIGHT])
+                stats[_SQUARE] += _FAST * (square / (b - a) / unit**2 - stats[_SQUARE])
+                stats[_OPPOSED] += _FAST * (opposed / (b - a) / unit - stats[_OPPOSED])
+                stats[_PACE] = _SLOW
+                speed += picked.shares[t] * _FAST * unit / stats[_PEAK]
+            skew += picked.shares[t] * stats[_OPPOSED] / (stats[_SQUARE] + 1e-300)
+        wanted = min(max((skew - SKEW[0]) / (SKEW[1] - SKEW[0]), 0.0), 1.0)
+        state.gate[node, 0] += speed * (wanted - state.gate[node, 0])
 
 
-def plan(
-    nodes: Nodes, state: State, x: Array, gains: Array, grids: Array, coarseness: float
-) -> lattice.Plan:
-    """This step's coefficients, given the drift gains and grids that the held nodes last sent."""
-    weights, picked, gate = nodes._place.weights, _sampling(nodes), state["gate"]
-    dtype, owners = weights.values.dtype, np.repeat(np.arange(len(x)), np.diff(weights.starts))
-    coarsest, odd = np.zeros_like(state["grid"]), np.zeros(state["grid"].shape, bool)
-    np.maximum.at(coarsest, owners, grids[weights.rows])
-    np.logical_or.at(odd, owners, grids[weights.rows] != grids[owners])
-
-    # Disagreement between nodes shrinks as √lr, so the grid does too, down to a floor.
-    floor = np.minimum(1, 0.1 * coarseness * (1 - gate) + 0.02 * gate)
-    decay = np.maximum(np.sqrt(state["lr"] / state["peak"]), floor)
-    update = state["peak"] * np.sqrt(state["square"] / (state["weight"] + 1e-300))
-    target = GRID * coarseness * update * picked.fineness * decay * (1 - 0.55 * gate)
-    # A node that barely trains a tensor would otherwise echo its neighbours' moves in fine detail.
-    resolution = nodes._vectors.eps * np.nan_to_num(_tensor_means(picked, np.abs(x)))
-    target = np.minimum(
-        np.maximum(np.maximum(target, coarsest / 4), resolution + 2.0**-100), 2.0**100
-    )
-    # Hysteresis avoids the traffic of a change of grid, but must not keep neighbours apart.
-    stay = (target < 1.62 * state["grid"]) & (state["grid"] < 1.62 * target) & ~odd
-    state["grid"] = np.where(stay, state["grid"], np.ldexp(0.5, np.frexp(target * 2**0.5)[1]))
-
-    spread = round(2 - nodes._place.topology.max_step_size(1), 3)  # 1 − λ_N
-    eta = min(MIXING / max(1, coarseness) ** 0.5, STABLE / max(spread, 1))
-    mixing = eta * weights.values.astype(np.float64)
-    drifting = mixing * np.maximum(gains[weights.rows], gains[owners])  # the same at both ends
-    return lattice.Plan(
-        weights._replace(values=mixing.astype(dtype)),
-        weights._replace(values=drifting.astype(dtype)),
-        state.pop("keep").astype(dtype),
-        state["grid"].astype(dtype),
-    )
-
-
-def keep(nodes: Nodes, state: State, gossiped: Array) -> None:
-    """Store the statistics, with a running mean of how gossip moves the sampled coordinates."""
-    counts, pace = _sampling(nodes).counts, state.pop("pace")
-    share = np.repeat(pace / state["lr"], counts, axis=1)
-    state["pull"] = state["pull"] * np.repeat(1 - pace, counts, axis=1) + share * gossiped
-    nodes._scalars = state
+@compiled
+def choose(
+    state: State,
+    picked: Sampling,
+    x: Array,
+    weights: Weights,
+    heard: Array,
+    coarseness: float,
+    eps: float,
+) -> Array:
+    """Each node's drift gain and then its grids. `heard` has those of the last step."""
+    chosen = np.empty((len(x), heard.shape[1]), weights.values.dtype)
+    for node in range(len(x)):
+        gate, progress = state.gate[node, 0], 0.0
+        floor = min(1.0, 0.1 * coarseness * (1 - gate) + 0.02 * gate)
+        for t in range(len(picked.shares)):
+            stats, a, b = state.tensors[node, t], picked.starts[t], picked.starts[t + 1]
+            progress += picked.shares[t] * stats[_LR] / stats[_PEAK]
+            update = stats[_PEAK] * math.sqrt(stats[_SQUARE] / (stats[_WEIGHT] + 1e-300))
+            # Disagreement between nodes shrinks as √lr, so the grid does too, down to a floor.
+            decay = max(math.sqrt(stats[_LR] / stats[_PEAK]), floor)
+            target = GRID * coarseness * update * picked.fineness[t] * decay * (1 - 0.55 * gate)
+            agreed, size = True, 0.0
+            for k in range(weights.starts[node], weights.starts[node + 1]):
+                theirs = heard[weights.rows[k], 1 + t]
+                agreed &= theirs == heard[node, 1 + t]
+                target = max(target, theirs / 4)  # or an idle node would echo moves in fine detail
+            for k in range(a, b):
+                size += abs(x[node, k]) / (b - a)
+            resolution = eps * size if size < np.inf else 0.0
+            target = min(max(target, resolution + 2.0**-100), 2.0**100)
+            # Hysteresis avoids the traffic of a change of grid, but must not keep neighbours apart.
+            if not (agreed and stats[_GRID] / 1.62 < target < 1.62 * stats[_GRID]):
+                stats[_GRID] = math.ldexp(0.5, math.frexp(target * 2**0.5)[1])
+            chosen[node, 1 + t] = stats[_GRID]
+        idle = 0.01 / max(1.0, coarseness) ** 2
+        chosen[node, 0] = idle + min(0.2, 0.06 / math.sqrt(progress)) * gate
+    return chosen
 
 
-def drift_gain(nodes: Nodes, state: State, coarseness: float) -> Array:
-    progress = _node_means(_sampling(nodes), state["lr"] / state["peak"])
-    idle = 0.01 / max(1, coarseness) ** 2
-    return idle + np.minimum(0.2, 0.06 / np.sqrt(progress)) * state["gate"]
+@compiled
+def weigh(weights: Weights, heard: Array, eta: float) -> tuple[Array, Array]:
+    """η·W, and that times each link's drift gain, on which both of its ends agree."""
+    mixing, drifting = np.empty_like(weights.values), np.empty_like(weights.values)
+    for node in range(len(weights.starts) - 1):
+        for k in range(weights.starts[node], weights.starts[node + 1]):
+            mixing[k] = weight = eta * weights.values[k]
+            drifting[k] = weight * max(heard[node, 0], heard[weights.rows[k], 0])
+    return mixing, drifting
 
 
-def amplification(nodes: Nodes, plan: lattice.Plan) -> float:
-    """One over the geometric mean of all parameters' grids."""
-    return float(2 ** -_node_means(_sampling(nodes), np.log2(plan.grid)).mean())
+@compiled
+def remember(state: State, picked: Sampling, gossiped: Array) -> float:
+    """Take in how gossip moved the sample. Returns the geometric mean of all parameters' grids."""
+    mean = 0.0
+    for node in range(len(gossiped)):
+        for t in range(len(picked.shares)):
+            pace, unit = state.tensors[node, t, _PACE], state.tensors[node, t, _LR]
+            mean += picked.shares[t] * math.log2(state.tensors[node, t, _GRID]) / len(gossiped)
+            for k in range(picked.starts[t], picked.starts[t + 1]):
+                state.pull[node, k] = (1 - pace) * state.pull[node, k] + pace / unit * gossiped[
+                    node, k
+                ]
+    return 2.0**mean

@@ -120,7 +120,7 @@ def advance(
     if max(faults) >= 0:
         raise NotFinite(*divmod(min(fault for fault in faults if fault >= 0), held.shape[1]))
     moves = parts[0] if len(parts) == 1 else _side_by_side(parts)
-    return moves._replace(values=narrowed(moves.values))
+    return Sparse(moves.starts, moves.columns, narrowed(moves.values))
 
 
 def _side_by_side(parts: tuple[Sparse, ...]) -> Sparse:
@@ -179,33 +179,35 @@ def _snap_loop(into: Array, offsets: Array, grids: Array, moves: Sparse) -> None
                 k += 1
 
 
-def snap(into: torch.Tensor, offsets: Array, grids: Array, moves: Sparse) -> None:
+def snap(held: torch.Tensor, rows: slice, offsets: Array, grids: Array, moves: Sparse) -> None:
     """Move estimates by whole lattice points. One that lies between two counts the next as one."""
-    if use_loops(into):
-        _snap_loop(into.numpy(), offsets, grids, moves)
+    if use_loops(held):
+        _snap_loop(held.numpy()[rows], offsets, grids, moves)
         return
+    into = held[rows]
     steps = to_numbers(torch.from_numpy(moves.dense(into.shape[1])).to(into.device))
     sign, grid = steps.sign(), _spread(grids, offsets, into).double()
     into.copy_(torch.where(steps == 0, into, (sign * (sign / grid * into).floor() + steps) * grid))
 
 
 @compiled
-def _sample_loop(x: Scattered, columns: Array, starts: Array, like: Array, out: Array) -> None:
+def _sample_loop(x: Scattered, hidden: Array, columns: Array, starts: Array, like: Array) -> Array:
+    out = np.empty((len(hidden), len(columns)))
     for row in range(len(out)):
         for tensor in range(len(starts) - 1):
-            first = x.offsets[tensor]
+            first, back = x.offsets[tensor], hidden[row]
             live = piece(x, row, tensor, first, x.offsets[tensor + 1], like)
             for k in range(starts[tensor], starts[tensor + 1]):
-                prefetch(live, columns[min(k + _AHEAD, starts[tensor + 1] - 1)] - first)
-                out[row, k] = live[np.uint64(columns[k] - first)]
-
-
-def sample(x: Rows, offsets: Array, columns: Array, starts: Array, like: torch.Tensor) -> Array:
-    """x[:, columns] as float64, where tensor t has the columns `starts[t]:starts[t + 1]`."""
-    if not use_loops(like):
-        assert isinstance(x, torch.Tensor)
-        return x[:, torch.from_numpy(columns).to(x.device)].double().cpu().numpy()
-    x = scattered(x, offsets)
-    out = np.empty((len(x.addresses), len(columns)))
-    _sample_loop(x, columns, starts, like.numpy(), out)
+                soon = columns[min(k + _AHEAD, starts[tensor + 1] - 1)]
+                prefetch(live, soon - first)
+                prefetch(back, soon)
+                out[row, k] = np.float64(live[columns[k] - first]) + _widen(back[columns[k]])
     return out
+
+
+def sample(x: Rows, hidden: torch.Tensor, columns: Array, starts: Array, like: Array) -> Array:
+    """(x + h)[:, columns] in float64. Tensor t has `columns[starts[t]:starts[t + 1]]`."""
+    if isinstance(x, Scattered):
+        return _sample_loop(x, hidden.view(torch.int16).numpy(), columns, starts, like)
+    picked = torch.from_numpy(columns).to(x.device)
+    return (x.index_select(1, picked).double() + hidden.index_select(1, picked)).cpu().numpy()

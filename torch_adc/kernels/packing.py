@@ -9,7 +9,7 @@ import numpy as np
 from . import codes, gaps
 from .runtime import Array, compiled
 from .symbols import Sparse
-from .varints import put_varint
+from .varints import put_varint, read_varints
 
 SPARSE = 0  # a body's first byte, which is otherwise the code width
 _SPARSE_DENSITY = 0.16  # below it, packed codes end up more than 5% above their entropy
@@ -70,3 +70,16 @@ def pack_dense(symbols: Array) -> tuple[Array, Array]:
             out[at] = width
             cuts[row, 2] = codes.put_codes(values, width, out, at + 1, tail)
     return out, cuts
+
+
+@compiled
+def read_sparse(padded: Array, size: int) -> tuple[Array, Array, Array]:
+    """The fields of a one-row `Sparse` from a padded body, with no starts if it is malformed."""
+    data, starts = padded[: -gaps.PADDING], np.zeros(2, np.int64)
+    at = read_varints(data, 1, starts[1:])
+    good = at > 0 and 0 <= starts[1] <= min(size, 4 * len(data))
+    count = starts[1] if good else 0
+    columns, values = np.empty(count, np.uint32), np.empty(count, np.int64)
+    at = gaps.read_gaps(padded, at, size, columns, values) if good else -1
+    good = at >= 0 and gaps.read_magnitudes(data, at, values)
+    return starts[: 2 if good else 0], columns, values

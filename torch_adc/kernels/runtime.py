@@ -13,7 +13,7 @@ Integer = Any  # inside a compiled loop, where Python's and NumPy's integers are
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")
 
-LOOP_DEVICES: tuple[str, ...] = ("cpu",)
+USE_LOOPS = True  # turning this off runs the torch twins on the CPU too
 BLOCK = 2048  # columns worked on at a time, so that temporaries stay in the first-level cache
 _ELEMENTS_PER_THREAD = 1 << 20  # below this a thread costs more than it saves
 
@@ -29,7 +29,7 @@ def compiled(function: _Function) -> _Function:
 
 def use_loops(tensor: torch.Tensor) -> bool:
     """Whether the compiled loops serve this tensor, as opposed to their torch twins."""
-    return tensor.device.type in LOOP_DEVICES
+    return USE_LOOPS and tensor.is_cpu
 
 
 def over_columns(

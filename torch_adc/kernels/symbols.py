@@ -32,10 +32,17 @@ class Sparse(NamedTuple):
         return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
 
 
+@compiled
+def _fit_int16(symbols: Array) -> bool:
+    misfits = False
+    for symbol in symbols:
+        misfits |= not -(2**15) < symbol < 2**15
+    return not misfits
+
+
 def narrowed(symbols: Array) -> Array:
     """int64 symbols as int16 if they fit. The compiled loops take those two types."""
-    fit = symbols.min(initial=0) > -(2**15) and symbols.max(initial=0) < 2**15
-    return symbols.astype(np.int16) if fit else symbols
+    return symbols.astype(np.int16) if _fit_int16(symbols.ravel()) else symbols
 
 
 @compiled

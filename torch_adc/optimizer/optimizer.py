@@ -1,5 +1,6 @@
 """The torch.optim face of a job."""
 
+import threading
 import warnings
 import weakref
 from collections.abc import Callable
@@ -28,6 +29,14 @@ def _of_base(name: str) -> Any:
         lambda self: getattr(self._job.base, name),
         lambda self, value: setattr(self._job.base, name, value),
     )
+
+
+def _close_unreferenced(job: Job) -> None:
+    """The garbage collector may call this in a link's own thread, which closing has to wait for."""
+    if threading.current_thread() is threading.main_thread():
+        job.close()
+    else:
+        threading.Thread(target=job.close, daemon=False).start()
 
 
 class DecentralizedOptimizer(Optimizer, Joinable):
@@ -94,7 +103,9 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         )
         self.__setstate__({"_job": job, "_process_group": process_group})
         if job.transport.links:
-            weakref.finalize(self, job.close)  # also at exit, before threads are torn down
+            weakref.finalize(
+                self, _close_unreferenced, job
+            )  # also at exit, before threads are torn down
 
     _job: Job
     _process_group: Any

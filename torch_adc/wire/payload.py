@@ -57,7 +57,9 @@ def read_symbols(streams: list[Bytes], size: int) -> Packed | Sparse:
     padded = np.frombuffer(b"".join([*streams, bytes(gaps.PADDING)]), np.uint8)
     data, width = padded[: -gaps.PADDING], int(padded[0])
     if width == packing.SPARSE:
-        return _read_sparse(padded, data, size)
+        starts, columns, values = packing.read_sparse(padded, size)
+        _require(len(starts), "count, position or magnitude")
+        return Sparse(starts, columns, narrowed(values))
     _require(width in (2, 4, 8), "code width")
     length = (size * width + 7) // 8
     _require(1 + length <= len(data), "length")
@@ -68,17 +70,6 @@ def read_symbols(streams: list[Bytes], size: int) -> Packed | Sparse:
     escaped = np.empty(len(escapes), np.int64)
     _require(read_varints(data, 1 + length, escaped) == len(data), "length")
     return Packed(size, width, words.view(np.uint8), escapes, narrowed(escaped))
-
-
-def _read_sparse(padded: Array, data: Array, size: int) -> Sparse:
-    declared = np.zeros(1, np.int64)
-    start, count = read_varints(data, 1, declared), int(declared[0])
-    _require(start > 0 and 0 <= count <= min(size, 4 * len(data)), "count")
-    columns, values = np.empty(count, np.uint32), np.empty(count, np.int64)
-    end = gaps.read_gaps(padded, start, size, columns, values)
-    _require(end >= 0, "position")
-    _require(gaps.read_magnitudes(data, end, values), "magnitude")
-    return Sparse(np.array([0, count]), columns, narrowed(values))
 
 
 def _require(condition: object, what: str) -> None:
