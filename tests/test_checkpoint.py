@@ -246,3 +246,17 @@ def test_a_plain_optimizers_state_is_a_warm_start():
     with pytest.warns(UserWarning, match="not bit for bit"):
         optimizer.load_state_dict(torch.optim.SGD(replicas.parameters(), lr=0.7).state_dict())
     assert optimizer.param_groups[0]["lr"] == 0.7
+
+
+def test_a_folder_that_another_rank_removes_is_passed_over(saved, monkeypatch):
+    old, scandir = saved / "save-000000", os.scandir
+    old.mkdir()
+
+    def racing(path):
+        if os.fspath(path) == str(old):
+            old.rmdir()
+        return scandir(path)
+
+    monkeypatch.setattr(os, "scandir", racing)
+    load_checkpoint(saved, optimizer := build(3)[1])
+    assert optimizer.stats().step == 5 and not old.exists()

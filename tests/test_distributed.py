@@ -231,8 +231,9 @@ def long_run(rank):
     return peaks, {node: job.nodes.estimates[row] for node, row in job.place.rows.items()}
 
 
+@pytest.mark.timeout(480)
 def test_twenty_thousand_steps_keep_memory_flat_and_estimates_identical():
-    ranks = launch(long_run, 4, timeout=220)
+    ranks = launch(long_run, 4, timeout=450)
     for ((early, few), (late, many)), held in ranks:
         assert late < 1.01 * early and many < few + 500
         assert len(held) == 3

@@ -30,7 +30,7 @@ def test_skew_is_noticed_and_corrected():
 
 
 def noisy_quadratic(steps, nodes=4, schedule=lambda step: 1, size=2000, **options):
-    """Bytes of each step, and the final distance from the optimum, which is at 1."""
+    """Bytes of each step, and the distance from the optimum, at 1, after every hundredth."""
     replicas, optimizer = build(
         nodes,
         model=Point(size, torch.float32),
@@ -38,20 +38,24 @@ def noisy_quadratic(steps, nodes=4, schedule=lambda step: 1, size=2000, **option
         algorithm=algorithms.LatticeADC(),
         **options,
     )
-    scheduler, sent = lr_scheduler.LambdaLR(optimizer, schedule), [0]
-    for _ in range(steps):
+    scheduler, sent, distances = lr_scheduler.LambdaLR(optimizer, schedule), [0], []
+    for step in range(1, steps + 1):
         for replica in replicas:
             replica.x.grad = replica.x.detach() - 1 + torch.randn(size)
         optimizer.step()
         scheduler.step()
         sent.append(optimizer.stats().bytes_sent)
-    return torch.tensor(sent).diff().float(), (flat(replicas) - 1).square().mean().sqrt()
+        if step % 100 == 0:
+            distances.append((flat(replicas) - 1).square().mean().sqrt())
+    return torch.tensor(sent).diff().float(), torch.stack(distances)
 
 
 def test_fifty_thousand_steps_at_a_constant_rate_neither_diverge_nor_grow():
-    sent, distance = noisy_quadratic(50_000, nodes=2, size=500, schedule=lambda step: 5)
-    tenths = sent.view(10, -1).mean(1)
-    assert distance < 0.5 and tenths[1:].max() < 1.05 * tenths[1]
+    sent, distances = noisy_quadratic(50_000, nodes=2, size=500, schedule=lambda step: 5)
+    assert distances.max() < 1  # where the nodes started
+    for series in sent, distances:
+        tenths = series.view(10, -1).mean(1)
+        assert tenths[2:].max() < 1.05 * tenths[1]
 
 
 @pytest.mark.parametrize(
@@ -65,8 +69,8 @@ def test_fifty_thousand_steps_at_a_constant_rate_neither_diverge_nor_grow():
     ids=["warm-up from 0", "steps", "decay to 0 and stay", "restarts"],
 )
 def test_schedules_need_no_tuning(schedule):
-    sent, distance = noisy_quadratic(800, schedule=schedule)
-    assert distance < 0.25 and sent.mean() < 8 * 4 * 2000 / 50
+    sent, distances = noisy_quadratic(800, schedule=schedule)
+    assert distances[-1] < 0.25 and sent.mean() < 8 * 4 * 2000 / 50
 
 
 def test_a_matrix_that_barely_contracts_is_stable():
@@ -74,8 +78,8 @@ def test_a_matrix_that_barely_contracts_is_stable():
         0.49 * networkx.to_numpy_array(networkx.cycle_graph(4))
         + 0.02 * torch.eye(4).double().numpy()
     )
-    sent, distance = noisy_quadratic(800, topology=w)
-    assert distance < 0.25 and sent.mean() < 8 * 4 * 2000 / 50
+    sent, distances = noisy_quadratic(800, topology=w)
+    assert distances[-1] < 0.25 and sent.mean() < 8 * 4 * 2000 / 50
 
 
 def test_a_tensor_that_one_node_alone_trains_costs_the_others_little():

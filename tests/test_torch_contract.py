@@ -21,7 +21,7 @@ BASES = {}
 for name, kind in vars(optim).items():
     if inspect.isclass(kind) and name not in ("Optimizer", "LBFGS", "SparseAdam"):
         BASES[name] = kind
-        for flag in {"foreach", "fused"} & set(inspect.signature(kind).parameters):
+        for flag in sorted({"foreach", "fused"} & set(inspect.signature(kind).parameters)):
             BASES[f"{name}-{flag}"] = partial(kind, **{flag: True})
 
 
@@ -116,12 +116,12 @@ def with_parameters_unfrozen_and_added(nodes, rule="adc"):
     for node, replica in zip(optimizer.local_nodes, replicas, strict=True):
         replica.append(mlp(seed=node)[0])  # a new layer, which starts differently on each node
         optimizer.add_param_group({"params": replica[2:].parameters(), "lr": 0.01})
+    apart = optimizer.consensus_error()
     train(replicas, optimizer, 3)
     optimizer.zero_grad()
-    before = optimizer.consensus_error()
     for _ in range(30):
         optimizer.step()
-    assert optimizer.consensus_error() < before / (2 if rule == "lattice" else 5)
+    assert optimizer.consensus_error() < apart / (5 if rule == "lattice" else 25)  # it has a grid
     return flat(replicas)
 
 

@@ -5,6 +5,7 @@ then are older saves removed. Ranks need not share a file system.
 """
 
 import contextlib
+import glob
 import os
 import re
 import secrets
@@ -121,9 +122,11 @@ def _together(job: Job, call: str, work: Callable[[], _Result]) -> dict[int, _Re
 
 def _files(root: Path) -> list[_File]:
     found = []
-    for path in root.glob("save-*/node-*"):
-        if match := _NAME.fullmatch(path.relative_to(root).as_posix()):
-            found.append(_File(int(match[1]), int(match[2]), int(match[3]), not match[4], path))
+    # Unlike Path.glob, this passes over a folder that another rank is just removing.
+    for name in map(Path, glob.glob("save-*/node-*", root_dir=root)):
+        if match := _NAME.fullmatch(name.as_posix()):
+            save, node, total = map(int, match.groups()[:3])
+            found.append(_File(save, node, total, not match[4], root / name))
     return found
 
 
