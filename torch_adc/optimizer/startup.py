@@ -172,4 +172,4 @@ def _diameter(place: Neighborhood) -> int:
 
     _, sources, targets, _ = place.topology._edges
     pairs = set(zip(place.owners[sources].tolist(), place.owners[targets].tolist(), strict=True))
-    return int(networkx.diameter(networkx.Graph(pairs))) if pairs else 0
+    return int(networkx.diameter(networkx.from_edgelist(pairs))) if pairs else 0
