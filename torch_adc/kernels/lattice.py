@@ -46,8 +46,8 @@ def _widen(bits: np.int16) -> np.float32:
 @compiled
 def _advance_loop(
     x: Scattered, drift: Array, hidden: Array, held: Array, plan: Plan, start: int, stop: int
-) -> tuple[Sparse, int]:
-    """Also returns the flat index of the first value that is not finite, or -1."""
+) -> tuple[Array, Array, Array, int]:
+    """The fields of a `Sparse`, and the flat index of the first value not finite, or -1."""
     half, zero = held.dtype.type(0.5), held.dtype.type(0)
     room = 2 * BLOCK + len(drift) * (stop - start) // 16
     starts, found = np.zeros(len(drift) + 1, np.int64), 0
@@ -90,11 +90,11 @@ def _advance_loop(
                     scale = sign * inverse
                     steps = np.floor(scale * ahead[at]) - np.floor(scale * own[at])
                     if not np.isfinite(steps):
-                        return Sparse(starts, columns, values), row * held.shape[1] + columns[k]
+                        return starts, columns, values, row * held.shape[1] + columns[k]
                     values[k] = to_symbol(sign * max(steps, 1.0))
                 found = listed
         starts[row + 1] = found
-    return Sparse(starts, columns[:found], values[:found]), -1
+    return starts, columns[:found], values[:found], -1
 
 
 def advance(
@@ -116,14 +116,15 @@ def advance(
         return _advance_twin(x, offsets, drift, hidden, held, plan)
     bits = hidden.view(torch.int16).numpy()
     arguments = scattered(x, offsets), drift.numpy(), bits, held.numpy(), plan
-    parts, faults = zip(*over_columns(_advance_loop, drift.shape, *arguments), strict=True)
-    if max(faults) >= 0:
-        raise NotFinite(*divmod(min(fault for fault in faults if fault >= 0), held.shape[1]))
+    results = over_columns(_advance_loop, drift.shape, *arguments)
+    if faults := [result[3] for result in results if result[3] >= 0]:
+        raise NotFinite(*divmod(min(faults), held.shape[1]))
+    parts = [Sparse(*result[:3]) for result in results]
     moves = parts[0] if len(parts) == 1 else _side_by_side(parts)
     return Sparse(moves.starts, moves.columns, narrowed(moves.values))
 
 
-def _side_by_side(parts: tuple[Sparse, ...]) -> Sparse:
+def _side_by_side(parts: list[Sparse]) -> Sparse:
     cuts = [
         (p, slice(*p.starts[i : i + 2])) for i in range(len(parts[0].starts) - 1) for p in parts
     ]

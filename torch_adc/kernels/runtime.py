@@ -1,5 +1,6 @@
 """How loops are compiled, cached and spread over threads."""
 
+import contextlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -7,6 +8,8 @@ from typing import Any, TypeVar
 import numba
 import torch
 from numpy.typing import NDArray
+
+from .cache import LoopCache
 
 Array = NDArray[Any]
 Integer = Any  # inside a compiled loop, where Python's and NumPy's integers are one type
@@ -19,12 +22,15 @@ _ELEMENTS_PER_THREAD = 1 << 20  # below this a thread costs more than it saves
 
 
 def compiled(function: _Function) -> _Function:
-    """Compile on first use, and cache beside the source or else in the user's cache directory."""
-    options = {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # numba found nowhere to write
-        return numba.njit(**options)(function)
+    """Compile on first use, and cache on disk.
+
+    A loop that Python calls returns numbers, arrays and plain tuples only: numba crashes if a
+    signal handler raises while it builds a NamedTuple.
+    """
+    loop = numba.njit(nogil=True, error_model="numpy")(function)
+    with contextlib.suppress(RuntimeError):  # numba found nowhere to write
+        loop._cache = LoopCache(function)
+    return loop
 
 
 def use_loops(tensor: torch.Tensor) -> bool:
