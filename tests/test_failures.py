@@ -58,7 +58,8 @@ def raising(rank, fault, folder):
 @pytest.mark.parametrize("fault", SIGNALS)
 def test_every_survivor_names_the_dead_node_and_can_save(fault, tmp_path):
     waits = launch(raising, 4, fault, tmp_path, casualties=[1])
-    assert max(waits) < TIMEOUT + 1  # the second is for four processes on a loaded machine
+    # A death must show well before silence could. A second is left for a loaded machine.
+    assert max(waits) < {"kill": TIMEOUT / 2, "stop": TIMEOUT + 1}[fault]
     assert all(t.isfinite().all() for t in torch.load(tmp_path / "3.pt")[0].values())
 
 

@@ -14,6 +14,7 @@ from ..algorithms.neighborhood import Neighborhood
 from ..compressors import Compressor
 from ..settings import describe, integer
 from ..topology import Topology
+from ..transport import link
 from ..transport.rendezvous import World
 from ..transport.transport import Transport
 from ..wire import messages, records
@@ -48,6 +49,7 @@ def start(
         first.count = len(modules)
         first.terms = {
             "wire version": messages.VERSION,
+            "link version": link.VERSION,
             "model parameter": layout.outline(table),
             "model buffer": layout.outline(layout.buffers(modules[0])),
             "trained parameter": {name: f"number {index}" for index, name in enumerate(names)},
@@ -68,6 +70,7 @@ def start(
     transport = Transport(
         world.rank,
         world.connect(place.sources, timeout),
+        {peer: len(nodes) for peer, nodes in place.sources.items()},
         names=_rank_names(first.counts),
         hops=world.size if tolerant else _diameter(place),
         timeout=timeout.total_seconds(),

@@ -1,32 +1,31 @@
 """One connection between two processes, over a gloo group of its own.
 
-A gloo timeout closes every connection of its group for good, hence a group for each link. gloo
-moves a payload only once its receive is posted and does not report its size, so a reader thread
-keeps oversized receives posted, and each frame states its own length. A message thus needs no
-separate header and no extra round trip.
+A gloo timeout closes every connection of its group for good, hence a group for each link.
 """
 
 import contextlib
 import enum
+import math
 import os
 import queue
-import struct
 import threading
 import time
 from collections import deque
 from datetime import timedelta
 from typing import Any
 
-import numpy as np
 import torch
 
-_FRAME = struct.Struct("<BI")  # kind, length
-_MORE = 0x80  # set in the kind of every frame of a message but its last
-_CHUNK = 1 << 17  # small enough that a long message is also a steady sign of life
-_POSTED = 8
-_FOREVER = timedelta(days=365)  # silence is judged by the transport, not by gloo
+from . import frames
 
+# Nothing is ever sent under this tag. With several interfaces in GLOO_SOCKET_IFNAME, gloo picks a
+# connection by tag modulo their number, and this must land on the same one as the frames' tag 0.
+_UNUSED_TAG = math.lcm(*range(1, 17))
+_STUCK = 50  # turns of 10 ms after which a thread on a closed connection is known not to return
+
+VERSION = 2  # of frames and control traffic, which are never stored
 LEFT = "closed its optimizer"
+_BROKEN = "broke its connection"
 
 
 def be_polite() -> None:
@@ -50,6 +49,9 @@ class Kind(enum.IntEnum):
 class Link:
     """Ordered messages to and from one peer. `changed` guards `inbox` and `ended`.
 
+    When a connection closes, gloo fails every wait on it but that for a frame in mid-transfer. So a
+    watcher waits on a receive that nothing matches, and a thread that is stuck is left behind.
+
     Attributes:
         inbox: GOSSIP and CONTROL messages in order of arrival.
         notices: LOST messages.
@@ -57,20 +59,26 @@ class Link:
         farewell: the failure that the peer gave as its reason for leaving.
     """
 
-    def __init__(self, group: Any, changed: threading.Condition) -> None:
+    def __init__(self, group: Any, burst: int, changed: threading.Condition) -> None:
         self.inbox: deque[tuple[int, bytes]] = deque()
         self.notices: deque[bytes] = deque()
         self.ended: str | None = None
         self.farewell = ""
-        self.heard_at = self.spoke_at = time.monotonic()
+        self.spoke_at = time.monotonic()
         self.bytes_sent = 0
         self._group, self._peer, self._changed = group, 1 - group.rank(), changed
+        self._messages = frames.Reader(group, burst)
         self._sending, self._said_bye = threading.Lock(), False
         self._sends: queue.SimpleQueue[tuple[Any, torch.Tensor] | None] = queue.SimpleQueue()
         self._reader = threading.Thread(target=self._read, name="torch_adc-read", daemon=True)
         self._reaper = threading.Thread(target=self._reap, name="torch_adc-send", daemon=True)
-        self._reader.start()
-        self._reaper.start()
+        self._watcher = threading.Thread(target=self._watch, name="torch_adc-watch", daemon=True)
+        for thread in self._reader, self._reaper, self._watcher:
+            thread.start()
+
+    @property
+    def heard_at(self) -> float:
+        return self._messages.heard_at
 
     def send(self, kind: Kind, data: bytes = b"") -> bool:
         """Start sending without blocking. Returns False if the link can no longer carry it."""
@@ -78,78 +86,72 @@ class Link:
             if self._said_bye:
                 return False
             self._said_bye = kind == Kind.BYE
-            for start in range(0, max(len(data), 1), _CHUNK):
-                chunk = memoryview(data)[start : start + _CHUNK]
-                frame = bytearray(
-                    _FRAME.pack(kind | _MORE * (start + _CHUNK < len(data)), len(chunk))
-                )
-                frame += chunk
-                tensor = torch.frombuffer(frame, dtype=torch.uint8)
+            for frame in frames.cut(kind, data):
                 try:
-                    self._sends.put((self._group.send([tensor], self._peer, 0), tensor))
-                except RuntimeError:  # the reader meets the same fault, and records it
+                    self._sends.put((self._group.send([frame], self._peer, 0), frame))
+                except RuntimeError:  # the watcher meets the same fault, and records it
                     return False
                 self.bytes_sent += len(frame)
             self.spoke_at = time.monotonic()
             return True
 
     def hang_up(self, grace: float = 0.0) -> None:
-        """Close the connection and stop both threads, giving unsent frames `grace` seconds."""
+        """Close the connection and stop the threads, giving unsent frames `grace` seconds."""
         with self._sending:
             self._said_bye = True
         self._sends.put(None)
         self._reaper.join(grace)
-        # A receive that times out is the one way to make gloo close a pair and wake its waiters.
+        self._await_closing(timedelta(milliseconds=1))
+        self._watcher.join(5)
+        self._outlast(self._reaper)
+
+    def _await_closing(self, patience: timedelta) -> None:
+        """A receive that times out is the one way to make gloo close a connection."""
         with contextlib.suppress(RuntimeError):
-            probe = torch.empty(1, dtype=torch.uint8, device="cpu")
-            self._group.recv([probe], self._peer, 1).wait(timedelta(milliseconds=1))
-        self._reader.join(5)
-        self._reaper.join(5)
+            unused = torch.empty(1, dtype=torch.uint8, device="cpu")
+            self._group.recv([unused], self._peer, _UNUSED_TAG).wait(patience)
+
+    def _outlast(self, thread: threading.Thread) -> None:
+        """Wait until `thread` ends or is stuck. Turns, unlike seconds, stand still with the GIL."""
+        turns, heard_at = 0, self.heard_at
+        while thread.is_alive() and turns < _STUCK:
+            thread.join(0.01)
+            turns, heard_at = turns + 1 if heard_at == self.heard_at else 0, self.heard_at
+
+    def _watch(self) -> None:
+        be_polite()
+        self._await_closing(frames.FOREVER)
+        self._sends.put(None)
+        self._outlast(self._reader)
+        self._end(_BROKEN)
 
     def _reap(self) -> None:
         """gloo needs each send waited for once, with its tensor kept alive until then."""
         be_polite()
         while send := self._sends.get():
-            with contextlib.suppress(RuntimeError):  # the reader records a broken connection
-                send[0].wait(_FOREVER)
+            with contextlib.suppress(RuntimeError):  # the watcher records a broken connection
+                send[0].wait(frames.FOREVER)
             del send
-
-    def _post(self, buffer: Any) -> tuple[Any, Any]:
-        with contextlib.suppress(RuntimeError):  # frames that already arrived must still be read
-            return self._group.recv([torch.from_numpy(buffer)], self._peer, 0), buffer
-        return None, buffer
 
     def _read(self) -> None:
         be_polite()
-        ended = "broke its connection"
         with contextlib.suppress(RuntimeError):
-            ended = self._read_frames() or ended
-        with self._changed:
-            self.ended = ended
-            self._changed.notify_all()
-
-    def _read_frames(self) -> str | None:
-        posted = deque(self._post(np.zeros(_FRAME.size + _CHUNK, np.uint8)) for _ in range(_POSTED))
-        chunks: list[bytes] = []
-        while posted[0][0] is not None:
-            work, buffer = posted.popleft()
-            work.wait(_FOREVER)
-            self.heard_at = time.monotonic()
-            kind, length = _FRAME.unpack_from(buffer)
-            if length > _CHUNK or not Kind.GOSSIP <= kind & ~_MORE <= Kind.BYE:
-                return "sent a corrupted frame"
-            chunks.append(buffer[_FRAME.size : _FRAME.size + length].tobytes())
-            if not kind & _MORE:
-                data, chunks = b"".join(chunks), []
-                if kind == Kind.BYE:
-                    self.farewell = data.decode(errors="replace")
-                    self.send(Kind.BYE)
-                    return LEFT
-                if kind == Kind.LOST:
-                    self.notices.append(data)
-                elif kind != Kind.PING:
+            for kind, data in self._messages:
+                if kind in (Kind.GOSSIP, Kind.CONTROL):
                     with self._changed:
                         self.inbox.append((kind, data))
                         self._changed.notify_all()
-            posted.append(self._post(buffer))
-        return None
+                elif kind == Kind.LOST:
+                    self.notices.append(data)
+                elif kind == Kind.BYE:
+                    self.farewell = data.decode(errors="replace")
+                    self.send(Kind.BYE)
+                    return self._end(LEFT)
+                elif kind != Kind.PING:
+                    return self._end("sent a corrupted frame")
+        return self._end(_BROKEN)
+
+    def _end(self, reason: str) -> None:
+        with self._changed:
+            self.ended = self.ended or reason
+            self._changed.notify_all()

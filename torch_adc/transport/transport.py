@@ -25,6 +25,7 @@ class Transport:
 
     Args:
         groups: a two-rank gloo group for each neighbouring rank.
+        bursts: how many messages each of them sends in a round.
         names: how errors refer to each rank.
         hops: a bound on the number of links between any two ranks.
         tolerant: drop a failed neighbour and go on, rather than raise.
@@ -38,6 +39,7 @@ class Transport:
         self,
         rank: int,
         groups: Mapping[int, Any],
+        bursts: Mapping[int, int],
         *,
         names: Sequence[str],
         hops: int,
@@ -50,7 +52,9 @@ class Transport:
         self.waited = 0.0
         self.failure: str | None = None
         self._changed, self._closed = threading.Condition(), threading.Event()
-        self.links = {peer: Link(group, self._changed) for peer, group in sorted(groups.items())}
+        self.links = {
+            peer: Link(groups[peer], bursts[peer], self._changed) for peer in sorted(groups)
+        }
         self._every_link = list(self.links.values())
         self._active_at, self._pid = time.monotonic(), os.getpid()
         self._pinger = threading.Thread(target=self._ping, name="torch_adc-ping", daemon=True)
@@ -61,7 +65,7 @@ class Transport:
         if self._every_link:
             raise TypeError("an optimizer with open links cannot be copied: use its state_dict()")
         options = {key: getattr(self, key) for key in ("names", "hops", "timeout", "tolerant")}
-        return partial(Transport, **options), (self.rank, {})
+        return partial(Transport, **options), (self.rank, {}, {})
 
     @property
     def bytes_sent(self) -> int:
