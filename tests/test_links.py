@@ -16,8 +16,10 @@ import torch
 import torch.distributed as dist
 
 from torch_adc import PeerError
+from torch_adc.optimizer import layout
 from torch_adc.transport import frames
 from torch_adc.transport.link import Kind
+from torch_adc.transport.rendezvous import collective_device
 
 from .support.jobs import Point, build, same, train
 from .support.processes import launch
@@ -109,3 +111,21 @@ def test_two_interfaces_train_drop_a_frozen_node_and_close():
     ranks = launch(two_interfaces, 3, casualties=[2])
     same(torch.cat([x for x, _ in ranks]), train(*build(3), 5)[:2])
     assert [threads for _, threads in ranks] == [[], []]
+
+
+@pytest.mark.parametrize(
+    ("backends", "model", "bound", "expected"),
+    [
+        ("cuda:nccl", "cuda:3", None, "cuda:3"),
+        ("cuda:nccl", "cpu", torch.device("cuda:2"), "cuda:2"),
+        ("cuda:nccl", "cpu", None, "cuda"),
+        ("cpu:gloo,cuda:nccl", "cuda:3", None, "cpu"),
+    ],
+)
+def test_start_up_uses_the_parameters_device_where_the_cpu_will_not_do(
+    backends, model, bound, expected, monkeypatch
+):
+    monkeypatch.setattr(dist, "get_backend_config", lambda group: backends)
+    parameters = [mock.Mock(device=torch.device(name)) for name in ("cpu", model)]
+    device = layout.device(mock.Mock(param_groups=[{"params": parameters}]))
+    assert collective_device(mock.Mock(bound_device_id=bound), device) == torch.device(expected)

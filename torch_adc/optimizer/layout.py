@@ -29,6 +29,12 @@ def buffers(model: nn.Module) -> dict[str, Tensor]:
     return named
 
 
+def device(base: Any) -> torch.device:
+    """Where the parameters are, an accelerator first. `base` need not have been checked."""
+    devices = (p.device for group in getattr(base, "param_groups", ()) for p in group["params"])
+    return next((each for each in devices if each.type != "cpu"), torch.device("cpu"))
+
+
 def outline(tensors: Mapping[str, Any]) -> dict[str, str]:
     return {
         name: f"{str(tensor.dtype).removeprefix('torch.')}{list(tensor.shape)}"

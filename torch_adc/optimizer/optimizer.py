@@ -18,7 +18,7 @@ from ..compressors import Compressor
 from ..topology import Topology
 from ..transport import collectives
 from ..transport.rendezvous import collective_device
-from . import averaging, scaling, startup, state
+from . import averaging, layout, scaling, startup, state
 from .job import Job
 from .stats import Stats
 
@@ -227,7 +227,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
 
     @property
     def join_device(self) -> torch.device:
-        return collective_device(self.join_process_group)
+        return collective_device(self.join_process_group, layout.device(self._job.base))
 
     @property
     def join_process_group(self) -> Any:

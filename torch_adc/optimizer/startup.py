@@ -36,7 +36,7 @@ def start(
     timeout: timedelta,
     on_peer_failure: str,
 ) -> Job:
-    world = World(process_group)
+    world = World(process_group, layout.device(base))
     with _Agreement(world) as first:
         modules = layout.node_models(models)
         _check_options(base, len(modules), seed, timeout, on_peer_failure)

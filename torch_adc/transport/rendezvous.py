@@ -15,18 +15,24 @@ from .link import be_polite
 _CONNECT = timedelta(minutes=1)  # the least time allowed for opening a link
 
 
-def collective_device(group: Any) -> torch.device:
-    """A device whose tensors the group can carry."""
-    accelerator = (
-        None if "cpu" in dist.get_backend_config(group) else torch.accelerator.current_accelerator()
-    )
-    return accelerator or torch.device("cpu")
+def collective_device(group: Any, model_device: torch.device) -> torch.device:
+    """A device whose tensors the group can carry.
+
+    The current accelerator comes last: without `set_device` it is number 0 on every rank of a host.
+    """
+    carried = [entry.partition(":")[0] for entry in dist.get_backend_config(group).split(",")]
+    if "cpu" in carried:
+        return torch.device("cpu")
+    if model_device.type in carried:
+        return model_device
+    return group.bound_device_id or torch.device(carried[0])
 
 
 class World:
     """The ranks of a process group, or this process alone without `torch.distributed`."""
 
-    def __init__(self, process_group: Any) -> None:
+    def __init__(self, process_group: Any, model_device: torch.device) -> None:
+        self._model_device = model_device
         self.group, self.rank, self.size, self.bytes_sent = None, 0, 1, 0
         if dist.is_available() and dist.is_initialized():
             self.group = dist.group.WORLD if process_group is None else process_group
@@ -47,7 +53,7 @@ class World:
         return [zlib.decompress(part[:size].numpy().tobytes()) for part, size in parts]
 
     def _gather(self, tensor: torch.Tensor) -> list[torch.Tensor]:
-        tensor = tensor.to(collective_device(self.group))
+        tensor = tensor.to(collective_device(self.group, self._model_device))
         parts = [torch.empty_like(tensor) for _ in range(self.size)]
         dist.all_gather(parts, tensor, self.group)
         self.bytes_sent += tensor.nbytes * (self.size - 1)
