@@ -11,7 +11,7 @@ ROOMS = [
     {"monitor", "checkpoint", "data", "schedule"},
     {"optimizer", "replicas"},
     *({name} for name in ("algorithms", "compressors", "transport", "wire", "topology", "kernels")),
-    {"errors", "settings"},
+    {"errors", "settings", "interrupts"},
 ]
 
 WITHOUT_EXTRAS = """
@@ -30,7 +30,8 @@ def test_imports_point_down_the_rooms():
         parts = path.relative_to(package).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                assert floors[node.module.split(".")[0]] >= floors[parts[0]], path
+                room = (node.module or node.names[0].name).split(".")[0]
+                assert floors[room] >= floors[parts[0]], path
 
 
 def test_public_names():

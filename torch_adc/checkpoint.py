@@ -12,17 +12,17 @@ import secrets
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 
 from .optimizer import DecentralizedOptimizer, state
 from .optimizer.job import Job
+from .optimizer.meeting import collective, together
 from .optimizer.optimizer import unwrapped
 from .optimizer.state import Record
 from .transport import collectives
 
-_Result = TypeVar("_Result")
 _NAME = re.compile(r"save-(\d+)/node-(\d+)-of-(\d+)\.pt(\.partial)?")
 
 
@@ -47,11 +47,14 @@ def save_checkpoint(
         extra: anything else to resume with, such as a scheduler's state dict, as tensors and plain
             Python values. `load_checkpoint` returns it.
     """
-    job, root, call = unwrapped(optimizer)._job, Path(directory), "save_checkpoint()"
-    job.require_own_parameters(call)
-    job.settle()
+    _save(unwrapped(optimizer)._job, Path(directory), extra)
+
+
+@collective("save_checkpoint()")
+def _save(job: Job, root: Path, extra: Any) -> None:
+    call = "save_checkpoint()"
     while True:  # again if a rank is lost on the way
-        offers = _together(
+        offers = together(
             job,
             call,
             lambda: (max((file.save for file in _files(root)), default=0), secrets.token_hex(8)),
@@ -60,7 +63,7 @@ def save_checkpoint(
         nodes = [node for node, rank in enumerate(job.place.owners.tolist()) if rank in offers]
         shared = {"save": offers[min(offers)][1], "nodes": nodes}
         folder = root / f"save-{number:06d}"
-        written = _together(job, call, lambda: _write(job, folder, shared | {"extra": extra}))  # noqa: B023
+        written = together(job, call, lambda: _write(job, folder, shared | {"extra": extra}))  # noqa: B023
         if written.keys() == offers.keys():
             break
     for file in _files(root):
@@ -81,10 +84,13 @@ def load_checkpoint(directory: str | os.PathLike[str], optimizer: DecentralizedO
         FileNotFoundError: there is no complete save.
         ValueError: the save is damaged, mixed, or for another job.
     """
-    job, root, call = unwrapped(optimizer)._job, Path(directory), "load_checkpoint()"
-    job.require_own_parameters(call)
-    job.settle()
-    listings = _together(job, call, lambda: [file[:3] for file in _files(root) if file.finished])
+    return _load(unwrapped(optimizer)._job, Path(directory))
+
+
+@collective("load_checkpoint()")
+def _load(job: Job, root: Path) -> Any:
+    call = "load_checkpoint()"
+    listings = together(job, call, lambda: [file[:3] for file in _files(root) if file.finished])
     number = _newest_complete(root, {entry for listing in listings.values() for entry in listing})
     saved: list[Record] = []
     loads: list[Callable[[], None]] = []
@@ -94,7 +100,7 @@ def load_checkpoint(directory: str | os.PathLike[str], optimizer: DecentralizedO
         loads.append(state.prepare(job, saved))
         return [(record["node"], record["step"], record["save"]) for record in saved]
 
-    marks = [mark for each in _together(job, call, prepare).values() for mark in each]
+    marks = [mark for each in together(job, call, prepare).values() for mark in each]
     for node, step, save in marks:
         if save != marks[0][2]:
             raise ValueError(
@@ -102,22 +108,9 @@ def load_checkpoint(directory: str | os.PathLike[str], optimizer: DecentralizedO
                 f"and node {node} at step {step} of another save. Restore the files of one save"
             )
     loads[0]()
-    job.settle()
+    job.resume()
+    job.channel.settle()
     return saved[0]["extra"]
-
-
-def _together(job: Job, call: str, work: Callable[[], _Result]) -> dict[int, _Result]:
-    """Every rank's result of `work`. If it fails on one rank, all raise."""
-    try:
-        result = work()
-    except Exception as error:
-        collectives.gather(job.transport, call, (None, str(error) or repr(error)))
-        raise
-    reports = collectives.gather(job.transport, call, (result, ""))
-    for rank, (_, failure) in reports.items():
-        if failure:
-            raise ValueError(f"{call} failed on rank {rank}: {failure}")
-    return {rank: report[0] for rank, report in reports.items()}
 
 
 def _files(root: Path) -> list[_File]:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .. import interrupts
 from ..kernels import noise
 from ..kernels.rounding import require_finite
 from ..kernels.runtime import Array
@@ -50,6 +51,7 @@ class Compressor(nn.Module):
         """
         return 0.0
 
+    @interrupts.held
     def forward(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """C(z), for study. Without a generator, each call draws afresh from a private stream."""
         if not z.is_floating_point():

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import torch
 
+from .. import interrupts
 from ..optimizer import DecentralizedOptimizer, Stats
 from ..optimizer.averaging import consensus_error
 from ..optimizer.optimizer import unwrapped
@@ -96,10 +97,11 @@ class TensorBoardMonitor:
                 f"{name!r} has {len(values)} values: log one number, or one for each of the "
                 f"{len(local)} local nodes"
             )
-        series = self._series.get(name) or self._series.setdefault(name, _Series())
+        series = self._series.get(name) or _Series()
         for index, owner in enumerate(local if node is None else (node,)):
             series.values.setdefault(owner, []).append(values[index % len(values)])
         series.step, series.bytes_sent = self._job.nodes.step, self._job.channel.bytes_sent[0]
+        self._series[name] = series  # last, so that an interrupt leaves no empty series
 
     def _restart(self) -> None:
         """Take the present step as the start. TensorBoard will drop older events beyond it."""
@@ -123,6 +125,7 @@ class TensorBoardMonitor:
         if self._job.nodes.step % self._every == 0:
             self._write(self._exact)
 
+    @interrupts.held
     def _write(self, exact: bool) -> None:
         stats, rank = self._job.stats(), self._job.transport.rank
         writer = self._writer(f"rank-{rank}", self._first_step)
@@ -135,7 +138,7 @@ class TensorBoardMonitor:
             writer.add_image("topology", image, stats.step, dataformats="HWC")
             self._drawn = stats.lost_links
         for name, series in self._series.items():
-            means = {node: float(sum(each)) / len(each) for node, each in series.values.items()}
+            means = {n: float(sum(each)) / len(each) for n, each in series.values.items() if each}
             mean = sum(means.values()) / len(means)
             writer.add_scalar(name, mean, series.step)
             by_bytes = self._writer(f"rank-{rank}/by-bytes", self._first_bytes)
@@ -174,6 +177,7 @@ class TensorBoardMonitor:
         while self._writers:
             self._writers.popitem()[1].close()
 
+    @interrupts.held
     def close(self) -> None:
         """Write what is left and detach from the optimizer. Also done at exit."""
         if self._hooks:

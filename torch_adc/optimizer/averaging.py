@@ -7,9 +7,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from .. import interrupts
 from ..transport import collectives
 from . import layout
 from .job import Job
+from .meeting import collective
 
 _Table = dict[str, Tensor]
 _Mean = tuple[int, _Table]  # how many nodes, and their mean
@@ -28,7 +30,6 @@ def _merge(first: _Mean, second: _Mean) -> _Mean:
 
 
 def _mean(job: Job, purpose: str, tables: list[_Table]) -> _Table:
-    job.settle()
     local = {}
     for name, tensor in tables[0].items():
         total = torch.zeros_like(_wide(tensor))
@@ -50,6 +51,7 @@ def _learned(job: Job) -> list[_Table]:
     return [{name: table[name] for name in names} for table in tables]
 
 
+@collective("consensus_error()", on_mean_model=True)
 def consensus_error(job: Job) -> float:
     tables = _learned(job)
     mean = _mean(job, "consensus_error()", tables)
@@ -61,31 +63,43 @@ def consensus_error(job: Job) -> float:
     return math.sqrt(sum(collectives.gather(job.transport, "consensus_error()", squares).values()))
 
 
-@contextlib.contextmanager
-def averaged(job: Job) -> Iterator[None]:
-    tables = [
-        learned | layout.buffers(model)
-        for learned, model in zip(_learned(job), job.models, strict=True)
-    ]
+@collective("averaged()", on_mean_model=True)
+def _mean_model(job: Job) -> _Table:
     inexact = [
         {
             k: v
-            for k, v in table.items()
+            for k, v in (learned | layout.buffers(model)).items()
             if (v.is_floating_point() or v.is_complex()) and not v.is_sparse
         }
-        for table in tables
+        for learned, model in zip(_learned(job), job.models, strict=True)
     ]
-    mean = _mean(job, "averaged()", inexact)
-    saved = [(tensor, tensor.detach().clone()) for table in tables for tensor in table.values()]
-    nested, job.averaging = job.averaging, True
+    return _mean(job, "averaged()", inexact)
+
+
+@interrupts.held
+@torch.no_grad()
+def _swap_in(job: Job, undo: contextlib.ExitStack) -> None:
+    mean = _mean_model(job)
+    undo.callback(setattr, job, "averaging", job.averaging)
+    job.averaging = True
+    for model in job.models:
+        buffers = layout.buffers(model)
+        for name, tensor in (layout.parameters(model) | buffers).items():
+            if name in mean or name in buffers:
+                undo.callback(tensor.copy_, tensor.detach().clone())
+            if name in mean:
+                tensor.copy_(mean[name])
+
+
+@contextlib.contextmanager
+def averaged(job: Job) -> Iterator[None]:
+    undo = contextlib.ExitStack()
+    put_back = interrupts.held(torch.no_grad()(undo.close))
     try:
-        with torch.no_grad():
-            for table in inexact:
-                for name, tensor in table.items():
-                    tensor.copy_(mean[name])
-        yield
+        try:
+            _swap_in(job, undo)
+            yield
+        finally:
+            put_back()
     finally:
-        job.averaging = nested
-        with torch.no_grad():
-            for tensor, value in saved:
-                tensor.copy_(value)
+        put_back()  # in case an interrupt came just before the first call

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from .. import interrupts
 from ..algorithms import Algorithm, Nodes
 from ..algorithms.channel import Channel
 from ..algorithms.nodes import PREVIOUS
@@ -17,10 +18,20 @@ from ..kernels.memory import zeros
 from ..kernels.rounding import NotFinite, require_finite
 from ..transport import collectives
 from ..transport.link import Kind
+from ..transport.transport import Topic
 from ..wire import messages, records
 from . import layout
 from .stats import Stats
 from .vectors import Vectors
+
+
+class _SignalPending(Exception):
+    """Ends a wait so that a signal handler can run outside it."""
+
+
+def _give_way_to_signals() -> None:
+    if interrupts.pending():
+        raise _SignalPending
 
 
 class Job:
@@ -31,6 +42,7 @@ class Job:
         consolidated: every node's record, if they were gathered since the last step.
         on_load: called whenever a saved state replaces the present one.
         resuming: a state was loaded, and the neighbours have yet to hear of it.
+        era: how often the ranks have resumed. News from an earlier era is void.
     """
 
     def __init__(
@@ -47,7 +59,7 @@ class Job:
         self.models, self.base, self.algorithm, self.terms = models, base, algorithm, terms
         self.channel, self.transport, self.place = channel, channel.transport, channel.neighborhood
         self.resuming = self.averaging = self.closed = False
-        self._startup_bytes = self._startup_on_links = 0
+        self.era = self._startup_bytes = self._startup_on_links = 0
         self.vectors = Vectors(self.tables(), [], base, like)
         estimates = like.new_empty(len(self.place.rows), 0)
         self.nodes = Nodes(self.vectors, channel, compressor, seed % 2**63, estimates)
@@ -62,6 +74,7 @@ class Job:
     def tables(self) -> list[dict[str, Tensor]]:
         return [layout.parameters(model) for model in self.models]
 
+    @interrupts.held
     @torch.no_grad()
     def begin(self, sync_init: bool, handshake_bytes: int) -> None:
         self._startup_bytes += handshake_bytes
@@ -150,8 +163,11 @@ class Job:
         if self.averaging:
             raise RuntimeError(f"{call} would act on the mean model: call it outside averaged()")
 
-    def _resume(self) -> None:
-        """Rebuild the neighbours' estimates, and send again what was in flight at the save."""
+    def resume(self) -> None:
+        """After a load, rebuild the neighbours' estimates and send again what was in flight."""
+        self.transport.require_open()
+        if not self.resuming:
+            return
         with self._counted_as_startup():
             mine = self.nodes.step, self.channel.sequence, self.nodes.in_flight
             # Gossip that is still on its way belongs to the state that the load replaced.
@@ -163,14 +179,7 @@ class Job:
                 )
             self.channel.swap(self.nodes.estimates, records.digest(self.vectors.names))
             self.channel.resend()
-        self.resuming = False
-
-    def settle(self) -> None:
-        """Clear the links for a collective call."""
-        self.transport.require_open()
-        if self.resuming:
-            self._resume()
-        self.channel.settle()
+        self.resuming, self.era = False, self.era + 1
 
     def before_update(self) -> None:
         self.require_own_parameters("step()")
@@ -181,8 +190,7 @@ class Job:
         if len(self.place.topology) == 1:
             return
         with torch.no_grad():
-            if self.resuming:
-                self._resume()
+            self.resume()
             count = sum(len(group["params"]) for group in self.base.param_groups)
             if count != self._parameter_count or any(p.requires_grad for p in self._frozen):
                 self._follow_parameters()
@@ -191,22 +199,44 @@ class Job:
             finally:
                 self.vectors.release()
 
-    def gossip(self) -> None:
+    def _await_round(self, interruptible: bool) -> None:
+        """Nothing is half done during this wait, so signal handlers need not be put off."""
+        while self.channel.expected():
+            try:
+                with self.transport.attended(_give_way_to_signals if interruptible else None):
+                    self.channel.settle()
+            except _SignalPending:
+                pass
+            else:
+                return
+            interrupts.lifted(interrupts.deliver)
+
+    def _ask_to_catch_up(self) -> None:
+        """A rule that waits has to finish, even if its neighbours have already left their loops."""
+        if interrupts.pending():
+            self.transport.announce(Topic.CATCH_UP, self.era, self.nodes.step)
+        if (self.era, self.nodes.step) in self.transport.news[Topic.CATCH_UP]:
+            self.transport.levelling = True
+
+    def gossip(self, interruptible: bool = True) -> None:
         if len(self.place.topology) == 1:
             self.nodes.step += 1
             return
-        self.channel.settle()
+        self._await_round(interruptible)
         self.nodes.step += 1
+        levelling = self.transport.levelling
         try:
-            with torch.no_grad():
+            with torch.no_grad(), self.transport.attended(self._ask_to_catch_up):
                 self.algorithm.step(self.nodes)
                 self.vectors.commit()
         except NotFinite as error:
             self.nodes._memory.pop(PREVIOUS, None)
             self.refuse(error.row, self.vectors.name_of(error.column))
         finally:
+            self.transport.levelling = levelling
             self.vectors.release()
 
+    @interrupts.held
     def stats(self) -> Stats:
         channel, on_links = self.channel, self.transport.bytes_sent
         channel.take_in_losses()
@@ -222,6 +252,7 @@ class Job:
             **self.place.damage._asdict(),
         )
 
+    @interrupts.held
     def close(self) -> None:
         self.closed = True
         self.transport.close(self.channel.expected())

@@ -6,6 +6,7 @@ import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from datetime import timedelta
+from functools import partial
 from typing import Any, Literal, Self
 
 import torch
@@ -13,10 +14,10 @@ from torch import nn
 from torch.distributed.algorithms.join import Join, Joinable, JoinHook
 from torch.optim import Optimizer
 
+from .. import interrupts
 from ..algorithms import Algorithm
 from ..compressors import Compressor
 from ..topology import Topology
-from ..transport import collectives
 from ..transport.rendezvous import collective_device
 from . import averaging, layout, scaling, startup, state
 from .job import Job
@@ -129,6 +130,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         return self._job.place.local
 
     @torch._disable_dynamo
+    @interrupts.held
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step the base optimizer, mix in the neighbours' last messages, and start sending ours."""
         job, loss = self._job, None
@@ -137,14 +139,17 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         found_inf = getattr(self, "found_inf", None)
         if found_inf is not None:
             scaling.scaled_step(job, getattr(self, "grad_scale", None), found_inf)
+        elif closure is None:
+            loss = job.base.step()
         else:
-            loss = job.base.step() if closure is None else job.base.step(closure)
+            loss = job.base.step(partial(interrupts.lifted, closure))
         job.gossip()
         return loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._job.base.zero_grad(set_to_none)
 
+    @interrupts.held
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """As in torch.optim. All ranks must add the same parameters before the same step."""
         self._job.base.add_param_group(param_group)
@@ -165,6 +170,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         """
         return averaging.averaged(self._job)
 
+    @interrupts.held
     def state_dict(self) -> dict[str, Any]:
         """The base optimizer's state dict, and under "nodes" this process's gossip state. Local."""
         for hook in self._optimizer_state_dict_pre_hooks.values():
@@ -183,14 +189,9 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         job = self._job
         if not 0 <= to < len(job.transport.names):
             raise ValueError(f"to={to} is invalid: pass a rank below {len(job.transport.names)}")
-        job.require_own_parameters("consolidate_state_dict()")
-        job.settle()
-        mine = state.sealed(state.export(job, whole=True))
-        nodes = collectives.fold(
-            job.transport, "consolidate_state_dict()", mine, dict.__or__, to=to
-        )
-        job.consolidated = dict(sorted(nodes.items())) if job.transport.rank == to else None
+        state.consolidate(job, to)
 
+    @interrupts.held
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a state, or raise and change nothing. All ranks must load one of the same step."""
         self._job.require_own_parameters("load_state_dict()")
@@ -246,6 +247,7 @@ class _KeepGossiping(JoinHook):
     def __init__(self, job: Job) -> None:
         self._job = job
 
+    @interrupts.held
     def main_hook(self) -> None:
         self._job.before_update()
         self._job.gossip()

@@ -13,9 +13,11 @@ import numpy as np
 import torch
 
 from ..kernels.memory import zeros
+from ..transport import collectives
 from ..wire import records
 from . import base_state, layout
 from .job import Job
+from .meeting import collective
 
 FORMAT = 1
 
@@ -71,6 +73,13 @@ def export(job: Job, *, whole: bool) -> dict[int, Record]:
             }
             exported[node]["optimizer"] = bases[row]
     return exported
+
+
+@collective("consolidate_state_dict()")
+def consolidate(job: Job, to: int) -> None:
+    mine = sealed(export(job, whole=True))
+    nodes = collectives.fold(job.transport, "consolidate_state_dict()", mine, dict.__or__, to=to)
+    job.consolidated = dict(sorted(nodes.items())) if job.transport.rank == to else None
 
 
 def verify(record: Any, node: int, source: str) -> Record:

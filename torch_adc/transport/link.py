@@ -41,7 +41,7 @@ def be_polite() -> None:
 class Kind(enum.IntEnum):
     GOSSIP = 1
     CONTROL = 2
-    LOST = 3
+    NEWS = 3
     PING = 4
     BYE = 5
 
@@ -54,7 +54,8 @@ class Link:
 
     Attributes:
         inbox: GOSSIP and CONTROL messages in order of arrival.
-        notices: LOST messages.
+        notices: NEWS messages.
+        called_at: when the last CONTROL message arrived.
         ended: why nothing more will arrive, once that is so.
         farewell: the failure that the peer gave as its reason for leaving.
     """
@@ -64,7 +65,7 @@ class Link:
         self.notices: deque[bytes] = deque()
         self.ended: str | None = None
         self.farewell = ""
-        self.spoke_at = time.monotonic()
+        self.spoke_at = self.called_at = time.monotonic()
         self.bytes_sent = 0
         self._group, self._peer, self._changed = group, 1 - group.rank(), changed
         self._messages = frames.Reader(group, burst)
@@ -79,6 +80,22 @@ class Link:
     @property
     def heard_at(self) -> float:
         return self._messages.heard_at
+
+    def queued(self, kind: Kind) -> int:
+        return sum(its_kind == kind for its_kind, _ in self.inbox)
+
+    def take(self, kind: Kind, count: int, skip: Kind | None) -> list[bytes]:
+        """The first `count` queued messages of a kind. Any of kind `skip` before them are lost."""
+        taken: list[bytes] = []
+        passed = []
+        while len(taken) < count:
+            its_kind, data = self.inbox.popleft()
+            if its_kind == kind:
+                taken.append(data)
+            elif its_kind != skip:
+                passed.append((its_kind, data))
+        self.inbox.extendleft(reversed(passed))
+        return taken
 
     def send(self, kind: Kind, data: bytes = b"") -> bool:
         """Start sending without blocking. Returns False if the link can no longer carry it."""
@@ -140,8 +157,10 @@ class Link:
                 if kind in (Kind.GOSSIP, Kind.CONTROL):
                     with self._changed:
                         self.inbox.append((kind, data))
+                        if kind == Kind.CONTROL:
+                            self.called_at = self.heard_at
                         self._changed.notify_all()
-                elif kind == Kind.LOST:
+                elif kind == Kind.NEWS:
                     self.notices.append(data)
                 elif kind == Kind.BYE:
                     self.farewell = data.decode(errors="replace")

@@ -1,0 +1,176 @@
+"""Real signals at any instant, in one process and in several."""
+
+import contextlib
+import itertools
+import os
+import signal
+import sys
+import threading
+import time
+from datetime import timedelta
+
+import networkx
+import pytest
+import torch
+import torch.distributed as dist
+
+import torch_adc
+from torch_adc import PeerError, load_checkpoint, save_checkpoint
+
+from .support.jobs import Point, build, flat, same, set_gradients, train
+from .support.processes import ROOT, launch
+
+
+def signal_in(seconds, number=signal.SIGINT):
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Timer(seconds, os.kill, (os.getpid(), number)).start()
+
+
+def interrupted_at(line, work):
+    """Send SIGINT at the given line of our or torch.optim's code. False if there are fewer."""
+    lines, watched = itertools.count(), (str(ROOT / "torch_adc"), torch.optim.__path__[0])
+
+    def trace(frame, event, _):
+        if event == "line" and next(lines) == line:
+            signal.raise_signal(signal.SIGINT)
+        return trace if frame.f_code.co_filename.startswith(watched) else None
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with torch.enable_grad():  # torch's own code may be caught with it off
+            sys.settrace(trace)
+            work()
+    except KeyboardInterrupt:
+        return True
+    else:
+        assert next(lines) <= line, "the interrupt was swallowed"
+        return False
+    finally:
+        sys.settrace(None)
+        signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.parametrize("rule", ["adc", "lattice", "lead"])
+@pytest.mark.parametrize("done", [0, 2])
+def test_a_step_is_taken_whole_or_not_at_all(rule, done):
+    expected, outcomes = train(*build(2, rule, base=torch.optim.Adam), 4), set()
+    for line in itertools.count(0, 7):
+        replicas, optimizer = build(2, rule, base=torch.optim.Adam)
+        train(replicas, optimizer, done)
+        for node, replica in enumerate(replicas):
+            set_gradients(replica, node, done)
+        if not interrupted_at(line, optimizer.step):
+            break
+        outcomes.add(optimizer.stats().step)
+        same(train(replicas, optimizer, 4 - optimizer.stats().step), expected)
+    assert outcomes == {done, done + 1}
+
+
+def test_averaged_always_puts_the_models_back():
+    replicas, optimizer = build(2)
+    x = train(replicas, optimizer, 2)
+
+    def evaluate():
+        with optimizer.averaged():
+            pass
+
+    for line in itertools.takewhile(lambda line: interrupted_at(line, evaluate), itertools.count()):
+        same(flat(replicas), x)
+        assert not optimizer._job.averaging, line
+    same(train(replicas, optimizer, 2), train(*build(2), 4))
+
+
+def storm(rank, folder):
+    """Timers land inside the compiled loops, which tracing cannot reach."""
+    signal.signal(signal.SIGALRM, handler := lambda *_: sys.exit(3))
+    replicas, optimizer = build(2, "lattice", Point(100_000, torch.float32))
+    train(replicas, optimizer, 2)
+    rounding, z = torch_adc.compressors.RandomRounding(), torch.rand(100_000)
+    for work in optimizer.step, optimizer.stats, lambda: rounding(z):
+        for attempt in range(1, 40):
+            with pytest.raises(SystemExit):
+                signal.setitimer(signal.ITIMER_REAL, attempt * 1e-4)
+                while True:
+                    work()
+    save_checkpoint(folder, optimizer)
+    load_checkpoint(folder, optimizer)
+    optimizer.step()
+    return signal.getsignal(signal.SIGALRM) is handler and flat(replicas).isfinite().all().item()
+
+
+def test_a_handler_that_exits_never_crashes_a_compiled_loop(tmp_path):
+    assert launch(storm, 1, tmp_path) == [True]
+
+
+def test_a_closure_is_interrupted_at_once():
+    _, optimizer = build(2)
+    previous, reached = signal.signal(signal.SIGINT, signal.default_int_handler), []
+    with pytest.raises(KeyboardInterrupt):
+        optimizer.step(lambda: reached.append(signal.raise_signal(signal.SIGINT)))
+    signal.signal(signal.SIGINT, previous)
+    assert (reached, optimizer.stats().step) == ([], 0)
+
+
+def caught_while_waiting(rank, rule):
+    """Rank 0 has one neighbour's message, and the other neighbour waits for it to give up."""
+    replicas, optimizer = build(1, rule)
+    train(replicas, optimizer, 3)
+    dist.barrier()
+    if rank == 0:
+        with pytest.raises(KeyboardInterrupt):
+            signal_in(0.5)
+            train(replicas, optimizer, 2)
+        optimizer.state_dict()
+    if rule == "adc":  # its wait gives way at once
+        dist.barrier()
+    elif rank == 2:
+        time.sleep(1.5)
+    train(replicas, optimizer, 8 - optimizer.stats().step)
+    job = optimizer._job
+    return {node: job.nodes.estimates[row] for node, row in job.place.rows.items()}
+
+
+@pytest.mark.parametrize("rule", ["adc", "lead", "dgd-3"])
+def test_an_interrupted_wait_loses_no_message(rule):
+    ranks = launch(caught_while_waiting, 3, rule)
+    same(ranks[1], ranks[0])
+    same(ranks[2], ranks[0])
+
+
+def ctrl_c_on_all_ranks(rank, rule, folder):
+    replicas, optimizer = build(1, rule, topology=networkx.path_graph(3))
+    train(replicas, optimizer, 3)
+    dist.barrier()
+    with contextlib.suppress(KeyboardInterrupt):
+        signal_in(0.5 + 0.3 * rank)
+        time.sleep(100 * (rank == 0))  # so that the others get as far ahead as they can
+        train(replicas, optimizer, 100)
+    left_at = optimizer.stats().step
+    save_checkpoint(folder, optimizer)
+    return left_at, train(replicas, optimizer, 3)
+
+
+@pytest.mark.parametrize("rule", ["lattice", "lead"])
+def test_ranks_interrupted_at_different_steps_save_together(rule, tmp_path):
+    ranks = launch(ctrl_c_on_all_ranks, 3, rule, tmp_path)
+    assert [left_at for left_at, _ in ranks] == [3, 4, 5]
+    replicas, optimizer = build(3, rule, topology=networkx.path_graph(3))
+    load_checkpoint(tmp_path, optimizer)
+    assert optimizer.stats().step == 5
+    same(train(replicas, optimizer, 3), torch.cat([x for _, x in ranks]))
+
+
+def insisting(rank):
+    _, optimizer = build(1, timeout=timedelta(seconds=10))
+    if rank == 0:
+        with pytest.raises(KeyboardInterrupt):
+            signal_in(0.3), signal_in(0.6)
+            optimizer.consensus_error()
+    dist.barrier()
+    with pytest.raises(PeerError, match=r"node 0 .* KeyboardInterrupt"):
+        optimizer.consensus_error()
+    return optimizer.state_dict()["nodes"][rank]["step"]
+
+
+def test_a_second_interrupt_gives_up_a_collective_call():
+    assert launch(insisting, 2) == [0, 0]

@@ -1,0 +1,76 @@
+"""How ranks come together for a collective call, and all succeed or all raise.
+
+Neighbours may be a step apart, so an interrupt finds the ranks at different steps. Those behind
+gossip without an update of their own until all are level.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from .. import interrupts
+from ..transport import collectives
+from ..transport.transport import Topic
+from .job import Job
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Result = TypeVar("_Result")
+
+
+def collective(call: str, *, on_mean_model: bool = False) -> Callable[[_Function], _Function]:
+    """Run `function(job, *arguments)` with all ranks at one step, and no gossip on the links.
+
+    Args:
+        call: its name in errors.
+        on_mean_model: whether it makes sense inside `averaged()`.
+    """
+
+    def decorate(function: _Function) -> _Function:
+        @functools.wraps(function)
+        @interrupts.held
+        def run(job: Job, *arguments: Any) -> Any:
+            if not on_mean_model:
+                job.require_own_parameters(call)
+            _meet(job, call)
+            return function(job, *arguments)
+
+        return cast(_Function, run)
+
+    return decorate
+
+
+def _meet(job: Job, call: str) -> None:
+    transport = job.transport
+
+    def catch_up(step: int) -> None:
+        while job.nodes.step < step:
+            job.before_update()
+            job.gossip(interruptible=False)
+
+    def help_interrupted_ranks() -> None:
+        asked = transport.news[Topic.CATCH_UP]
+        catch_up(max((step for era, step in asked if era == job.era), default=0))
+
+    job.resume()
+    transport.levelling = True
+    try:
+        with transport.attended(help_interrupted_ranks):
+            steps = collectives.gather(transport, call, job.nodes.step)
+        catch_up(max(steps.values()))
+        job.channel.settle()
+    finally:
+        transport.levelling = False
+
+
+def together(job: Job, call: str, work: Callable[[], _Result]) -> dict[int, _Result]:
+    """Every rank's result of `work`. If it fails on one rank, all raise."""
+    try:
+        result = work()
+    except Exception as error:
+        collectives.gather(job.transport, call, (None, str(error) or repr(error)))
+        raise
+    reports = collectives.gather(job.transport, call, (result, ""))
+    for rank, (_, failure) in reports.items():
+        if failure:
+            raise ValueError(f"{call} failed on rank {rank}: {failure}")
+    return {rank: report[0] for rank, report in reports.items()}
