@@ -5,6 +5,8 @@ import importlib
 import os
 import pkgutil
 import re
+import signal
+from functools import partial
 
 import pytest
 import torch
@@ -46,8 +48,9 @@ loader = [(x, x[:, :2]) for x in torch.randn(20, 16, 8)]
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name
 )
-def test_snippets_train(page, tmp_path, monkeypatch):
+def test_snippets_train(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
+    request.addfinalizer(partial(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM)))
     if any("init_process_group" in code for code in snippets(page)):
         assert all(launch(run_page, 2, page, tmp_path))
     else:

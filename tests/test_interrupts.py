@@ -174,3 +174,39 @@ def insisting(rank):
 
 def test_a_second_interrupt_gives_up_a_collective_call():
     assert launch(insisting, 2) == [0, 0]
+
+
+def preempted(rank, rule, policy, requests, folder):
+    graph = networkx.path_graph(4)
+    replicas, optimizer = build(1, rule, topology=graph, on_peer_failure=policy)
+    signal.signal(signal.SIGTERM, lambda *_: optimizer.request_stop())
+    while not optimizer.should_stop():
+        if requests.get(rank) == optimizer.stats().step:
+            signal.raise_signal(signal.SIGTERM)
+        train(replicas, optimizer, 1)
+    left_at = optimizer.stats().step
+    save_checkpoint(folder, optimizer)
+    return left_at
+
+
+@pytest.mark.parametrize(
+    ("rule", "policy", "requests", "last"),
+    [
+        ("adc", "raise", {0: 5}, 9),
+        ("lattice", "continue", {3: 0}, 5),
+        ("lead", "raise", {0: 6, 3: 5}, 9),
+        ("dgd-3", "raise", {1: 5}, 7),
+    ],
+)
+def test_one_rank_is_preempted_and_all_stop_at_one_step(rule, policy, requests, last, tmp_path):
+    assert launch(preempted, 4, rule, policy, requests, tmp_path) == [last] * 4
+    job, straight = (build(4, rule, topology=networkx.path_graph(4)) for _ in range(2))
+    load_checkpoint(tmp_path, job[1])
+    same(train(*job, 2), train(*straight, last + 2))
+
+
+def test_a_simulation_stops_at_once():
+    _, optimizer = build(3)
+    assert not optimizer.should_stop()
+    optimizer.request_stop()
+    assert optimizer.should_stop()

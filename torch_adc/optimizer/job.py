@@ -22,6 +22,7 @@ from ..transport.transport import Topic
 from ..wire import messages, records
 from . import layout
 from .stats import Stats
+from .stopping import Stop
 from .vectors import Vectors
 
 
@@ -64,6 +65,7 @@ class Job:
         estimates = like.new_empty(len(self.place.rows), 0)
         self.nodes = Nodes(self.vectors, channel, compressor, seed % 2**63, estimates)
         self.consolidated: dict[int, dict[str, Any]] | None = None
+        self.stop = Stop(self.transport)
         self.on_load: list[Callable[[], None]] = []
         self._parameter_count = 0
         self._frozen: list[Tensor] = []
@@ -224,11 +226,13 @@ class Job:
             return
         self._await_round(interruptible)
         self.nodes.step += 1
+        self.stop.announce(self.era, self.channel.sequence)
         levelling = self.transport.levelling
         try:
             with torch.no_grad(), self.transport.attended(self._ask_to_catch_up):
                 self.algorithm.step(self.nodes)
                 self.vectors.commit()
+            self.stop.observe(self.era, self.channel.sequence)
         except NotFinite as error:
             self.nodes._memory.pop(PREVIOUS, None)
             self.refuse(error.row, self.vectors.name_of(error.column))

@@ -158,6 +158,18 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         """What this process has sent so far. Local."""
         return self._job.stats()
 
+    def request_stop(self) -> None:
+        """Ask all ranks to leave their loops. It only sets a flag, so a signal handler may."""
+        self._job.stop.request()
+
+    def should_stop(self) -> bool:
+        """Turns true on all ranks after the same step, once any has called `request_stop`. Local.
+
+        That takes one step more than there are links between the two farthest ranks, or under
+        `on_peer_failure="continue"` than there are ranks. It then stays true.
+        """
+        return self._job.stop.due
+
     def consensus_error(self) -> float:
         """√(Σ_i ‖x_i − x̄‖²) over all nodes. Collective, and sends whole models."""
         return averaging.consensus_error(self._job)

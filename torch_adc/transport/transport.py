@@ -30,7 +30,8 @@ class Topic(enum.IntEnum):
     """News spreads to all ranks, ahead of whatever each of them sends next."""
 
     LOST = 0  # the two ranks of a link
-    CATCH_UP = 1  # an era of the job, and the step that an interrupted rank has to finish
+    STOP = 1  # an era of the job, and the round after which to stop
+    CATCH_UP = 2  # an era, and the step that an interrupted rank has to finish
 
 
 class Transport:
