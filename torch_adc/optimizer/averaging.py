@@ -41,6 +41,7 @@ def _mean(job: Job, purpose: str, tables: list[_Table]) -> _Table:
 
 def _learned(job: Job) -> list[_Table]:
     """Each node's parameters, less those that were frozen all along."""
+    job.track()
     gossiped = set(job.vectors.names)
     tables = job.tables()
     names = [name for name, p in tables[0].items() if p.requires_grad or name in gossiped]

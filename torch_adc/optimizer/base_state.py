@@ -9,19 +9,41 @@ _Tables = list[dict[str, Tensor]]
 _LISTS = ("params", "param_names")
 
 
-def _owners(base: Optimizer, tables: _Tables) -> list[list[tuple[int, str]]]:
-    """The row and name of each parameter of each group."""
+def _members(
+    base: Optimizer, tables: _Tables, whole: dict[str, Any]
+) -> list[list[tuple[int, int, str]]]:
+    """Each group's parameters that are in a model: their index in `whole`, row and name."""
     found = {id(p): (row, name) for row, table in enumerate(tables) for name, p in table.items()}
-    return [[found[id(p)] for p in group["params"]] for group in base.param_groups]
+    return [
+        [
+            (index, *found[id(p)])
+            for index, p in zip(packed["params"], group["params"], strict=True)
+            if id(p) in found
+        ]
+        for group, packed in zip(base.param_groups, whole["param_groups"], strict=True)
+    ]
+
+
+def forget_strays(base: Optimizer) -> None:
+    """Drop the state of parameters that left the groups, on which torch's `state_dict` fails."""
+    given = {id(p) for group in base.param_groups for p in group["params"]}
+    for key in [key for key in base.state if isinstance(key, Tensor) and id(key) not in given]:
+        del base.state[key]
 
 
 def split(base: Optimizer, tables: _Tables) -> list[dict[str, Any]]:
+    """What belongs to no parameter, such as MADGRAD's step count, goes with every node."""
     whole = base.state_dict()
-    parts: list[dict[str, Any]] = [{"state": {}, "groups": {}, "group_of": {}} for _ in tables]
-    for number, owners in enumerate(_owners(base, tables)):
+    shared = {key: value for key, value in whole.items() if key not in ("state", "param_groups")}
+    if loose := {key: value for key, value in whole["state"].items() if isinstance(key, str)}:
+        shared["state"] = loose
+    parts: list[dict[str, Any]] = [
+        {"state": {}, "groups": {}, "group_of": {}, "shared": shared} for _ in tables
+    ]
+    for number, members in enumerate(_members(base, tables, whole)):
         group = whole["param_groups"][number]
         options = {key: value for key, value in group.items() if key not in _LISTS}
-        for index, (row, name) in zip(group["params"], owners, strict=True):
+        for index, row, name in members:
             parts[row]["groups"][number] = options
             parts[row]["group_of"][name] = number
             if index in whole["state"]:
@@ -31,20 +53,20 @@ def split(base: Optimizer, tables: _Tables) -> list[dict[str, Any]]:
 
 def join(base: Optimizer, tables: _Tables, parts: list[dict[str, Any]]) -> dict[str, Any]:
     """A state dict for `base`, from the output of `split` for its nodes."""
-    owners = _owners(base, tables)
-    here = {owner for group in owners for owner in group}
+    whole, shared = base.state_dict(), parts[0].get("shared", {})
+    groups = _members(base, tables, whole)
+    here = {(row, name) for members in groups for _, row, name in members}
     saved = {(row, name) for row, part in enumerate(parts) for name in part["group_of"]}
     if odd := sorted(here ^ saved):
         raise ValueError(
             f"parameter {odd[0][1]} is in only one of the saved and the present base optimizer: "
             "repeat any add_param_group calls before loading"
         )
-    whole = base.state_dict()
-    whole["state"] = {}
-    for group, members in zip(whole["param_groups"], owners, strict=True):
-        for index, (row, name) in zip(group["params"], members, strict=True):
+    whole = whole | shared | {"state": dict(shared.get("state", {}))}
+    for group, members in zip(whole["param_groups"], groups, strict=True):
+        for index, row, name in members:
             options = parts[row]["groups"][parts[row]["group_of"][name]]
-            if index != group["params"][0] and options.get("lr") != group.get("lr"):
+            if index != members[0][0] and options.get("lr") != group.get("lr"):
                 raise ValueError(
                     f"parameter {name} was saved with another learning rate than the rest of its "
                     "present group: group the parameters as they were"

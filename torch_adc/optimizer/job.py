@@ -20,7 +20,8 @@ from ..transport import collectives
 from ..transport.link import Kind
 from ..transport.transport import Topic
 from ..wire import messages, records
-from . import layout
+from . import base_state, layout
+from .roster import Roster, successors
 from .stats import Stats
 from .stopping import Stop
 from .vectors import Vectors
@@ -61,14 +62,13 @@ class Job:
         self.channel, self.transport, self.place = channel, channel.transport, channel.neighborhood
         self.resuming = self.averaging = self.closed = False
         self.era = self._startup_bytes = self._startup_on_links = 0
-        self.vectors = Vectors(self.tables(), [], base, like)
+        self.vectors = Vectors([], [[] for _ in models], base, like)
         estimates = like.new_empty(len(self.place.rows), 0)
         self.nodes = Nodes(self.vectors, channel, compressor, seed % 2**63, estimates)
         self.consolidated: dict[int, dict[str, Any]] | None = None
         self.stop = Stop(self.transport)
         self.on_load: list[Callable[[], None]] = []
-        self._parameter_count = 0
-        self._frozen: list[Tensor] = []
+        self._roster, self._followed = Roster(models, base), False
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"on_load": []}  # like hooks, these stay with the original
@@ -108,24 +108,57 @@ class Job:
                     tensor.copy_(first[name].to_sparse() if tensor.is_sparse else first[name])
                     self.channel.bytes_in_process += 0 if state is states[0] else tensor.nbytes
 
-    def train(self, names: list[str]) -> None:
+    def train(self, tensors: list[list[Tensor]]) -> None:
         """Make these the gossiped parameters. The caller fits the nodes' state to them."""
-        self.vectors = Vectors(self.tables(), names, self.base, self.nodes.estimates)
+        names = layout.names_of(tensors[0], layout.parameters(self.models[0]))
+        self.vectors = Vectors(names, tensors, self.base, self.nodes.estimates)
         self.nodes._vectors = self.vectors
-        self._parameter_count = -1  # has the next step look for others
+        self._followed = False  # has the next step look for others
+
+    def track(self) -> None:
+        """Go on with renamed and replaced parameters, and drop those that left or changed size.
+
+        Each rank may do so at its own time between two steps.
+        """
+        if not (self._followed and self._roster.stands()):
+            base_state.forget_strays(self.base)
+            found = successors(self.tables(), self.vectors)
+            if len(found) < len(self.vectors.names):
+                self._narrow(list(found))
+            self.train([[each[row] for each in found.values()] for row in range(len(self.models))])
 
     def _follow_parameters(self, identical: bool = False) -> None:
-        """Append any parameters that were unfrozen or added. None is ever taken out again."""
-        given = [p for group in self.base.param_groups for p in group["params"]]
-        tables, known = self.tables(), self.vectors.names
-        if gone := [name for name in known if name not in tables[0]]:
-            raise RuntimeError(f"parameter {gone[0]} left the model: build a new optimizer")
-        added = [name for name in layout.trained_names(tables, self.base) if name not in known]
-        if added:
-            self._widen(Vectors(tables, added, self.base, self.nodes.estimates), identical)
-        self.train(known + added)
-        self._parameter_count = len(given)
-        self._frozen = [p for p in given if not p.requires_grad]
+        """Also append any parameters that were unfrozen or added. All ranks do so at one step."""
+        self.track()
+        tables, known = self.tables(), self.vectors.tensors
+        if names := self._roster.additions(tables, self.vectors):
+            added = [[table[name] for name in names] for table in tables]
+            self._widen(Vectors(names, added, self.base, self.nodes.estimates), identical)
+            self.train([old + new for old, new in zip(known, added, strict=True)])
+        if not self.vectors.names:
+            raise RuntimeError("the models have no trained parameter left: build a new optimizer")
+        self._roster, self._followed = Roster(self.models, self.base), True
+
+    def _forget_the_old_size(self) -> None:
+        nodes = self.nodes
+        if nodes.in_flight:  # all holders drop it, and the next message makes up
+            self.resume()
+            self.channel.receive()
+        nodes._peak = float
+        nodes._memory.pop(PREVIOUS, None)
+        nodes._scalars = {}
+
+    def _narrow(self, kept: list[int]) -> None:
+        nodes, offsets = self.nodes, self.vectors.offsets
+
+        def narrowed(matrix: Tensor) -> Tensor:
+            return torch.cat(
+                [matrix[:, :0], *(matrix[:, offsets[t] : offsets[t + 1]] for t in kept)], 1
+            )
+
+        self._forget_the_old_size()
+        nodes.estimates = narrowed(nodes.estimates)
+        nodes._memory = {name: narrowed(memory) for name, memory in nodes._memory.items()}
 
     def _widen(self, added: Vectors, identical: bool) -> None:
         nodes, size = self.nodes, added.shape[1]
@@ -138,19 +171,15 @@ class Job:
             require_finite(added.read(nodes.own(held)))
         except NotFinite as error:
             self.refuse(error.row, added.name_of(error.column))
-        if nodes.in_flight:  # of the old size; all holders drop it, and the next message makes up
-            self.channel.receive()
+        self._forget_the_old_size()
         if identical:
             held[1:] = held[0]
         else:
             with self._counted_as_startup():
                 self.channel.swap(held, records.digest(layout.outline(added.first_node())))
-        nodes._peak = float
-        nodes._memory.pop(PREVIOUS, None)
         nodes.estimates = torch.cat([nodes.estimates, held], 1) if nodes.estimates.numel() else held
         for name, memory in nodes._memory.items():
             nodes._memory[name] = nn.functional.pad(memory, (0, size))
-        nodes._scalars = {}
 
     def refuse(self, row: int, parameter: str) -> NoReturn:
         self.transport.abort(
@@ -193,8 +222,7 @@ class Job:
             return
         with torch.no_grad():
             self.resume()
-            count = sum(len(group["params"]) for group in self.base.param_groups)
-            if count != self._parameter_count or any(p.requires_grad for p in self._frozen):
+            if not (self._followed and self._roster.stands()):
                 self._follow_parameters()
             try:
                 self.algorithm._before_update(self.nodes)

@@ -1,6 +1,6 @@
 """Which tensors the models have and which are trained. Unusable set-ups are refused here."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from typing import Any
 
 import torch
@@ -27,6 +27,23 @@ def buffers(model: nn.Module) -> dict[str, Tensor]:
         if last not in model.get_submodule(path)._non_persistent_buffers_set:
             named[plain_name(name)] = tensor
     return named
+
+
+def identities(tables: list[dict[str, Tensor]]) -> set[int]:
+    return {id(tensor) for table in tables for tensor in table.values()}
+
+
+def names_of(tensors: list[Tensor], table: dict[str, Tensor]) -> list[str]:
+    names = {id(tensor): name for name, tensor in table.items()}
+    return [names[id(tensor)] for tensor in tensors]
+
+
+def _is_dense(tensor: Tensor) -> bool:
+    return tensor.layout == torch.strided and not hasattr(tensor, "device_mesh")
+
+
+def can_be_gossiped(tensor: Tensor) -> bool:
+    return _is_dense(tensor) and (tensor.is_floating_point() or tensor.is_complex())
 
 
 def device(base: Any) -> torch.device:
@@ -70,7 +87,7 @@ def node_models(models: Any) -> list[nn.Module]:
         for name, tensor in parameters(model).items():
             if nn.parameter.is_lazy(tensor) or tensor.is_meta:
                 raise ValueError(f"parameter {name} has no values yet: run or load the model first")
-            if tensor.layout != torch.strided or hasattr(tensor, "device_mesh"):
+            if not _is_dense(tensor):
                 raise ValueError(
                     f"parameter {name} is sparse or sharded: give each node a dense one"
                 )
@@ -84,9 +101,11 @@ def node_models(models: Any) -> list[nn.Module]:
     return found
 
 
-def trained_names(tables: list[dict[str, Tensor]], base: Optimizer) -> list[str]:
+def trained_names(
+    tables: list[dict[str, Tensor]], base: Optimizer, ignoring: Set[int] = frozenset()
+) -> list[str]:
     """The names, in the models' order, of the parameters that `base` can change at present."""
-    given = {id(tensor) for group in base.param_groups for tensor in group["params"]}
+    given = {id(tensor) for group in base.param_groups for tensor in group["params"]} - ignoring
     trained = [
         [name for name, p in table.items() if id(p) in given and p.requires_grad and p.numel()]
         for table in tables
@@ -98,12 +117,15 @@ def trained_names(tables: list[dict[str, Tensor]], base: Optimizer) -> list[str]
                 f"the base optimizer trains {odd[0]} in replica {has} but not in replica {lacks}: "
                 "build it from replicas.parameters(), and freeze the same parameters in all"
             )
-    if foreign := given - {id(tensor) for table in tables for tensor in table.values()}:
+    if foreign := given - identities(tables):
         raise ValueError(
             f"the base optimizer has {len(foreign)} parameters that are in none of the models, and "
             "would never be shared: build it from the same models or replicas"
         )
     names = trained[0]
+    for name in names:
+        if not _is_dense(tables[0][name]):
+            raise ValueError(f"parameter {name} is sparse or sharded: give each node a dense one")
     if len({id(table[name]) for table in tables for name in names}) < len(tables) * len(names):
         raise ValueError("the replicas share trained parameters: make copies with replicate()")
     return names

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..kernels.memory import zeros
 from ..transport import collectives
@@ -18,10 +19,13 @@ from ..wire import records
 from . import base_state, layout
 from .job import Job
 from .meeting import collective
+from .vectors import real
 
 FORMAT = 1
 
 Record = dict[str, Any]
+
+_REBUILD = "build the model as it was, with the same pruning and parametrizations"
 
 
 def _terms(job: Job) -> dict[str, Any]:
@@ -43,9 +47,10 @@ def sealed(exported: dict[int, Record]) -> dict[int, Record]:
 
 def export(job: Job, *, whole: bool) -> dict[int, Record]:
     """Unsealed records of the local nodes. `whole` adds their models and base optimizer state."""
-    nodes, channel = job.nodes, job.channel
+    job.track()
+    nodes, channel, tables = job.nodes, job.channel, job.tables()
     terms, peak = _terms(job), nodes._peak()
-    bases = base_state.split(job.base, job.tables()) if whole else []
+    bases = base_state.split(job.base, tables) if whole else []
     exported = {}
     for row, node in enumerate(job.place.local):
         message = bytearray(channel.outbox[row]) if channel.outbox else None
@@ -56,7 +61,7 @@ def export(job: Job, *, whole: bool) -> dict[int, Record]:
             "step": nodes.step,
             "sequence": channel.sequence,
             "seed": int(nodes._seed),
-            "trained": list(job.vectors.names),
+            "trained": layout.names_of(job.vectors.tensors[row], tables[row]),
             "estimate": nodes.estimates[row].clone(),
             "memory": {name: rows[row].clone() for name, rows in nodes._memory.items()},
             "scalars": {name: torch.tensor(rows[row]) for name, rows in nodes._scalars.items()},
@@ -102,8 +107,28 @@ def check_terms(job: Job, record: Record) -> None:
     if fault := layout.difference(record["terms"], _terms(job)):
         raise ValueError(
             f"the saved state is for another job: {fault[0]} is {fault[1]} there but {fault[2]} "
-            "here. Build the same job, or load only the models' weights and start a new optimizer"
+            "here. Build the same job, with any pruning or parametrization that it had by then, "
+            "or load only the models' weights and start a new optimizer"
         )
+
+
+def _mark(record: Record) -> tuple[Any, ...]:
+    return record["step"], record["sequence"], record["terms"], len(record["estimate"])
+
+
+def _trained(record: Record, table: dict[str, Tensor]) -> list[Tensor]:
+    """A format 1 record may call a parameter what it was before pruning or a parametrization."""
+    tensors = []
+    for name in record["trained"]:
+        path, dot, last = name.rpartition(".")
+        names = name, f"{name}_orig", f"{path}{dot}parametrizations.{last}.original"
+        found = [table[each] for each in (*names, name.removesuffix("_orig")) if each in table]
+        if not found:
+            raise ValueError(f"the saved state trains {name}, which this model lacks: {_REBUILD}")
+        tensors.append(found[0])
+    if sum(real(tensor).numel() for tensor in tensors) != len(record["estimate"]):
+        raise ValueError(f"the saved state trains parameters of other sizes: {_REBUILD}")
+    return tensors
 
 
 def prepare(job: Job, saved: list[Record]) -> Callable[[], None]:
@@ -111,19 +136,19 @@ def prepare(job: Job, saved: list[Record]) -> Callable[[], None]:
     first = saved[0]
     check_terms(job, first)
     for record in saved:
-        for key in "step", "sequence", "terms", "trained":
-            if record[key] != first[key]:
-                raise ValueError(
-                    f"the saved state is mixed: node {first['node']} is at step {first['step']} "
-                    f"and node {record['node']} at step {record['step']} of another. Load one save"
-                )
+        if _mark(record) != _mark(first):
+            raise ValueError(
+                f"the saved state is mixed: node {first['node']} is at step {first['step']} "
+                f"and node {record['node']} at step {record['step']} of another. Load one save"
+            )
     if first["estimate"].dtype != job.nodes.estimates.dtype:
         raise ValueError(
             f"the saved state was kept in {first['estimate'].dtype}, and this optimizer keeps "
             f"{job.nodes.estimates.dtype}: wrap the model in the dtype it was first wrapped in"
         )
+    trained = [_trained(record, table) for record, table in zip(saved, job.tables(), strict=True)]
     if "model" not in first:
-        return partial(_load_gossip, job, saved)
+        return partial(_load_gossip, job, saved, trained)
     base = base_state.join(job.base, job.tables(), [record["optimizer"] for record in saved])
     weights = [_fitted(model, r["model"]) for model, r in zip(job.models, saved, strict=True)]
 
@@ -131,7 +156,7 @@ def prepare(job: Job, saved: list[Record]) -> Callable[[], None]:
         job.base.load_state_dict(copy.deepcopy(base))
         for model, state in zip(job.models, weights, strict=True):
             model.load_state_dict(state)
-        _load_gossip(job, saved)
+        _load_gossip(job, saved, trained)
 
     return load
 
@@ -148,10 +173,10 @@ def _fitted(model: torch.nn.Module, saved: Mapping[str, Any]) -> dict[str, Any]:
     return {key: saved[layout.plain_name(key)] for key in current}
 
 
-def _load_gossip(job: Job, saved: list[Record]) -> None:
+def _load_gossip(job: Job, saved: list[Record], trained: list[list[Tensor]]) -> None:
     nodes, channel, first = job.nodes, job.channel, saved[0]
     like, size = nodes.estimates, len(first["estimate"])
-    job.train(list(first["trained"]))
+    job.train(trained)
     nodes.step, nodes._seed = first["step"], first["seed"]
     nodes.estimates = zeros(like, len(like), size)
     for row, record in enumerate(saved):

@@ -19,23 +19,27 @@ class Vectors:
 
     The compiled loops work on contiguous CPU parameters of the working dtype where they lie.
     Otherwise, or on request, parameters are copied to a flat matrix, which `commit` writes back.
+
+    Attributes:
+        tensors: each local node's parameters.
+        names: what the first node calls them.
     """
 
     def __init__(
-        self, tables: list[dict[str, Tensor]], names: list[str], base: Optimizer, like: Tensor
+        self, names: list[str], tensors: list[list[Tensor]], base: Optimizer, like: Tensor
     ) -> None:
-        self.names = names
+        self.names, self.tensors = names, tensors
         self._base, self._like = base, like.new_empty(0)
-        self._tensors = [table[name] for table in tables for name in names]
+        self._tensors = [tensor for row in tensors for tensor in row]
         first = self.first_node().values()
         self.offsets: Array = np.cumsum([0] + [real(tensor).numel() for tensor in first])
-        self.shape = len(tables), int(self.offsets[-1])
+        self.shape = len(tensors), int(self.offsets[-1])
         self.nbytes = sum(tensor.nbytes for tensor in first)
         self.eps = min((torch.finfo(tensor.dtype).eps for tensor in first), default=1.0)
-        self._sizes = np.diff(self.offsets).tolist() * len(tables)
+        self._sizes = np.diff(self.offsets).tolist() * len(tensors)
         groups = {id(p): i for i, group in enumerate(base.param_groups) for p in group["params"]}
         self._groups = np.array([groups.get(id(p), -1) for p in self._tensors]).reshape(
-            len(tables), len(names)
+            len(tensors), len(names)
         )
         self._flat: Tensor | None = None
         self._in_place: Scattered | None = None
