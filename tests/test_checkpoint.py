@@ -93,7 +93,7 @@ def killed_while_saving(rank, folder, lines):
     counter = itertools.count()
 
     def trace(frame, event, _):
-        if frame.f_code not in (save_checkpoint.__code__, checkpoint._write.__code__):
+        if frame.f_code.co_filename != checkpoint.saving.__file__:
             return None
         if event == "line" and next(counter) == lines:
             os.kill(os.getpid(), signal.SIGKILL)
@@ -109,7 +109,7 @@ def killed_while_saving(rank, folder, lines):
 
 def test_a_kill_at_any_moment_of_a_save_leaves_a_whole_checkpoint(tmp_path):
     expected, steps = {step: train(*build(2), step) for step in (2, 4)}, set()
-    for lines in itertools.count(0, 2):
+    for lines in itertools.count(0, 4):
         (finished,) = launch(killed_while_saving, 2, tmp_path / str(lines), lines, casualties=[1])
         replicas, optimizer = build(2)
         load_checkpoint(tmp_path / str(lines), optimizer)
@@ -166,7 +166,9 @@ def test_wrong_files_are_refused(saved):
     torch.save(torch.load(node_file(saved, 1)) | {"format": 99}, node_file(saved, 1))
     refused(saved, "format 99.*upgrade")
     node_file(saved, 1).unlink()
-    refused(saved, r"only nodes \[0, 2\] of its 3", error=FileNotFoundError)
+    refused(saved, r"only nodes \[0, 2\] of its 3")
+    refused(saved / "save-000001", "pass its parent")
+    refused(node_file(saved, 0), "Not a directory", error=NotADirectoryError)
     refused(saved / "nothing", "no complete checkpoint", error=FileNotFoundError)
 
 

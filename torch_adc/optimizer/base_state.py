@@ -1,9 +1,11 @@
 """The base optimizer's state, split by node and keyed by name, so that nodes can be regrouped."""
 
+import contextlib
 from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.utils._pytree import tree_map_only
 
 _Tables = list[dict[str, Tensor]]
 _LISTS = ("params", "param_names")
@@ -75,3 +77,27 @@ def join(base: Optimizer, tables: _Tables, parts: list[dict[str, Any]]) -> dict[
             if name in parts[row]["state"]:
                 whole["state"][index] = parts[row]["state"][name]
     return whole
+
+
+def load(
+    base: Optimizer, whole: dict[str, Any], undo: contextlib.ExitStack, keep_dtypes: bool = True
+) -> None:
+    forget_strays(base)
+    undo.callback(_load, base, base.state_dict(), True)
+    # Tensors that were read in inference mode could never be updated outside it.
+    whole = tree_map_only(Tensor, lambda t: t.clone() if t.is_inference() else t, whole)
+    _load(base, whole, keep_dtypes)
+
+
+def _load(base: Optimizer, whole: dict[str, Any], keep_dtypes: bool) -> None:
+    """torch casts state to its parameter's dtype, which would round float32 master weights."""
+    base.load_state_dict(whole)
+    if keep_dtypes:
+        for group, packed in zip(base.param_groups, whole["param_groups"], strict=True):
+            for p, index in zip(group["params"], packed["params"], strict=True):
+                for key, saved in whole["state"].get(index, {}).items():
+                    loaded = base.state.get(p, {}).get(key)
+                    if isinstance(loaded, Tensor) and loaded.dtype != getattr(
+                        saved, "dtype", loaded.dtype
+                    ):
+                        base.state[p][key] = saved.to(loaded.device, copy=True)

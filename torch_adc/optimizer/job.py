@@ -1,6 +1,7 @@
 """The running state behind a DecentralizedOptimizer."""
 
 import contextlib
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
@@ -66,12 +67,14 @@ class Job:
         estimates = like.new_empty(len(self.place.rows), 0)
         self.nodes = Nodes(self.vectors, channel, compressor, seed % 2**63, estimates)
         self.consolidated: dict[int, dict[str, Any]] | None = None
+        self.built_at = time.perf_counter()
         self.stop = Stop(self.transport)
         self.on_load: list[Callable[[], None]] = []
         self._roster, self._followed = Roster(models, base), False
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"on_load": []}  # like hooks, these stay with the original
+        # Like hooks, the listeners stay with the original.
+        return vars(self) | {"on_load": [], "built_at": time.perf_counter()}
 
     def tables(self) -> list[dict[str, Tensor]]:
         return [layout.parameters(model) for model in self.models]

@@ -8,6 +8,8 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import torch
+
 from .. import interrupts
 from ..transport import collectives
 from ..transport.transport import Topic
@@ -28,6 +30,7 @@ def collective(call: str, *, on_mean_model: bool = False) -> Callable[[_Function
     def decorate(function: _Function) -> _Function:
         @functools.wraps(function)
         @interrupts.held
+        @torch.inference_mode(False)  # or the state that it makes could never be updated
         def run(job: Job, *arguments: Any) -> Any:
             if not on_mean_model:
                 job.require_own_parameters(call)

@@ -213,11 +213,11 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         if "nodes" in state_dict:
             state.load(self._job, state_dict)
         else:
-            self._job.base.load_state_dict(state_dict)
+            state.warm_start(self._job, state_dict)
             warnings.warn(
                 "this state has only the base optimizer's part, so training goes on from it but "
                 "not bit for bit: use this optimizer's state_dict() or save_checkpoint for that",
-                stacklevel=2,
+                stacklevel=3,
             )
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)

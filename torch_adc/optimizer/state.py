@@ -4,8 +4,10 @@ A record holds the node's own estimate and its message in flight, never its neig
 waits for nobody, and records fit any arrangement of nodes into processes.
 """
 
+import contextlib
 import copy
-from collections.abc import Callable, Mapping
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -15,7 +17,7 @@ from torch import Tensor
 
 from ..kernels.memory import zeros
 from ..transport import collectives
-from ..wire import records
+from ..wire import records, stand_ins
 from . import base_state, layout
 from .job import Job
 from .meeting import collective
@@ -37,7 +39,8 @@ def _terms(job: Job) -> dict[str, Any]:
 
 
 def seal(record: Record) -> Record:
-    content = {key: value for key, value in record.items() if key != "digest"}
+    content, kinds = stand_ins.flatten(record)
+    content |= {"kinds": kinds} if kinds else {}
     return content | {"digest": records.digest(content)}
 
 
@@ -88,7 +91,7 @@ def consolidate(job: Job, to: int) -> None:
 
 
 def verify(record: Any, node: int, source: str) -> Record:
-    """Check that `record` is whole, in a known format, and the given node's."""
+    """Check that a sealed record is whole, in a known format and the given node's, and open it."""
     if not isinstance(record, dict) or "format" not in record:
         raise ValueError(f"{source} is damaged, or was not written by torch_adc")
     if record["format"] != FORMAT:
@@ -96,11 +99,21 @@ def verify(record: Any, node: int, source: str) -> Record:
             f"{source} has format {record['format']}, and this release reads format {FORMAT}: "
             "upgrade torch_adc"
         )
-    if seal(record)["digest"] != record.get("digest"):
+    content = {key: value for key, value in record.items() if key != "digest"}
+    if records.digest(content) != record.get("digest"):
         raise ValueError(f"{source} is damaged: its contents do not match their digest")
     if record["node"] != node:
         raise ValueError(f"{source} belongs to node {record['node']}, not to node {node}")
-    return record
+    kinds = content.pop("kinds", {})
+    return stand_ins.restore(content, kinds) | {"digest": record["digest"]}
+
+
+def fits(job: Job, record: Record, node: int) -> bool:
+    """Whether a whole record is of a job like this one. It need not have been verified."""
+    table = job.tables()[node - job.place.local.start if node in job.place.local else 0]
+    given = {id(p) for group in job.base.param_groups for p in group["params"]}
+    names = {name for name, p in table.items() if id(p) in given}
+    return record["terms"] == _terms(job) and set(record["optimizer"]["group_of"]) == names
 
 
 def check_terms(job: Job, record: Record) -> None:
@@ -131,7 +144,18 @@ def _trained(record: Record, table: dict[str, Tensor]) -> list[Tensor]:
     return tensors
 
 
-def prepare(job: Job, saved: list[Record]) -> Callable[[], None]:
+@contextlib.contextmanager
+def loading(job: Job) -> Iterator[contextlib.ExitStack]:
+    """Yields where to note how each change is undone, which happens if the block fails."""
+    with torch.inference_mode(False), contextlib.ExitStack() as undo:
+        nodes_were = job.nodes.estimates
+        yield undo
+        undo.pop_all()
+    for listener in job.on_load if job.nodes.estimates is not nodes_were else ():
+        listener()
+
+
+def prepare(job: Job, saved: list[Record]) -> Callable[[contextlib.ExitStack], None]:
     """Check that verified records, one a local node, fit the job. Returns what loads them."""
     first = saved[0]
     check_terms(job, first)
@@ -152,30 +176,63 @@ def prepare(job: Job, saved: list[Record]) -> Callable[[], None]:
     base = base_state.join(job.base, job.tables(), [record["optimizer"] for record in saved])
     weights = [_fitted(model, r["model"]) for model, r in zip(job.models, saved, strict=True)]
 
-    def load() -> None:
-        job.base.load_state_dict(copy.deepcopy(base))
+    def load(undo: contextlib.ExitStack) -> None:
+        base_state.load(job.base, copy.deepcopy(base), undo)
         for model, state in zip(job.models, weights, strict=True):
-            model.load_state_dict(state)
-        _load_gossip(job, saved, trained)
+            _load_model(model, state, undo)
+        _load_gossip(job, saved, trained, undo)
 
     return load
 
 
 def _fitted(model: torch.nn.Module, saved: Mapping[str, Any]) -> dict[str, Any]:
-    current = model.state_dict()
+    """Shapes are left to the model's own loading, as some modules resize their buffers there."""
+    current, buffers = model.state_dict(), layout.buffers(model)
     plain = {layout.plain_name(key): value for key, value in current.items()}
-    shapes = (dict.fromkeys(state, "present") | layout.outline(state) for state in (saved, plain))
-    if fault := layout.difference(*shapes):
+    entries = (
+        {
+            key: getattr(value, "dtype", None) if key in buffers else "present"
+            for key, value in state.items()
+        }
+        for state in (saved, plain)
+    )
+    if fault := layout.difference(*entries):
         raise ValueError(
             f"the saved state is for another model: {fault[0]} is {fault[1]} there but "
-            f"{fault[2]} here. Build the model as it was"
+            f"{fault[2]} here. To load it, {_REBUILD}"
         )
-    return {key: saved[layout.plain_name(key)] for key in current}
+    fitted = OrderedDict((key, saved[layout.plain_name(key)]) for key in current)
+    vars(fitted).update(getattr(current, "__dict__", {}))  # the modules' versions
+    return fitted
 
 
-def _load_gossip(job: Job, saved: list[Record], trained: list[list[Tensor]]) -> None:
+def _load_model(model: torch.nn.Module, state: dict[str, Any], undo: contextlib.ExitStack) -> None:
+    before = copy.deepcopy(model.state_dict())
+
+    @torch.no_grad()
+    def put_back() -> None:
+        try:
+            model.load_state_dict(before)
+        except Exception:  # what failed the load fails again, and is about to be raised
+            for key, tensor in model.state_dict().items():
+                if isinstance(tensor, Tensor) and tensor.shape == before[key].shape:
+                    tensor.copy_(before[key])
+
+    undo.callback(put_back)
+    try:
+        model.load_state_dict(state)
+    except RuntimeError as error:
+        raise ValueError(f"the model refused its saved state: {error}") from error
+
+
+def _load_gossip(
+    job: Job, saved: list[Record], trained: list[list[Tensor]], undo: contextlib.ExitStack
+) -> None:
+    """Attributes are rebound and never changed in place, which makes this easy to undo."""
     nodes, channel, first = job.nodes, job.channel, saved[0]
     like, size = nodes.estimates, len(first["estimate"])
+    for part in job, nodes, channel:
+        undo.callback(vars(part).update, dict(vars(part)))
     job.train(trained)
     nodes.step, nodes._seed = first["step"], first["seed"]
     nodes.estimates = zeros(like, len(like), size)
@@ -193,11 +250,9 @@ def _load_gossip(job: Job, saved: list[Record], trained: list[list[Tensor]]) -> 
     nodes._peak = partial(float, max(record["max_transmitted"] for record in saved))
     outbox = [r["message"].cpu().numpy().tobytes() for r in saved if r["message"] is not None]
     channel.restore(first["sequence"], outbox, size)
-    channel.bytes_sent[:] = [record["bytes_sent"] for record in saved]
-    channel.bytes_uncompressed[:] = [record["bytes_uncompressed"] for record in saved]
+    channel.bytes_sent = np.array([record["bytes_sent"] for record in saved])
+    channel.bytes_uncompressed = np.array([record["bytes_uncompressed"] for record in saved])
     job.resuming, job.consolidated = bool(job.place.sources), None
-    for listener in job.on_load:
-        listener()
 
 
 def load(job: Job, state_dict: Mapping[str, Any]) -> None:
@@ -211,15 +266,22 @@ def load(job: Job, state_dict: Mapping[str, Any]) -> None:
             "and load one state_dict() a rank, or use save_checkpoint"
         )
     saved = [verify(held[node], node, f"the state of node {node}") for node in local]
-    finish = prepare(job, saved)
-    if "model" not in saved[0]:
-        if list(held) != list(local):
-            raise ValueError(
-                f"this state_dict() has nodes {list(held)} and this process has nodes "
-                f"{list(local)}: use save_checkpoint to arrange nodes anew"
-            )
-        job.base.load_state_dict({key: state_dict[key] for key in ("state", "param_groups")})
-        current = (seal(record)["digest"] for record in export(job, whole=False).values())
-        if all(digest == record["digest"] for digest, record in zip(current, saved, strict=True)):
-            return  # a round trip, as Accelerate makes, need not involve the neighbours
-    finish()
+    finish, whole = prepare(job, saved), "model" in saved[0]
+    if not whole and list(held) != list(local):
+        raise ValueError(
+            f"this state_dict() has nodes {list(held)} and this process has nodes "
+            f"{list(local)}: use save_checkpoint to arrange nodes anew"
+        )
+    with loading(job) as undo:
+        if not whole:
+            base_state.load(job.base, {k: v for k, v in state_dict.items() if k != "nodes"}, undo)
+            current = (seal(record)["digest"] for record in export(job, whole=False).values())
+            if all(digest == r["digest"] for digest, r in zip(current, saved, strict=True)):
+                return  # a round trip, as Accelerate makes, need not involve the neighbours
+        finish(undo)
+
+
+def warm_start(job: Job, state_dict: dict[str, Any]) -> None:
+    """Load a state of the base optimizer alone, or change nothing."""
+    with loading(job) as undo:
+        base_state.load(job.base, state_dict, undo, keep_dtypes=False)

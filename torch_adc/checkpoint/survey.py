@@ -1,0 +1,109 @@
+"""Which saves a directory holds across all hosts, and whose they are."""
+
+import contextlib
+import time
+import weakref
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..optimizer import state
+from ..optimizer.job import Job
+from ..optimizer.meeting import together
+from . import files
+
+
+@dataclass
+class Ledger:
+    """What a job has done with checkpoints. Saves go by their random identifiers.
+
+    Attributes:
+        written: when it made each of its saves.
+        loaded: the saves that it resumed from.
+    """
+
+    written: dict[str, float] = field(default_factory=dict)
+    loaded: set[str] = field(default_factory=set)
+
+    def note_written(self, identifier: str) -> None:
+        self.written[identifier] = time.perf_counter()
+
+
+_ledgers: weakref.WeakKeyDictionary[Job, Ledger] = weakref.WeakKeyDictionary()
+
+
+def ledger(job: Job) -> Ledger:
+    return _ledgers.setdefault(job, Ledger())
+
+
+@dataclass
+class Save:
+    """One numbered folder.
+
+    Attributes:
+        finished, partial: the nodes that have such a file on some host.
+        traits: what any rank found to hold of it.
+            "readable": a file of it says whose it is.
+            "fits": it is of this model, rule, graph and base optimizer.
+            "own": this job wrote or loaded it.
+            "claimed": it is not, and another open optimizer of this process wrote it.
+            "rival": that happened after this job was built, so the two are in use together.
+    """
+
+    number: int
+    total: int
+    finished: set[int] = field(default_factory=set)
+    partial: set[int] = field(default_factory=set)
+    traits: set[str] = field(default_factory=set)
+
+    @property
+    def complete(self) -> bool:
+        return len(self.finished) >= self.total
+
+    @property
+    def damaged(self) -> bool:
+        """No file is finished before all are written, so a kill cannot have caused this."""
+        return bool(self.finished) and len(self.finished | self.partial) < self.total
+
+
+def _traits(job: Job, found: list[files.File]) -> list[str]:
+    for file in sorted(found, key=lambda file: file.node not in job.place.local):
+        with contextlib.suppress(ValueError, LookupError, TypeError):  # it is damaged
+            record = files.peek(file)
+            identifier, mine = record["save"], ledger(job)
+            own = identifier in mine.written or identifier in mine.loaded
+            claims = [
+                theirs.written[identifier]
+                for other, theirs in _ledgers.items()
+                if identifier in theirs.written and not own and not other.closed
+            ]
+            traits = {
+                "readable": True,
+                "fits": state.fits(job, record, file.node),
+                "own": own,
+                "claimed": claims,
+                "rival": any(written > job.built_at for written in claims),
+            }
+            return [name for name, holds in traits.items() if holds]
+    return []
+
+
+def survey(job: Job, call: str, root: Path) -> tuple[list[Save], list[int]]:
+    """The saves, newest first, and the ranks that reported. Collective."""
+
+    def look() -> list[Any]:
+        found = files.find(root)
+        traits = {
+            number: _traits(job, [file for file in found if file.save == number and file.finished])
+            for number in {file.save for file in found}
+        }
+        return [(*file[:4], traits[file.save]) for file in found]
+
+    saves: dict[tuple[int, int], Save] = {}
+    reports = together(job, call, look)
+    for report in reports.values():
+        for number, node, total, finished, traits in report:
+            save = saves.setdefault((number, total), Save(number, total))
+            (save.finished if finished else save.partial).add(node)
+            save.traits.update(traits)
+    return [saves[key] for key in sorted(saves, reverse=True)], list(reports)
