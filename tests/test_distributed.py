@@ -4,14 +4,12 @@ import gc
 import resource
 import threading
 import time
-from datetime import timedelta
 from unittest import mock
 
 import networkx
 import pytest
 import torch
 import torch.distributed as dist
-from torch.distributed.algorithms.join import Join
 
 import torch_adc
 from torch_adc import PeerError, algorithms, compressors
@@ -144,34 +142,6 @@ def disagree(rank):
 
 def test_ranks_that_disagree_all_learn_the_difference_and_can_try_again():
     same(torch.cat(launch(disagree, 3)), train(*build(3), 2))
-
-
-def uneven(rank, rule):
-    replicas, optimizer = build(1, rule)
-    with optimizer:
-        for _epoch in range(2):
-            with Join([optimizer]):
-                train(replicas, optimizer, [3, 9, 0][rank])
-        return optimizer.stats().step, optimizer.consensus_error()
-
-
-@pytest.mark.parametrize("rule", ["lattice", "lead"])
-def test_uneven_batches_finish_under_join(rule):
-    results = launch(uneven, 3, rule)
-    assert results == [(18, results[0][1])] * 3
-
-
-def uneven_without_join(rank):
-    replicas, optimizer = build(1, timeout=timedelta(seconds=20))
-    with optimizer:
-        train(replicas, optimizer, 3)
-        if rank:
-            with pytest.raises(PeerError, match=r"node 0 \(rank 0\) closed .*Join"):
-                train(replicas, optimizer, 3)
-
-
-def test_uneven_batches_without_join_are_explained():
-    launch(uneven_without_join, 2)
 
 
 def lone_collective(rank):

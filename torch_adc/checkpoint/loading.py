@@ -11,7 +11,7 @@ from ..optimizer.meeting import collective, together
 from ..optimizer.optimizer import unwrapped
 from ..optimizer.state import Record
 from . import files
-from .survey import Save, ledger, survey
+from .survey import Save, ledger, own_directory, survey
 
 _CALL = "load_checkpoint()"
 
@@ -35,6 +35,7 @@ def load_checkpoint(directory: str | os.PathLike[str], optimizer: DecentralizedO
 def _load(job: Job, root: Path) -> tuple[Any, list[str]]:
     saved: list[Record] = []
     cautions: list[str] = []
+    root = own_directory(job, _CALL, root)
     number = _choose(root, survey(job, _CALL, root)[0], cautions)
 
     def read() -> list[tuple[int, int, str]]:

@@ -14,7 +14,7 @@ from ..optimizer.state import Record
 from ..transport import collectives
 from . import files
 from .files import File
-from .survey import Save, ledger, survey
+from .survey import Save, ledger, own_directory, survey
 
 _CALL = "save_checkpoint()"
 
@@ -43,6 +43,7 @@ def save_checkpoint(
 
 @collective(_CALL)
 def _save(job: Job, root: Path, extra: Any) -> None:
+    root = own_directory(job, _CALL, root)
     older, ranks = survey(job, _CALL, root)
     while not _attempt(job, root, extra, older, ranks):
         older, ranks = survey(job, _CALL, root)

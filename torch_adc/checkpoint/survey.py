@@ -10,6 +10,7 @@ from typing import Any
 from ..optimizer import state
 from ..optimizer.job import Job
 from ..optimizer.meeting import together
+from ..transport import collectives
 from . import files
 
 
@@ -20,10 +21,12 @@ class Ledger:
     Attributes:
         written: when it made each of its saves.
         loaded: the saves that it resumed from.
+        directories: each rank's, the last time that all of them named one.
     """
 
     written: dict[str, float] = field(default_factory=dict)
     loaded: set[str] = field(default_factory=set)
+    directories: dict[int, str] = field(default_factory=dict)
 
     def note_written(self, identifier: str) -> None:
         self.written[identifier] = time.perf_counter()
@@ -34,6 +37,22 @@ _ledgers: weakref.WeakKeyDictionary[Job, Ledger] = weakref.WeakKeyDictionary()
 
 def ledger(job: Job) -> Ledger:
     return _ledgers.setdefault(job, Ledger())
+
+
+def own_directory(job: Job, call: str, given: Path) -> Path:
+    """A rank that is out of batches under Join is given the lowest caller's. Collective."""
+    named = collectives.gather(job.transport, call, str(given))
+    known, rank = ledger(job).directories, job.transport.rank
+    if set(job.callers) >= set(named):
+        ledger(job).directories = named
+    elif known.get(job.callers[0]) == named.get(job.callers[0], ""):
+        return given if rank in job.callers else Path(known[rank])
+    elif len(set(known.values())) > 1 or len(set(named.values())) > 1:
+        raise ValueError(
+            f"{call} does not know the directory of a rank that is out of batches under Join: use "
+            "one path on all ranks, or make the call once with these paths before the Join"
+        )
+    return given
 
 
 @dataclass

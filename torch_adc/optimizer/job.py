@@ -43,6 +43,9 @@ class Job:
     Attributes:
         terms: the algorithm, compressor and topology, in words that a checkpoint must match.
         consolidated: every node's record, if they were gathered since the last step.
+        identifier: the same on all ranks, and on no other job.
+        on_collective: called with the name of each collective call that this rank begins.
+        callers: the ranks that made the present collective call. Any others are out of batches.
         on_load: called whenever a saved state replaces the present one.
         resuming: a state was loaded, and the neighbours have yet to hear of it.
         era: how often the ranks have resumed. News from an earlier era is void.
@@ -58,6 +61,7 @@ class Job:
         seed: int,
         like: Tensor,
         terms: dict[str, str],
+        identifier: str,
     ) -> None:
         self.models, self.base, self.algorithm, self.terms = models, base, algorithm, terms
         self.channel, self.transport, self.place = channel, channel.transport, channel.neighborhood
@@ -67,7 +71,9 @@ class Job:
         estimates = like.new_empty(len(self.place.rows), 0)
         self.nodes = Nodes(self.vectors, channel, compressor, seed % 2**63, estimates)
         self.consolidated: dict[int, dict[str, Any]] | None = None
-        self.built_at = time.perf_counter()
+        self.identifier, self.built_at = identifier, time.perf_counter()
+        self.callers: list[int] = []
+        self.on_collective: Callable[[str], None] | None = None
         self.stop = Stop(self.transport)
         self.on_load: list[Callable[[], None]] = []
         self._roster, self._followed = Roster(models, base), False

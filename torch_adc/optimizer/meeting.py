@@ -11,12 +11,16 @@ from typing import Any, TypeVar, cast
 import torch
 
 from .. import interrupts
+from ..errors import PeerError
 from ..transport import collectives
 from ..transport.transport import Topic
+from ..wire import stand_ins
 from .job import Job
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")
+
+_CALLS: dict[str, Callable[..., Any]] = {}
 
 
 def collective(call: str, *, on_mean_model: bool = False) -> Callable[[_Function], _Function]:
@@ -34,15 +38,37 @@ def collective(call: str, *, on_mean_model: bool = False) -> Callable[[_Function
         def run(job: Job, *arguments: Any) -> Any:
             if not on_mean_model:
                 job.require_own_parameters(call)
-            _meet(job, call)
-            return function(job, *arguments)
+            if job.on_collective:
+                job.on_collective(call)
+            return function(job, *_meet(job, call, arguments))
 
+        _CALLS[call] = function
         return cast(_Function, run)
 
     return decorate
 
 
-def _meet(job: Job, call: str) -> None:
+def attend(job: Job, call: str) -> None:
+    """Take part in a call that only other ranks made, with the arguments of the lowest of them."""
+    _CALLS[call](job, *_meet(job, call, None))
+
+
+def _meet(job: Job, call: str, arguments: tuple[Any, ...] | None) -> tuple[Any, ...]:
+    reports = _level(job, call, arguments is not None)
+    job.callers = [rank for rank, called in reports.items() if called]
+    if len(job.callers) < len(reports):
+        speaking = job.callers[:1] == [job.transport.rank]
+        offers = together(job, call, lambda: stand_ins.flatten(arguments) if speaking else None)
+        if arguments is None:
+            if not any(offers.values()):
+                raise PeerError(f"the rank that called {call} was lost, and Join cannot go on")
+            arguments = stand_ins.restore(*next(filter(None, offers.values())))
+    assert arguments is not None
+    return arguments
+
+
+def _level(job: Job, call: str, called: bool) -> dict[int, bool]:
+    """Returns each rank's `called`."""
     transport = job.transport
 
     def catch_up(step: int) -> None:
@@ -58,11 +84,12 @@ def _meet(job: Job, call: str) -> None:
     transport.levelling = True
     try:
         with transport.attended(help_interrupted_ranks):
-            steps = collectives.gather(transport, call, job.nodes.step)
-        catch_up(max(steps.values()))
+            reports = collectives.gather(transport, call, (job.nodes.step, called))
+        catch_up(max(step for step, _ in reports.values()))
         job.channel.settle()
     finally:
         transport.levelling = False
+    return {rank: called for rank, (_, called) in reports.items()}
 
 
 def together(job: Job, call: str, work: Callable[[], _Result]) -> dict[int, _Result]:

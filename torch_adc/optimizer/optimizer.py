@@ -21,6 +21,7 @@ from ..topology import Topology
 from ..transport.rendezvous import collective_device
 from . import averaging, layout, scaling, startup, state
 from .job import Job
+from .joining import KeepGossiping
 from .stats import Stats
 
 
@@ -110,6 +111,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
 
     _job: Job
     _process_group: Any
+    _joining: KeepGossiping | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_job": self._job, "_process_group": None}
@@ -135,6 +137,8 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         """Step the base optimizer, mix in the neighbours' last messages, and start sending ours."""
         job, loss = self._job, None
         Join.notify_join_context(self)
+        if self._joining:
+            self._joining.count_step()
         job.before_update()
         found_inf = getattr(self, "found_inf", None)
         if found_inf is not None:
@@ -235,8 +239,13 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         self.close()
 
     def join_hook(self, **_options: Any) -> JoinHook:
-        """Under torch's `Join`, a rank that is out of batches gossips on until all are."""
-        return _KeepGossiping(self._job)
+        """Under torch's `Join`, a rank that is out of batches gossips on until all are.
+
+        It also takes part in the collective calls that the others make meanwhile.
+        """
+        self._joining = self._joining or KeepGossiping(self, self._job)
+        self._joining.count_join()
+        return self._joining
 
     @property
     def join_device(self) -> torch.device:
@@ -253,13 +262,3 @@ def unwrapped(optimizer: Any) -> DecentralizedOptimizer:
     if not isinstance(inner, DecentralizedOptimizer):
         raise TypeError(f"optimizer is a {type(inner).__name__}: pass the DecentralizedOptimizer")
     return inner
-
-
-class _KeepGossiping(JoinHook):
-    def __init__(self, job: Job) -> None:
-        self._job = job
-
-    @interrupts.held
-    def main_hook(self) -> None:
-        self._job.before_update()
-        self._job.gossip()

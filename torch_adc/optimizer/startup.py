@@ -79,7 +79,15 @@ def start(
     try:
         terms = rule | second.terms
         job = Job(
-            modules, base, algorithm, compressor, Channel(place, transport), seed, like, terms
+            modules,
+            base,
+            algorithm,
+            compressor,
+            Channel(place, transport),
+            seed,
+            like,
+            terms,
+            world.identifier,
         )
         job.begin(sync_init, world.bytes_sent)
     except BaseException:

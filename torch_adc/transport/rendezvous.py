@@ -32,7 +32,7 @@ class World:
     """The ranks of a process group, or this process alone without `torch.distributed`."""
 
     def __init__(self, process_group: Any, model_device: torch.device) -> None:
-        self._model_device = model_device
+        self._model_device, self.identifier = model_device, ""
         self.group, self.rank, self.size, self.bytes_sent = None, 0, 1, 0
         if dist.is_available() and dist.is_initialized():
             self.group = dist.group.WORLD if process_group is None else process_group
@@ -62,7 +62,7 @@ class World:
     def connect(self, peers: Iterable[int], timeout: timedelta) -> dict[int, Any]:
         """A two-rank gloo group for each peer. Collective."""
         # A store outlives restarted workers and serves several optimizers, so keys must be new.
-        job = self.gather(secrets.token_hex(8).encode())[0].decode()
+        job = self.identifier = self.gather(secrets.token_hex(8).encode())[0].decode()
         groups = {}
         for peer in sorted(peers):  # one order on all ranks, so no cycle of them can wait
             assert self.group is not None
