@@ -296,3 +296,31 @@ def wrapped_in_ddp(rank):
 
 def test_ddp_is_refused():
     launch(wrapped_in_ddp, 2)
+
+
+def test_a_base_optimizer_with_a_rate_and_methods_of_its_own(tmp_path):
+    from transformers.optimization import Adafactor, AdafactorSchedule
+
+    for rule in "lattice", "lead":
+        replicas, optimizer = build(3, rule, base=Adafactor)
+        scheduler, start = AdafactorSchedule(optimizer), flat(replicas)
+        optimizer.param_groups[0]["lr"] = None
+        with torch_adc.TensorBoardMonitor(optimizer, tmp_path, every=50):
+            assert train(replicas, optimizer, 100).mean(0).norm() < start[0].norm()
+        assert 0 < scheduler.get_lr()[0] < 0.01  # it calls the optimizer's _get_lr
+    assert not hasattr(optimizer, "eval")
+    optimizer._job.base.second_step = optimizer._job.base.step
+    with pytest.raises(AttributeError, match="without any gossip"):
+        optimizer.second_step()
+
+
+def read_on_one_rank(rank):
+    replicas, optimizer = build(1, "lead")
+    if rank == 0:
+        assert dcp.get_optimizer_state_dict(replicas, optimizer)["state"]
+        assert (optimizer.stats().step, optimizer.stats().bytes_sent) == (0, 0)
+    return train(replicas, optimizer, 3)
+
+
+def test_distributed_checkpoint_takes_no_step_on_a_fresh_optimizer():
+    same(torch.cat(launch(read_on_one_rank, 2)), train(*build(2, "lead"), 3))

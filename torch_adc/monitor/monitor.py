@@ -122,7 +122,8 @@ class TensorBoardMonitor:
         return self._writers[run]
 
     def _after_step(self, *_hook_arguments: Any) -> None:
-        if self._job.nodes.step % self._every == 0:
+        step = self._job.nodes.step
+        if step % self._every == 0 and step != self._last.step:
             self._write(self._exact)
 
     @interrupts.held
@@ -169,7 +170,7 @@ class TensorBoardMonitor:
         if now.lost_links:
             scalars["consensus/dropped_nodes"] = len(now.dropped_nodes)
         for index, group in enumerate(self._job.base.param_groups[:8]):
-            if "lr" in group:
+            if group.get("lr") is not None:
                 scalars[f"learning_rate/group_{index}"] = float(group["lr"])
         return scalars
 

@@ -19,10 +19,13 @@ from ..algorithms import Algorithm
 from ..compressors import Compressor
 from ..topology import Topology
 from ..transport.rendezvous import collective_device
-from . import averaging, layout, scaling, startup, state
+from . import averaging, callers, layout, scaling, startup, state
 from .job import Job
 from .joining import KeepGossiping
 from .stats import Stats
+
+# torch.distributed.checkpoint steps a stateless optimizer there at rate 0, perhaps on one rank.
+_MAKES_STATE = "torch.distributed.checkpoint.state_dict", "_init_optim_state"
 
 
 def _of_base(name: str) -> Any:
@@ -121,6 +124,18 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         Optimizer.__setstate__(self, attributes)
         Joinable.__init__(self)
 
+    def __getattr__(self, name: str) -> Any:
+        """Whatever else the base optimizer has, such as `train()` and `eval()`."""
+        if name == "_job" or name.startswith("__"):
+            raise AttributeError(name)
+        found = getattr(self._job.base, name)
+        if callable(found) and name.endswith("_step") and not name.startswith("_"):
+            raise AttributeError(
+                f"the base optimizer's {name}() would change the parameters without any gossip: "
+                "call step(), with a closure if the base optimizer needs one"
+            )
+        return found
+
     @property
     def topology(self) -> Topology:
         """The graph of all nodes, as it was at the start."""
@@ -136,6 +151,8 @@ class DecentralizedOptimizer(Optimizer, Joinable):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step the base optimizer, mix in the neighbours' last messages, and start sending ours."""
         job, loss = self._job, None
+        if not job.base.state and callers.is_within(_MAKES_STATE):
+            return job.base.step()
         Join.notify_join_context(self)
         if self._joining:
             self._joining.count_step()
@@ -258,7 +275,8 @@ class DecentralizedOptimizer(Optimizer, Joinable):
 
 def unwrapped(optimizer: Any) -> DecentralizedOptimizer:
     """The optimizer itself, taken out of Lightning's or Accelerate's wrapper if need be."""
-    inner = getattr(optimizer, "optimizer", optimizer)
+    plain = isinstance(optimizer, DecentralizedOptimizer) and "_job" in vars(optimizer)
+    inner = optimizer if plain else getattr(optimizer, "optimizer", optimizer)
     if not isinstance(inner, DecentralizedOptimizer):
         raise TypeError(f"optimizer is a {type(inner).__name__}: pass the DecentralizedOptimizer")
     return inner

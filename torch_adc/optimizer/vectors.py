@@ -52,8 +52,9 @@ class Vectors:
         return self.names[int(np.searchsorted(self.offsets, column, "right")) - 1]
 
     def rates(self) -> Array:
-        """The learning rate of each node's each tensor."""
-        rates = [float(group.get("lr", 1.0)) for group in self._base.param_groups]
+        """The learning rate of each node's each tensor, or 1 if the base optimizer sets its own."""
+        given = (group.get("lr") for group in self._base.param_groups)
+        rates = [1.0 if rate is None else float(rate) for rate in given]
         return np.array([*rates, 0.0])[self._groups]
 
     def _locate(self) -> Scattered | None:
