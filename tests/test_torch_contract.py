@@ -84,7 +84,7 @@ def with_closure_accumulation_clipping_and_autocast(nodes):
     return flat(replicas)
 
 
-def with_an_overflow_on_node_1(nodes, unscale=False):
+def with_an_overflow_on_node_1(nodes, unscale=False, hide=False):
     replicas, optimizer = build(nodes)
     scaler = torch.amp.GradScaler("cpu", init_scale=1024.0)
     for step in range(6):
@@ -95,6 +95,8 @@ def with_an_overflow_on_node_1(nodes, unscale=False):
         )
         if unscale:
             scaler.unscale_(optimizer)
+        for parameter in replicas.parameters() if hide else ():
+            parameter.grad.nan_to_num_().clamp_(-100, 100)
         scaler.step(optimizer)
         scaler.update()
     assert scaler.get_scale() == (512 if 1 in optimizer.local_nodes else 1024)
@@ -143,6 +145,7 @@ SCENARIOS = [
     with_closure_accumulation_clipping_and_autocast,
     with_an_overflow_on_node_1,
     partial(with_an_overflow_on_node_1, unscale=True),
+    partial(with_an_overflow_on_node_1, unscale=True, hide=True),
     with_parameters_unfrozen_and_added,
     partial(with_parameters_unfrozen_and_added, rule="lead"),
     partial(with_parameters_unfrozen_and_added, rule="lattice"),
@@ -173,6 +176,7 @@ def test_an_overflow_skips_one_nodes_update_and_nothing_else():
         optimizer.step()
     same(with_an_overflow_on_node_1(3), flat(replicas))
     same(with_an_overflow_on_node_1(3, unscale=True), flat(replicas))
+    same(with_an_overflow_on_node_1(3, unscale=True, hide=True), flat(replicas))
 
 
 def lbfgs(rank):

@@ -2,13 +2,11 @@
 
 import inspect
 
-_DEPTH = 10  # past the wrappers of hooks, schedulers and trainers
 
-
-def is_within(function: tuple[str, str]) -> bool:
-    """Whether the function with this module and name is among the nearest callers."""
+def is_within(function: tuple[str, str], depth: int) -> bool:
+    """Whether the function with this module and name is within `depth` frames."""
     frame = inspect.currentframe()
-    for _ in range(_DEPTH):
+    for _ in range(depth):
         if frame is None:
             break
         if frame.f_code.co_name == function[1] and frame.f_globals["__name__"] == function[0]:

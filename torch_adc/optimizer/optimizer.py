@@ -76,7 +76,6 @@ class DecentralizedOptimizer(Optimizer, Joinable):
     """
 
     _step_supports_amp_scaling = True
-    param_groups = _of_base("param_groups")
     state = _of_base("state")
     defaults = _of_base("defaults")
 
@@ -114,6 +113,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
 
     _job: Job
     _process_group: Any
+    _overflows: list[bool] | None = None
     _joining: KeepGossiping | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -137,6 +137,15 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         return found
 
     @property
+    def param_groups(self) -> list[dict[str, Any]]:
+        self._overflows = scaling.overflows_if_unscaling(self._job) or self._overflows
+        return self._job.base.param_groups
+
+    @param_groups.setter
+    def param_groups(self, groups: list[dict[str, Any]]) -> None:
+        self._job.base.param_groups = groups
+
+    @property
     def topology(self) -> Topology:
         """The graph of all nodes, as it was at the start."""
         return self._job.place.topology
@@ -151,15 +160,16 @@ class DecentralizedOptimizer(Optimizer, Joinable):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step the base optimizer, mix in the neighbours' last messages, and start sending ours."""
         job, loss = self._job, None
-        if not job.base.state and callers.is_within(_MAKES_STATE):
+        if not job.base.state and callers.is_within(_MAKES_STATE, depth=10):
             return job.base.step()
         Join.notify_join_context(self)
         if self._joining:
             self._joining.count_step()
         job.before_update()
-        found_inf = getattr(self, "found_inf", None)
+        found_inf, overflows = getattr(self, "found_inf", None), self._overflows
+        self._overflows = None
         if found_inf is not None:
-            scaling.scaled_step(job, getattr(self, "grad_scale", None), found_inf)
+            scaling.scaled_step(job, getattr(self, "grad_scale", None), found_inf, overflows)
         elif closure is None:
             loss = job.base.step()
         else:

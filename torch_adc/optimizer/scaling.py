@@ -7,27 +7,48 @@ message that never comes. Instead a node that overflowed skips its own update, a
 import torch
 from torch import Tensor
 
+from . import callers
 from .job import Job
 
+_UNSCALES = "torch.amp.grad_scaler", "_unscale_grads_"
 
-def scaled_step(job: Job, scale: Tensor | None, found_inf: Tensor) -> None:
-    """Step the base optimizer for the nodes whose gradients are finite."""
+
+def _gradients(job: Job) -> list[list[tuple[Tensor, Tensor]]]:
     given = {id(p) for group in job.base.param_groups for p in group["params"]}
-    nodes = [
+    return [
         [(p, p.grad) for p in model.parameters() if id(p) in given and p.grad is not None]
         for model in job.models
     ]
+
+
+def overflows_if_unscaling(job: Job) -> list[bool] | None:
+    """Which nodes overflowed, if it is the scaler that is just looking at the parameter groups.
+
+    It keeps one flag for all nodes, and by `step()` clipping may have made every gradient finite.
+    """
+    if len(job.models) == 1 or not callers.is_within(_UNSCALES, depth=6):
+        return None
+    return [not all(_finite(g) for _, g in node) for node in _gradients(job)]
+
+
+def scaled_step(job: Job, scale: Tensor | None, found_inf: Tensor, seen: list[bool] | None) -> None:
+    """Step the base optimizer for the nodes whose gradients were finite, and still are."""
+    nodes = _gradients(job)
     if scale is not None:
         inverse = scale.double().reciprocal().float()
         with torch.no_grad():
             for node in nodes:
                 for _, gradient in node:
                     gradient.mul_(inverse.to(gradient.device))
-    overflowed = (
-        [node for node in nodes if not all(_finite(g) for _, g in node)] if found_inf else []
-    )
-    if len(overflowed) == len(nodes):
-        return
+    overflowed = []
+    if found_inf:
+        overflowed = [
+            node
+            for node, bad in zip(nodes, seen or [scale is None] * len(nodes), strict=True)
+            if bad or not all(_finite(g) for _, g in node)
+        ]
+        if len(overflowed) in (0, len(nodes)):
+            return
     hidden = [pair for node in overflowed for pair in node]
     try:
         for parameter, _ in hidden:
