@@ -10,6 +10,7 @@ import pytest
 import torch
 from torch import nn, optim
 from torch.distributed.checkpoint import state_dict as dcp
+from torch.distributed.optim import ZeroRedundancyOptimizer
 
 import torch_adc
 from torch_adc import DecentralizedOptimizer, algorithms
@@ -296,9 +297,22 @@ def wrapped_in_ddp(rank):
     model = nn.parallel.DistributedDataParallel(mlp())
     with pytest.raises(ValueError, match="DistributedDataParallel"):
         DecentralizedOptimizer(model, sgd(model))
+    zero = ZeroRedundancyOptimizer(model.parameters(), optim.SGD)
+    with pytest.raises(ValueError, match="ZeroRedundancyOptimizer"):
+        DecentralizedOptimizer(model.module, zero)
+
+    replicas, optimizer = build(1)
+    later, other = (nn.parallel.DistributedDataParallel(m) for m in (replicas[0], mlp()))
+    with later.no_sync():  # neither of these sends our gradients
+        backward([later], optimizer, 0)
+    backward([other], optimizer, 0)
+    optimizer.step()
+    backward([later], optimizer, 1)
+    with pytest.raises(RuntimeError, match="wrapped in DistributedDataParallel"):
+        optimizer.step()
 
 
-def test_ddp_is_refused():
+def test_ddp_and_zero_are_refused_whenever_they_are_added():
     launch(wrapped_in_ddp, 2)
 
 

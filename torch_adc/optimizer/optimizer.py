@@ -23,6 +23,7 @@ from . import averaging, callers, layout, scaling, startup, state
 from .job import Job
 from .joining import KeepGossiping
 from .stats import Stats
+from .wrappers import AllReduceGuard
 
 # torch.distributed.checkpoint steps a stateless optimizer there at rate 0, perhaps on one rank.
 _MAKES_STATE = "torch.distributed.checkpoint.state_dict", "_init_optim_state"
@@ -107,13 +108,14 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         )
         self.__setstate__({"_job": job, "_process_group": process_group})
         if job.transport.links:
-            weakref.finalize(
-                self, _close_unreferenced, job
-            )  # also at exit, before threads are torn down
+            self._guard = AllReduceGuard(job.models, process_group)
+            # This also runs at exit, before threads are torn down.
+            weakref.finalize(self, _close_unreferenced, job)
 
     _job: Job
     _process_group: Any
     _overflows: list[bool] | None = None
+    _guard: AllReduceGuard | None = None
     _joining: KeepGossiping | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -162,6 +164,8 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         job, loss = self._job, None
         if not job.base.state and callers.is_within(_MAKES_STATE, depth=10):
             return job.base.step()
+        if self._guard:
+            self._guard.check()
         Join.notify_join_context(self)
         if self._joining:
             self._joining.count_step()

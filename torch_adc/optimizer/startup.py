@@ -18,7 +18,7 @@ from ..transport import link
 from ..transport.rendezvous import World
 from ..transport.transport import Transport
 from ..wire import messages, records
-from . import layout
+from . import layout, wrappers
 from .job import Job
 from .vectors import working_type
 
@@ -40,6 +40,7 @@ def start(
     with _Agreement(world) as first:
         modules = layout.node_models(models)
         _check_options(base, len(modules), seed, timeout, on_peer_failure)
+        wrappers.refuse_sharded_base(base, process_group)
         algorithm, compressor = _paired(algorithm, compressor)
         table = layout.parameters(modules[0])
         names = layout.trained_names([layout.parameters(model) for model in modules], base)
