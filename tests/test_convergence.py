@@ -14,7 +14,9 @@ B = torch.tensor([[0], [0.2], [-0.3], [0.1]], dtype=torch.float64)
 W = torch.tensor([[1, 1, 1, 1], [1, 3, 0, 0], [1, 0, 3, 0], [1, 0, 0, 3]]).double() / 4
 
 
-def solve(algorithm, steps, lr, eta=0.0, a=A, b=B, topology=W, size=50, compressor=None):
+def solve(
+    algorithm, steps, lr, eta=0.0, a=A, b=B, topology=W, size=50, compressor=None, schedule=None
+):
     """Each of the `size` coordinates is a trial of its own."""
     replicas = torch_adc.replicate(Point(size), len(a))
     base = torch.optim.SGD(replicas.parameters(), lr)
@@ -22,6 +24,8 @@ def solve(algorithm, steps, lr, eta=0.0, a=A, b=B, topology=W, size=50, compress
         replicas, base, topology=topology, algorithm=algorithm, compressor=compressor
     )
     scheduler = torch_adc.DiminishingLR(optimizer, eta)
+    if schedule:
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, schedule)
     for _ in range(steps):
         for replica, gradient in zip(replicas, 2 * a * (flat(replicas) - b), strict=True):
             replica.x.grad = gradient
@@ -59,6 +63,69 @@ def test_lead_reaches_the_exact_optimum_where_dgd_stalls(compressor):
     assert (x - optimum).abs().max() < 1e-8
     assert optimizer.stats().compression_ratio > 1.2
     assert (solve(algorithms.DGD(), 600, 0.1, **problem)[0] - optimum).abs().max() > 0.1
+
+
+class Undeclared(compressors.RandomK):
+    relative_variance = torch_adc.Compressor.relative_variance
+
+
+def spread_out(nodes, size=300):
+    """A problem whose nodes all want another point, and its optimum."""
+    b = 1 + torch.randn(nodes, size).double()
+    return {"a": torch.full_like(b, 0.5), "b": b, "size": size}, b.mean(0)
+
+
+@pytest.mark.parametrize("topology", ["ring", "complete"])
+@pytest.mark.parametrize(
+    "compressor",
+    [
+        *map(compressors.RandomK, (0.7, 0.5, 0.1)),
+        *(compressors.TernGrad(), compressors.QSGD(2), Undeclared(0.2)),
+    ],
+    ids=repr,
+)
+def test_lead_converges_with_harsh_compressors(compressor, topology):
+    problem, optimum = spread_out(5)
+    x, _ = solve(algorithms.LEAD(), 600, 0.05, topology=topology, compressor=compressor, **problem)
+    assert (x - optimum).norm(dim=1).max() < 0.01 * optimum.norm()
+
+
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        lambda step: 1e-7 if 10 <= step < 20 else 1,
+        lambda step: 1e-9 if step < 5 else 1,
+        lambda step: min(1, step / 10),
+        lambda step: 1 if step % 7 else 1e-4,
+    ],
+    ids=["dip", "jump", "warm-up", "jitter"],
+)
+def test_lead_never_strays_when_the_rate_falls_and_rises(schedule):
+    problem, optimum = spread_out(4)
+    for steps, bound in (25, 1), (250, 1e-6):
+        x, _ = solve(algorithms.LEAD(), steps, 0.1, topology="ring", schedule=schedule, **problem)
+        assert (x - optimum).norm(dim=1).max() < bound * optimum.norm()
+
+
+def test_ecd_approaches_the_fixed_point_of_dgd():
+    fixed = torch.linalg.solve(torch.eye(4) - W + 0.02 * A.flatten().diag(), 0.02 * A * B)
+    runs = (
+        solve(algorithms.ECD(), k, 0.01, compressor=compressors.RandomRounding(0.1))
+        for k in (400, 6400)
+    )
+    early, late = ((x - fixed).abs().mean() for x, _ in runs)
+    assert late < min(early / 3, 0.01)  # its estimates' noise falls as 1 / √k, which gives 4
+
+
+def test_qdgd_approaches_the_optimum_as_its_steps_shrink():
+    """With the authors' steps for δ = 0.4, the squared error falls at least as T^−δ."""
+    problem, optimum = spread_out(4, 100)
+    errors = []
+    for steps in 100, 3200:
+        epsilon, alpha = 8 * steps**-0.6, 0.3 * steps**-0.2
+        x, _ = solve(algorithms.QDGD(epsilon), steps, alpha * epsilon, topology="ring", **problem)
+        errors.append((x - optimum).square().mean())
+    assert errors[1] < errors[0] * 32**-0.4 and errors[1] < 0.05
 
 
 def test_lead_without_compression_is_nids():

@@ -1,3 +1,6 @@
+import math
+
+import numpy as np
 import torch
 
 from ..compressors import QSGD, Compressor
@@ -5,18 +8,29 @@ from ..settings import number
 from .base import Algorithm, require_unbiased
 from .nodes import Nodes
 
+_PROBED = 2048  # values, at least, on which a compressor's error is measured
+_MILD = 0.3  # the published rule bears a variance of 0.37 on a complete graph, at γ = 1, α = 0.5
+
 
 class LEAD(Algorithm):
     """A primal-dual rule that reaches the exact optimum at a constant rate η.
 
         y = x + u − η d
         ŷ = h + C(y − h);  h ← (1 − α) h + α ŷ
-        d ← d + γ / (2η) · (ŷ_i − Σ_j W_ij ŷ_j)
-        x ← x + u − η d
+        m = γ / 2 · (Σ_j W_ij ŷ_j − ŷ_i)
+        d ← d − κ m / η
+        x ← y + m
 
     The dual d learns each node's gradient at the optimum. Convergence is linear for strongly convex
     problems, plain SGD and a compressor with a relative error. The message depends on this step's
     gradient, so it cannot travel during forward and backward.
+
+    As published, κ = 1, and the noise of a harsh compressor feeds on itself through d. For one of
+    variance ω, γ and α are therefore held to 0.5 / (1 + ω), and κ to 0.75 / ω. That keeps the mean
+    square error stable on every graph, and slows convergence by about 1 / ω².
+
+    Under a schedule, d is divided by the largest rate so far, and shrinks when that grows. Divided
+    by a rate that dips, noise would come back magnified once the rate recovers.
 
     Args:
         dual_step: γ.
@@ -37,9 +51,47 @@ class LEAD(Algorithm):
 
     def step(self, nodes: Nodes) -> None:
         h, dual, lr = nodes.estimates, nodes.memory("dual"), nodes.lr
+        gamma, alpha, kappa = self._steps(nodes)
+        peak = _peak_rate(nodes, dual)
         y = nodes.x - lr * dual
-        q = nodes.exchange(y - nodes.own(h))
-        pull = self.dual_step / 2 * nodes.pull(h + q)
-        h += min(self.estimate_step, 1 / (1 + nodes.compressor.relative_variance(h.shape[1]))) * q
-        dual -= torch.where(lr > 0, pull / lr, 0)
-        nodes.x = y + pull
+        nodes.send(y, minus=nodes.own(h))
+        q = nodes.receive()
+        m = gamma / 2 * nodes.pull(h + q)
+        h += alpha * q
+        dual -= torch.where(lr > 0, m / (peak / kappa), 0)
+        nodes.x = y + m
+
+    def _steps(self, nodes: Nodes) -> list[float]:
+        """γ, α and κ. Declared variances are worst cases, so harshness is judged by a trial."""
+        if "steps" not in nodes._scalars:
+            gamma, kappa = self.dual_step, 1.0
+            omega = nodes.compressor.relative_variance(nodes.estimates.shape[1])
+            alpha, seen = min(self.estimate_step, 1 / (1 + omega)), _trial_variance(nodes)
+            if seen > _MILD / max(gamma, 0.5) * min(1, 0.5 / alpha):
+                if seen > 2 * omega:  # undeclared; rounded, so that all nodes get the same
+                    omega = 2.0 ** math.ceil(math.log2(seen))
+                most = 0.5 / (1 + omega)
+                gamma, alpha, kappa = min(gamma, most), min(alpha, most), min(1, 0.75 / omega)
+            nodes._scalars["steps"] = np.tile([gamma, alpha, kappa], (len(nodes.x), 1))
+        return nodes._scalars["steps"][0].tolist()
+
+
+def _trial_variance(nodes: Nodes) -> float:
+    """‖C(z) − z‖² / ‖z‖² for Gaussian z."""
+    if nodes.compressor.error_bound == "absolute":
+        return 0.0
+    size, generator = nodes.estimates.shape[1], torch.Generator().manual_seed(0)
+    z = torch.randn(min(-(-_PROBED // size), 64), size, generator=generator, device="cpu")
+    z = z.to(nodes.estimates)
+    error = sum(float((nodes.compressor(row, generator) - row).square().sum()) for row in z)
+    return error / float(z.square().sum())
+
+
+def _peak_rate(nodes: Nodes, dual: torch.Tensor) -> torch.Tensor:
+    """The largest learning rate so far. Where it has just grown, `dual` shrinks to match."""
+    rates = nodes._vectors.rates()
+    before = nodes._scalars.get("peak rate", rates)
+    peak = nodes._scalars["peak rate"] = np.maximum(before, rates)
+    if (peak > before).any():
+        dual *= nodes._spread(np.divide(before, peak, where=peak > 0, out=np.ones_like(peak)))
+    return nodes._spread(peak)

@@ -85,10 +85,13 @@ class Nodes:
     @property
     def lr(self) -> Tensor:
         """The learning rate: a scalar, or a local tensor if parameter groups differ."""
-        rates = self._vectors.rates()
-        if (rates == rates.flat[0]).all():
-            return self.estimates.new_tensor(rates.flat[0])
-        return self.estimates.new_tensor(np.repeat(rates, np.diff(self._vectors.offsets), axis=1))
+        return self._spread(self._vectors.rates())
+
+    def _spread(self, values: Array) -> Tensor:
+        """A value for each node's each tensor, as a local tensor, or a scalar if all are equal."""
+        if (values == values.flat[0]).all():
+            return self.estimates.new_tensor(values.flat[0])
+        return self.estimates.new_tensor(np.repeat(values, np.diff(self._vectors.offsets), axis=1))
 
     @property
     def self_weight(self) -> Tensor:
