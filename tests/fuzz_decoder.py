@@ -18,12 +18,12 @@ def main():
     import numpy as np
 
     from torch_adc import MessageError
-    from torch_adc.wire import entropy, messages, payload, records
+    from torch_adc.wire import entropy, messages, payload, records, spans
     from torch_adc.wire.payload import Payload
 
     # Only these are instrumented: numba cannot compile a loop that atheris has rewritten.
     parsers = messages._open, messages._parse, entropy.read_section, payload.read_symbols
-    for function in *parsers, records.loads:
+    for function in *parsers, records.loads, spans.decode:
         atheris.instrument_func(function)
 
     def decode(data):
@@ -49,6 +49,9 @@ def main():
             ).astype(int)
             (message,) = messages.encode(Payload(symbols, np.ones((1, 20)), 2.0), size, 0, 0)
             seeds.append(message[:10] + struct.pack("<I", size - 1) + message[14:-4])
+    span = struct.pack("<BII", 1, 0, 3) + bytes(6)
+    for flags in 2 | 32, 64:
+        seeds.append(struct.pack("<BBIIIB", 1, flags, 0, 0, 2, 2 * len(span)) + span)
     for index, seed in enumerate(seeds):
         decode(seed)  # compiles the loops before the fuzzer's clock starts
         with open(f"{corpus}/{index}", "wb") as file:

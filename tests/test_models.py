@@ -6,6 +6,7 @@ from sklearn.datasets import load_digits
 from torch import nn
 
 import torch_adc
+from torch_adc.compressors import Identity
 
 from .support.jobs import RULES, build, flat, mlp, same, train
 from .support.processes import launch
@@ -172,3 +173,24 @@ def test_a_hugging_face_model_trains_saves_and_resumes(tmp_path):
     others, resumed = build(2, model=GPT2LMHeadModel(config), base=torch.optim.AdamW)
     torch_adc.load_checkpoint(tmp_path, resumed)
     same(flat(others), flat(replicas))
+
+
+def uncompressed(rank, nodes, dtypes):
+    model = nn.Sequential(*(nn.Linear(50, 40).to(dtype) for dtype in dtypes))
+    for layer in model:
+        nn.init.constant_(layer.weight, 0.3), nn.init.zeros_(layer.bias)
+    results = []
+    for rule, options in ("dgd", {}), ("dgd-3", {}), ("adc", {"compressor": Identity()}):
+        replicas, optimizer = build(nodes, rule, model, sync_init=False, **options)
+        results.append((train(replicas, optimizer, 4), optimizer.stats().compression_ratio))
+    return results
+
+
+@pytest.mark.parametrize(
+    "dtypes", [[torch.bfloat16], [torch.float16, torch.float32, torch.bfloat16, torch.float64]]
+)
+def test_uncompressed_parameters_travel_in_their_own_dtypes(dtypes):
+    ranks = launch(uncompressed, 2, 1, dtypes)
+    for (x, ratio), *parts in zip(uncompressed(0, 2, dtypes), *ranks, strict=True):
+        same(torch.cat([part[0] for part in parts]), x)
+        assert 0.99 < ratio < 1 and ratio == parts[0][1]

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from torch_adc import MessageError
 from torch_adc.kernels.symbols import Sparse
-from torch_adc.wire import entropy, messages, records
+from torch_adc.wire import entropy, messages, records, spans
 from torch_adc.wire.payload import Payload
 
 
@@ -145,3 +145,30 @@ def test_a_record_cannot_declare_more_than_it_holds():
     outline = b'["tensor","float32",[1000000,1000000]]'
     with pytest.raises(MessageError, match="declares 4000000000000 bytes"):
         records.loads(struct.pack("<BIQ", 1, zlib.crc32(outline), len(outline)) + outline)
+
+
+def in_spans():
+    vector = torch.tensor([0.1, 1e6, 0.3, 0.4, 0.5])
+    half, brain = torch.float16, torch.bfloat16
+    parts = spans.cut(vector, [(0, 2, half), (2, 3, half), (3, 5, brain)])
+    spans.paste(parts, vector)
+    return (
+        vector,
+        parts,
+        messages.encode(Payload(None, vector[None].numpy(), 1, [parts]), 5, 0, 0)[0],
+    )
+
+
+def test_spans_are_narrow_unless_that_would_overflow():
+    vector, parts, message = in_spans()
+    assert [part.values.element_size() for part in parts] == [4, 2, 2]
+    assert messages.decode(message, 5, 0, 0).floats.tolist() == [vector.tolist()]
+
+
+@given(st.integers(1), st.integers(0, 255), st.integers(0, 9))
+def test_damaged_spans_are_refused_or_stay_whole(position, byte, cut):
+    body = bytearray(in_spans()[2][:-4])
+    body[14 + position % (len(body) - 14)] = byte
+    with contextlib.suppress(MessageError):
+        floats = messages.decode(resealed(body[: len(body) - cut * (cut < 4)]), 5, 0, 0).floats
+        assert floats.shape == (1, 5) and np.isfinite(floats).all()

@@ -15,6 +15,14 @@ from .neighborhood import Neighborhood
 Delivery = list[tuple[slice, Payload]]
 
 
+def _narrowest(values: torch.Tensor) -> torch.Tensor:
+    """In 16 bits if that loses nothing, as for the parameters of a 16-bit model."""
+    for dtype in torch.bfloat16, torch.float16:
+        if all(torch.equal(part, part.to(dtype).to(part)) for part in (values[:, :64], values)):
+            return values.to(dtype)
+    return values
+
+
 class Channel:
     """Carries one round of messages at a time: one from every node, to each of its neighbours.
 
@@ -107,7 +115,9 @@ class Channel:
         purpose = "an exchange of whole parameters"
         self.bytes_in_process += int(place.local_degrees.sum()) * held[0].nbytes
         for peer, degrees in place.targets.items():
-            collectives.tell(transport, purpose, [peer], (layout, held[degrees.nonzero()[0]]))
+            collectives.tell(
+                transport, purpose, [peer], (layout, _narrowest(held[degrees.nonzero()[0]]))
+            )
         for peer, (its_layout, rows) in collectives.hear(transport, purpose, place.sources).items():
             if its_layout != layout:
                 names = f"{transport.names[transport.rank]} and {transport.names[peer]}"

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..compressors import Compressor
+from ..compressors import Compressor, Identity
 from ..kernels import mixing, noise
 from ..kernels.memory import zeros
 from ..kernels.runtime import Array
 from ..kernels.scattered import Rows
 from ..settings import number
+from ..wire import spans
 from ..wire.payload import Payload
 from .channel import Channel
 
@@ -25,8 +26,10 @@ class Vectors(Protocol):
 
     offsets: Array
     eps: float
-    nbytes: int
 
+    @property
+    def nbytes(self) -> int: ...
+    def stretches(self, chosen: Array | None = None) -> list[spans.Stretch]: ...
     def flat(self) -> Tensor: ...
     def rows(self) -> Rows: ...
     def rates(self) -> Array: ...
@@ -136,7 +139,20 @@ class Nodes:
         z = self._fitted(z, like, "local")
         minus = None if minus is None else self._fitted(minus, like, "local")
         keys = noise.keys(self._seed, local.start, len(local), self._channel.sequence)
-        self._send(self.compressor._encode_rows(z, minus, number("gain", gain), keys), gain)
+        payload = self.compressor._encode_rows(z, minus, number("gain", gain), keys)
+        self._send(self._narrowed(payload) if type(self.compressor) is Identity else payload, gain)
+
+    def _narrowed(self, payload: Payload) -> Payload:
+        """Uncompressed values travel in their parameters' dtypes."""
+        stretches = self._vectors.stretches()
+        if all(stretch.dtype == self.estimates.dtype for stretch in stretches):
+            return payload
+        assert payload.floats is not None
+        narrowed = []
+        for floats in map(torch.from_numpy, payload.floats):
+            narrowed.append(spans.cut(floats, stretches))
+            spans.paste(narrowed[-1], floats)  # the sender must hold what its neighbours get
+        return payload._replace(narrowed=narrowed)
 
     def receive(self) -> Tensor:
         """Held. Wait for what was sent, and return C(gain·(z − minus)) / gain."""

@@ -139,7 +139,7 @@ class Compressor(nn.Module):
 
 
 class Identity(Compressor):
-    """No compression: C(z) = z, sent as raw floats."""
+    """No compression: C(z) = z, sent as raw floats in the parameters' own dtypes."""
 
     unbiased = True
     error_bound = "absolute"

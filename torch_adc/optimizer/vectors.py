@@ -8,6 +8,7 @@ from torch.optim import Optimizer
 from ..kernels import runtime, scattered
 from ..kernels.runtime import Array
 from ..kernels.scattered import Rows, Scattered
+from ..wire.spans import Stretch
 
 
 def real(tensor: Tensor) -> Tensor:
@@ -34,7 +35,6 @@ class Vectors:
         first = self.first_node().values()
         self.offsets: Array = np.cumsum([0] + [real(tensor).numel() for tensor in first])
         self.shape = len(tensors), int(self.offsets[-1])
-        self.nbytes = sum(tensor.nbytes for tensor in first)
         self.eps = min((torch.finfo(tensor.dtype).eps for tensor in first), default=1.0)
         self._sizes = np.diff(self.offsets).tolist() * len(tensors)
         groups = {id(p): i for i, group in enumerate(base.param_groups) for p in group["params"]}
@@ -50,6 +50,24 @@ class Vectors:
 
     def name_of(self, column: int) -> str:
         return self.names[int(np.searchsorted(self.offsets, column, "right")) - 1]
+
+    @property
+    def nbytes(self) -> int:
+        """Of one node's parameters, as they are now."""
+        return sum(tensor.nbytes for tensor in self.tensors[0])
+
+    def stretches(self, chosen: Array | None = None) -> list[Stretch]:
+        """Where the `chosen` tensors lie, by default all. No dtype is wider than the working one."""
+        found: list[Stretch] = []
+        for number in range(len(self.names)) if chosen is None else chosen.nonzero()[0].tolist():
+            start, stop = self.offsets[number : number + 2].tolist()
+            dtype = min(
+                self._like.dtype, real(self.tensors[0][number]).dtype, key=lambda d: d.itemsize
+            )
+            if found and found[-1][1:] == (start, dtype):
+                start = found.pop().start
+            found.append(Stretch(start, stop, dtype))
+        return found
 
     def rates(self) -> Array:
         """The learning rate of each node's each tensor, or 1 if the base optimizer sets its own."""

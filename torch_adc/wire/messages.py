@@ -5,10 +5,12 @@ import struct
 import zlib
 
 import numpy as np
+import torch
 
 from ..errors import MessageError
 from ..kernels import gaps, packing
 from ..kernels.symbols import Sparse
+from . import spans
 from .entropy import WORTH_CODING, Bytes, read_section, section
 from .payload import Packed, Payload, read_symbols
 
@@ -19,6 +21,7 @@ _HEADER = struct.Struct("<BBIII")  # version, flags, sender, sequence, vector si
 _GAIN = struct.Struct("<d")
 _CHECKSUM = struct.Struct("<I")
 _HAS_GAIN, _HAS_FLOAT32, _HAS_FLOAT64, _HAS_SYMBOLS, _IN_SECTIONS = 1, 2, 4, 8, 16
+_FLOATS_IN_SPANS = 32
 _WRAP = 2**32
 
 
@@ -36,6 +39,7 @@ def encode(payload: Payload, size: int, first_sender: int, sequence: int) -> lis
         flags, gain = _HAS_GAIN, _GAIN.pack(payload.gain)
     if floats is not None:
         flags |= _HAS_FLOAT64 if floats[0].itemsize == 8 else _HAS_FLOAT32
+        flags |= _FLOATS_IN_SPANS * (payload.narrowed is not None)
     if symbols is None:
         assert floats is not None
         streams, cuts = memoryview(b""), [[0, 0, 0]] * len(floats)
@@ -52,7 +56,9 @@ def encode(payload: Payload, size: int, first_sender: int, sequence: int) -> lis
             VERSION, flags | _IN_SECTIONS * coded, first_sender + row, sequence, size
         )
         pieces: list[Bytes] = [header, gain]
-        if floats is not None:  # floats alone are the uncompressed baseline, and stay as they are
+        if payload.narrowed is not None:
+            pieces += section(spans.encode(payload.narrowed[row]), code=False)
+        elif floats is not None:  # floats alone are the uncompressed baseline, and stay as they are
             pieces += section(floats[row].tobytes(), code=symbols is not None)
         if coded:
             pieces += section(streams[a:b], code=True) + section(streams[b:c], code=True)
@@ -103,7 +109,16 @@ def _parse(flags: int, rest: memoryview, size: int) -> Payload:
         rest = rest[_GAIN.size :]
         if not 0 < gain < math.inf:
             raise MessageError(f"its gain is {gain}")
-    if flags & (_HAS_FLOAT32 | _HAS_FLOAT64):
+    if flags & _FLOATS_IN_SPANS:
+        data, rest = read_section(rest, spans.MOST_BYTES * size)
+        parts = spans.decode(data, size)
+        if sum(len(part.values) for part in parts) != size:
+            raise MessageError("its spans leave out some floats")
+        wide = torch.float64 if flags & _HAS_FLOAT64 else torch.float32
+        floats = torch.cat([part.values.to(wide) for part in parts]).numpy()[None]
+        if not np.isfinite(floats).all():
+            raise MessageError("its spans are beyond the range of its floats")
+    elif flags & (_HAS_FLOAT32 | _HAS_FLOAT64):
         dtype = np.dtype("<f8" if flags & _HAS_FLOAT64 else "<f4")
         data, rest = read_section(rest, float_limit(size) * dtype.itemsize)
         if len(data) % dtype.itemsize:

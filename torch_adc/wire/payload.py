@@ -11,6 +11,7 @@ from ..kernels.runtime import Array
 from ..kernels.symbols import Sparse, narrowed, to_number
 from ..kernels.varints import read_varints
 from .entropy import Bytes
+from .spans import Span
 
 
 class Packed(NamedTuple):
@@ -30,11 +31,16 @@ class Packed(NamedTuple):
 
 
 class Payload(NamedTuple):
-    """The messages of consecutive nodes, one row each."""
+    """The messages of consecutive nodes, one row each.
+
+    Attributes:
+        narrowed: the floats again, in the dtypes in which they are to travel.
+    """
 
     symbols: Array | Sparse | Packed | None
     floats: Sequence[Array] | Array | None = None
     gain: float = 1.0
+    narrowed: Sequence[list[Span]] | None = None
 
     def unpacked(self) -> Array | Sparse:
         if self.symbols is None:
