@@ -118,14 +118,14 @@ def test_ecd_approaches_the_fixed_point_of_dgd():
 
 
 def test_qdgd_approaches_the_optimum_as_its_steps_shrink():
-    """With the authors' steps for δ = 0.4, the squared error falls at least as T^−δ."""
+    """With the authors' steps for δ = 0.4, the squared error falls as T^−δ."""
     problem, optimum = spread_out(4, 100)
     errors = []
     for steps in 100, 3200:
         epsilon, alpha = 8 * steps**-0.6, 0.3 * steps**-0.2
         x, _ = solve(algorithms.QDGD(epsilon), steps, alpha * epsilon, topology="ring", **problem)
         errors.append((x - optimum).square().mean())
-    assert errors[1] < errors[0] * 32**-0.4 and errors[1] < 0.05
+    assert errors[1] < min(errors[0] / 3.5, 0.02)  # 32^δ is 4
 
 
 def test_lead_without_compression_is_nids():
