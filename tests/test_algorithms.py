@@ -1,6 +1,7 @@
 """The conformance suite of update rules. A new rule joins with a row in `RULES`."""
 
 import warnings
+from functools import partial
 
 import networkx
 import pytest
@@ -129,10 +130,10 @@ def test_nan_is_named_and_reaches_no_other_node(rule, bad):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("jump", [1e3, 1e12, 1e37])
 def test_huge_differences_arrive_whole(dtype, jump):
-    replicas, optimizer = build(2, model=Point(3, dtype), algorithm=algorithms.ADC(400))
+    base = partial(torch.optim.SGD, lr=1)
+    replicas, optimizer = build(2, "adc", Point(3, dtype), base, algorithm=algorithms.ADC(400))
     for step in range(4):
-        if step == 2:
-            replicas[0].x.data += torch.tensor([jump, -jump, 0])
+        replicas[0].x.grad = torch.tensor([-jump, jump, 0]).to(dtype) if step == 2 else None
         optimizer.step()
     torch.testing.assert_close(flat(replicas)[1], torch.tensor([jump, -jump, 0], dtype=dtype) / 2)
     assert optimizer.stats().amplification == 256 / torch.finfo(dtype).eps

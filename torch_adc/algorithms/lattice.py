@@ -69,6 +69,7 @@ class LatticeADC(Algorithm):
         buffers = nodes.memory("drift"), _hidden(nodes), nodes.estimates
         moves = lattice.advance(vectors.rows(), vectors.offsets, *buffers, plan)
         grid = control.remember(state, picked, _sample(nodes) - z)
+        nodes._sends_differences = False  # a jump is a whole number of lattice points too
         nodes._send(Payload(moves, chosen), amplification=1 / grid)
 
 

@@ -36,6 +36,10 @@ class Vectors(Protocol):
     def round_like_parameters(self, copy: Tensor) -> None: ...
 
 
+def _largest(compressor: Compressor, payload: Payload, like: Tensor, jump: float) -> float:
+    return max(compressor._peak(payload, like), jump)
+
+
 class Nodes:
     """The nodes of this process, as `Algorithm.step` sees them.
 
@@ -66,6 +70,8 @@ class Nodes:
         self._memory: dict[str, Tensor] = {}  # a column for each parameter
         self._scalars: dict[str, Array] = {}  # small statistics, dropped when parameters are added
         self._before: Array = np.empty(0)  # a sample of x from before the base optimizer's step
+        self._jumps: Array | None = None  # the tensors that were just given new values
+        self._sends_differences = True  # from the estimates, as far as the last message showed
         self._amplification = 1.0
         self._peak: Callable[[], float] = float  # put off until asked for, as it costs a pass
 
@@ -134,13 +140,28 @@ class Nodes:
         return previous
 
     def send(self, z: Tensor, *, minus: Tensor | None = None, gain: float = 1.0) -> None:
-        """Start sending C(gain·(z − minus)) from each local node to its neighbours."""
+        """Start sending C(gain·(z − minus)) from each local node to its neighbours.
+
+        If `minus` is `own(estimates)`, tensors that the user has just overwritten are sent whole.
+        `receive` then sets those parts of `estimates` to z, and returns no difference for them.
+        """
         like, local = self.own(self.estimates), self._place.local
         z = self._fitted(z, like, "local")
         minus = None if minus is None else self._fitted(minus, like, "local")
         keys = noise.keys(self._seed, local.start, len(local), self._channel.sequence)
+        self._sends_differences = minus is not None and minus.data_ptr() == like.data_ptr()
+        exact, jump = None, 0.0
+        if self._jumps is not None and self._sends_differences:
+            stretches = map(self._vectors.stretches, self._jumps)
+            exact, minus = list(map(spans.cut, z, stretches)), like.clone()
+            for row, parts in zip(minus, exact, strict=True):
+                spans.paste(parts, row)
+            jump = gain * float((minus - like).abs().max())
         payload = self.compressor._encode_rows(z, minus, number("gain", gain), keys)
-        self._send(self._narrowed(payload) if type(self.compressor) is Identity else payload, gain)
+        payload, self._jumps = payload._replace(exact=exact) if exact else payload, None
+        self._send(
+            self._narrowed(payload) if type(self.compressor) is Identity else payload, gain, jump
+        )
 
     def _narrowed(self, payload: Payload) -> Payload:
         """Uncompressed values travel in their parameters' dtypes."""
@@ -171,17 +192,19 @@ class Nodes:
             self._peak = float  # lets go of the symbols
             self._add_received(self.estimates)
 
-    def _send(self, payload: Payload, amplification: float) -> None:
+    def _send(self, payload: Payload, amplification: float, jump: float = 0.0) -> None:
         if self.in_flight:
             raise RuntimeError("a message is still in flight: call receive() before send()")
         self._channel.send(payload, self.estimates.shape[1], self._vectors.nbytes)
         self._amplification = amplification
-        self._peak = partial(self.compressor._peak, payload, self.own(self.estimates))
+        self._peak = partial(_largest, self.compressor, payload, self.own(self.estimates), jump)
 
     def _add_received(self, into: Tensor) -> Tensor:
         delivery = self._channel.receive()
         while delivery:
             rows, payload = delivery.pop(0)
+            for row, parts in enumerate(payload.exact or (), rows.start or 0):
+                spans.paste(parts, self.estimates[row])
             self.compressor._add_decoded(into[rows], payload)
         return into
 

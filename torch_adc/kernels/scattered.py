@@ -79,3 +79,13 @@ def _copy_loop(x: Scattered, flat: Array, to_flat: bool, start: int, stop: int) 
 def copy(x: Scattered, flat: torch.Tensor, *, to_flat: bool) -> None:
     """Copy between parameters and a contiguous matrix."""
     over_columns(_copy_loop, flat.shape, x, flat.numpy(), to_flat)
+
+
+@compiled
+def gather(addresses: Array, places: Array, starts: Array, out: Array) -> None:
+    """Fill `out[:, starts[t]:starts[t + 1]]` from those `places` within tensor t of each row."""
+    for row in range(len(out)):
+        for tensor in range(len(starts) - 1):
+            live = _pointer(addresses[row, tensor], out)
+            for k in range(starts[tensor], starts[tensor + 1]):
+                out[row, k] = live[places[k]]

@@ -22,6 +22,7 @@ from ..transport.link import Kind
 from ..transport.transport import Topic
 from ..wire import messages, records
 from . import base_state, layout
+from .edits import Edits
 from .roster import Roster, successors
 from .stats import Stats
 from .stopping import Stop
@@ -74,6 +75,7 @@ class Job:
         self.identifier, self.built_at = identifier, time.perf_counter()
         self.callers: list[int] = []
         self.on_collective: Callable[[str], None] | None = None
+        self.edits = Edits()
         self.stop = Stop(self.transport)
         self.on_load: list[Callable[[], None]] = []
         self._roster, self._followed = Roster(models, base), False
@@ -144,6 +146,8 @@ class Job:
             added = [[table[name] for name in names] for table in tables]
             self._widen(Vectors(names, added, self.base, self.nodes.estimates), identical)
             self.train([old + new for old, new in zip(known, added, strict=True)])
+            self.edits.note(self.vectors)
+            self.vectors.release()
         if not self.vectors.names:
             raise RuntimeError("the models have no trained parameter left: build a new optimizer")
         self._roster, self._followed = Roster(self.models, self.base), True
@@ -155,7 +159,7 @@ class Job:
             self.channel.receive()
         nodes._peak = float
         nodes._memory.pop(PREVIOUS, None)
-        nodes._scalars = {}
+        nodes._scalars, nodes._jumps, self.edits = {}, None, Edits()
 
     def _narrow(self, kept: list[int]) -> None:
         nodes, offsets = self.nodes, self.vectors.offsets
@@ -234,6 +238,9 @@ class Job:
             if not (self._followed and self._roster.stands()):
                 self._follow_parameters()
             try:
+                if (jumps := self.edits.jumps(self.vectors)) is not None:
+                    unsent = self.nodes._jumps
+                    self.nodes._jumps = jumps if unsent is None else jumps | unsent
                 self.algorithm._before_update(self.nodes)
             finally:
                 self.vectors.release()
@@ -269,6 +276,10 @@ class Job:
             with torch.no_grad(), self.transport.attended(self._ask_to_catch_up):
                 self.algorithm.step(self.nodes)
                 self.vectors.commit()
+            if self.nodes._sends_differences:
+                self.edits.note(self.vectors)
+            else:
+                self.edits.samples = None
             self.stop.observe(self.era, self.channel.sequence)
         except NotFinite as error:
             self.nodes._memory.pop(PREVIOUS, None)

@@ -19,6 +19,7 @@ from ..kernels.memory import zeros
 from ..transport import collectives
 from ..wire import records, stand_ins
 from . import base_state, layout
+from .edits import Edits
 from .job import Job
 from .meeting import collective
 from .vectors import real
@@ -74,6 +75,8 @@ def export(job: Job, *, whole: bool) -> dict[int, Record]:
             "max_transmitted": float(peak),
             "amplification": float(nodes._amplification),
         }
+        if job.edits.samples:
+            exported[node]["samples"] = [torch.tensor(rows[row]) for rows in job.edits.samples]
         if whole:
             model = job.models[row].state_dict()
             exported[node]["model"] = {
@@ -246,6 +249,11 @@ def _load_gossip(
         name: np.stack([record["scalars"][name].cpu().numpy() for record in saved])
         for name in first["scalars"]
     }
+    job.edits, nodes._jumps = Edits(), None
+    nodes._sends_differences = all("samples" in record for record in saved)
+    if nodes._sends_differences:
+        earlier, last = (np.stack([r["samples"][i].cpu().numpy() for r in saved]) for i in (0, 1))
+        job.edits = Edits((earlier, last))
     nodes._amplification = first["amplification"]
     nodes._peak = partial(float, max(record["max_transmitted"] for record in saved))
     outbox = [r["message"].cpu().numpy().tobytes() for r in saved if r["message"] is not None]

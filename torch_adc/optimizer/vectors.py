@@ -1,5 +1,8 @@
 """The trained parameters of the local nodes, as the rows of a matrix."""
 
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,6 +12,15 @@ from ..kernels import runtime, scattered
 from ..kernels.runtime import Array
 from ..kernels.scattered import Rows, Scattered
 from ..wire.spans import Stretch
+
+_SAMPLE = 32  # values of each tensor
+
+
+class Sampled(NamedTuple):
+    """Tensor t is sampled at `places[starts[t]:starts[t + 1]]` within it."""
+
+    places: Array
+    starts: Array
 
 
 def real(tensor: Tensor) -> Tensor:
@@ -57,7 +69,7 @@ class Vectors:
         return sum(tensor.nbytes for tensor in self.tensors[0])
 
     def stretches(self, chosen: Array | None = None) -> list[Stretch]:
-        """Where the `chosen` tensors lie, by default all. No dtype is wider than the working one."""
+        """Where the `chosen` tensors lie, by default all, in at most the working dtype."""
         found: list[Stretch] = []
         for number in range(len(self.names)) if chosen is None else chosen.nonzero()[0].tolist():
             start, stop = self.offsets[number : number + 2].tolist()
@@ -120,6 +132,30 @@ class Vectors:
 
     def rows(self) -> Rows:
         return self.flat() if self._staged else self._locate() or self.flat()
+
+    @cached_property
+    def sampled(self) -> Sampled:
+        scatter = np.arange(_SAMPLE) * (5**0.5 - 1) / 2 % 1  # in step with no row length
+        picks = [
+            np.arange(size) if size <= _SAMPLE else (scatter * size).astype(np.int64)
+            for size in np.diff(self.offsets)
+        ]
+        return Sampled(np.concatenate(picks), np.cumsum([0, *map(len, picks)]))
+
+    def sample(self) -> Array:
+        """A few values of each parameter, a row for each node, in the working dtype."""
+        places, starts = self.sampled
+        if place := self._locate():
+            out = np.empty((self.shape[0], len(places)), f"f{self._like.element_size()}")
+            scattered.gather(place.addresses, places, starts, out)
+            return out
+        picks = torch.from_numpy(places).to(self._like.device).split(np.diff(starts).tolist())
+        parts = [
+            real(tensor.detach()).take(pick.to(tensor.device)).to(self._like)
+            for row in self.tensors
+            for tensor, pick in zip(row, picks, strict=True)
+        ]
+        return torch.cat(parts).view(self.shape[0], -1).cpu().numpy()
 
     def round_like_parameters(self, copy: Tensor) -> None:
         """Make a copy of the rows equal to what half-precision parameters will hold of them."""

@@ -21,7 +21,7 @@ _HEADER = struct.Struct("<BBIII")  # version, flags, sender, sequence, vector si
 _GAIN = struct.Struct("<d")
 _CHECKSUM = struct.Struct("<I")
 _HAS_GAIN, _HAS_FLOAT32, _HAS_FLOAT64, _HAS_SYMBOLS, _IN_SECTIONS = 1, 2, 4, 8, 16
-_FLOATS_IN_SPANS = 32
+_FLOATS_IN_SPANS, _HAS_EXACT = 32, 64
 _WRAP = 2**32
 
 
@@ -52,10 +52,12 @@ def encode(payload: Payload, size: int, first_sender: int, sequence: int) -> lis
     messages = []
     for row, (a, b, c) in enumerate(cuts):
         coded = c - a >= WORTH_CODING
-        header = _HEADER.pack(
-            VERSION, flags | _IN_SECTIONS * coded, first_sender + row, sequence, size
-        )
+        exact = payload.exact[row] if payload.exact else []
+        its_flags = flags | _IN_SECTIONS * coded | _HAS_EXACT * bool(exact)
+        header = _HEADER.pack(VERSION, its_flags, first_sender + row, sequence, size)
         pieces: list[Bytes] = [header, gain]
+        if exact:
+            pieces += section(spans.encode(exact), code=False)
         if payload.narrowed is not None:
             pieces += section(spans.encode(payload.narrowed[row]), code=False)
         elif floats is not None:  # floats alone are the uncompressed baseline, and stay as they are
@@ -103,12 +105,15 @@ def _open(message: bytes, size: int, sender: int, sequence: int) -> tuple[int, m
 
 
 def _parse(flags: int, rest: memoryview, size: int) -> Payload:
-    gain, floats, symbols = 1.0, None, None
+    gain, floats, symbols, exact = 1.0, None, None, None
     if flags & _HAS_GAIN:
         gain = _GAIN.unpack_from(rest)[0] if len(rest) >= _GAIN.size else math.nan
         rest = rest[_GAIN.size :]
         if not 0 < gain < math.inf:
             raise MessageError(f"its gain is {gain}")
+    if flags & _HAS_EXACT:
+        data, rest = read_section(rest, spans.MOST_BYTES * size)
+        exact = [spans.decode(data, size)]
     if flags & _FLOATS_IN_SPANS:
         data, rest = read_section(rest, spans.MOST_BYTES * size)
         parts = spans.decode(data, size)
@@ -137,4 +142,4 @@ def _parse(flags: int, rest: memoryview, size: int) -> Payload:
         symbols = read_symbols(streams, size)
     if len(rest) or (symbols is None and floats is None):
         raise MessageError("its length does not match its flags")
-    return Payload(symbols, floats, gain)
+    return Payload(symbols, floats, gain, exact=exact)

@@ -35,12 +35,14 @@ class Payload(NamedTuple):
 
     Attributes:
         narrowed: the floats again, in the dtypes in which they are to travel.
+        exact: values that replace those of the sender's estimate, before the rest is applied.
     """
 
     symbols: Array | Sparse | Packed | None
     floats: Sequence[Array] | Array | None = None
     gain: float = 1.0
     narrowed: Sequence[list[Span]] | None = None
+    exact: Sequence[list[Span]] | None = None
 
     def unpacked(self) -> Array | Sparse:
         if self.symbols is None:
