@@ -1,7 +1,9 @@
 """The mean of all nodes' models, and how far they are from it."""
 
 import contextlib
+import functools
 import math
+import warnings
 from collections.abc import Iterator
 
 import torch
@@ -9,9 +11,13 @@ from torch import Tensor
 
 from .. import interrupts
 from ..transport import collectives
+from ..wire import records
 from . import layout
 from .job import Job
 from .meeting import collective
+
+_CALL = "averaged()"
+_ALIGNED = 0.9  # the least mean correlation between nodes at which a matrix is averaged
 
 _Table = dict[str, Tensor]
 _Mean = tuple[int, _Table]  # how many nodes, and their mean
@@ -64,32 +70,89 @@ def consensus_error(job: Job) -> float:
     return math.sqrt(sum(collectives.gather(job.transport, "consensus_error()", squares).values()))
 
 
-@collective("averaged()", on_mean_model=True)
-def _mean_model(job: Job) -> _Table:
-    inexact = [
-        {
-            k: v
-            for k, v in (learned | layout.buffers(model)).items()
-            if (v.is_floating_point() or v.is_complex()) and not v.is_sparse
-        }
-        for learned, model in zip(_learned(job), job.models, strict=True)
+def _centred(tensor: Tensor) -> Tensor:
+    """Without what all rows, or all columns, have in common."""
+    tensor = _wide(tensor).squeeze()
+    for dim in range(tensor.ndim):
+        tensor = tensor - tensor.mean(dim, keepdim=True)
+    return tensor
+
+
+def _unaligned(job: Job, tables: list[_Table], mean: _Table, buffers: list[str]) -> list[str]:
+    """The matrices among the buffers whose entries do not correspond from node to node."""
+    names = [name for name in buffers if name in mean and mean[name].squeeze().ndim > 1]
+    if not names:
+        return []
+    squares = [[float(_centred(table[name]).norm()) ** 2 for name in names] for table in tables]
+    nodes = [
+        row for rows in collectives.gather(job.transport, _CALL, squares).values() for row in rows
     ]
-    return _mean(job, "averaged()", inexact)
+    n, unaligned = len(nodes), []
+    for name, each in zip(names, zip(*nodes, strict=True), strict=True):
+        between_pairs = n**2 * float(_centred(mean[name]).norm()) ** 2 - sum(each)
+        rounding = 1e-10 * n**2 * float(_wide(mean[name]).norm()) ** 2
+        if between_pairs + rounding < _ALIGNED * (n - 1) * sum(each):
+            unaligned.append(name)
+    return unaligned
+
+
+@collective(_CALL, on_mean_model=True)
+def _mean_model(job: Job) -> tuple[_Table, list[str]]:
+    """What to swap in, and which buffers made their modules take the lowest node's instead."""
+    buffers = [
+        {name: tensor for name, tensor in layout.buffers(model).items() if not tensor.is_sparse}
+        for model in job.models
+    ]
+    tables = [
+        learned | own | job.copies.iterates(learned)
+        for learned, own in zip(_learned(job), buffers, strict=True)
+    ]
+    shared = _on_all_nodes(job, tables)
+    inexact = [name for name in shared if layout.can_be_gossiped(tables[0][name])]
+    mean = _mean(job, _CALL, [{name: table[name] for name in inexact} for table in tables])
+    unaligned = _unaligned(job, tables, mean, sorted(buffers[0]))
+    if modules := {name.rpartition(".")[0] for name in unaligned}:
+        mine = {
+            k: v for k, v in buffers[0].items() if k in shared and k.rpartition(".")[0] in modules
+        }
+        mean |= collectives.fold(job.transport, _CALL, (job.place.local[0], mine), min)[1]
+    return mean, unaligned
+
+
+def _on_all_nodes(job: Job, tables: list[_Table]) -> dict[str, str]:
+    """Nodes may have made buffers of their own, or of their own sizes. Those are left alone."""
+    outlines = [layout.outline(table) for table in tables]
+
+    def common(first: dict[str, str], second: dict[str, str]) -> dict[str, str]:
+        return {name: form for name, form in first.items() if second.get(name) == form}
+
+    mine = functools.reduce(common, outlines)
+    digests = collectives.gather(job.transport, _CALL, records.digest(sorted(mine.items())))
+    if len(set(digests.values())) == 1:
+        return mine
+    return collectives.fold(job.transport, _CALL, mine, common)
 
 
 @interrupts.held
 @torch.no_grad()
-def _swap_in(job: Job, undo: contextlib.ExitStack) -> None:
-    mean = _mean_model(job)
+def _swap_in(job: Job, undo: contextlib.ExitStack) -> list[str]:
+    mean, unaligned = _mean_model(job)
     undo.callback(setattr, job, "averaging", job.averaging)
     job.averaging = True
+    for group in job.base.param_groups:
+        if "train_mode" in group:  # says which of two sets of weights the parameters hold
+            undo.callback(group.update, train_mode=group["train_mode"])
     for model in job.models:
-        buffers = layout.buffers(model)
-        for name, tensor in (layout.parameters(model) | buffers).items():
+        for module in model.modules():
+            for name, buffer in module.named_buffers(recurse=False):
+                undo.callback(setattr, module, name, buffer)  # a forward pass may rebind it
+        parameters, buffers = layout.parameters(model), layout.buffers(model)
+        for name, tensor in (parameters | buffers | job.copies.iterates(parameters)).items():
             if name in mean or name in buffers:
                 undo.callback(tensor.copy_, tensor.detach().clone())
             if name in mean:
                 tensor.copy_(mean[name])
+    return unaligned
 
 
 @contextlib.contextmanager
@@ -98,7 +161,13 @@ def averaged(job: Job) -> Iterator[None]:
     put_back = interrupts.held(torch.no_grad()(undo.close))
     try:
         try:
-            _swap_in(job, undo)
+            if unaligned := _swap_in(job, undo):
+                warnings.warn(
+                    f"buffer {unaligned[0]} differs so much between nodes that its mean would be "
+                    "meaningless, so averaged() gives its module the buffers of the lowest node. "
+                    "Initialise it before wrapping, or alike on all nodes",
+                    stacklevel=3,
+                )
             yield
         finally:
             put_back()

@@ -22,6 +22,7 @@ from ..transport.link import Kind
 from ..transport.transport import Topic
 from ..wire import messages, records
 from . import base_state, layout
+from .copies import Copies, shift
 from .edits import Edits
 from .roster import Roster, successors
 from .stats import Stats
@@ -75,7 +76,7 @@ class Job:
         self.identifier, self.built_at = identifier, time.perf_counter()
         self.callers: list[int] = []
         self.on_collective: Callable[[str], None] | None = None
-        self.edits = Edits()
+        self.edits, self.copies = Edits(), Copies(base)
         self.stop = Stop(self.transport)
         self.on_load: list[Callable[[], None]] = []
         self._roster, self._followed = Roster(models, base), False
@@ -237,6 +238,7 @@ class Job:
             self.resume()
             if not (self._followed and self._roster.stands()):
                 self._follow_parameters()
+            self.copies.before_update(self.vectors)
             try:
                 if (jumps := self.edits.jumps(self.vectors)) is not None:
                     unsent = self.nodes._jumps
@@ -274,7 +276,11 @@ class Job:
         levelling = self.transport.levelling
         try:
             with torch.no_grad(), self.transport.attended(self._ask_to_catch_up):
+                copies = self.copies.find(self.vectors)
+                before = self.vectors.flat().clone() if copies else None
                 self.algorithm.step(self.nodes)
+                if before is not None:
+                    shift(copies, self.vectors, torch.sub(self.vectors.flat(), before, out=before))
                 self.vectors.commit()
             if self.nodes._sends_differences:
                 self.edits.note(self.vectors)

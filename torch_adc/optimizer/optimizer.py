@@ -212,8 +212,10 @@ class DecentralizedOptimizer(Optimizer, Joinable):
     def averaged(self) -> AbstractContextManager[None]:
         """Give every local model the mean of all nodes for the length of a `with` block.
 
-        Floating-point buffers, such as BatchNorm statistics, are averaged too. Everything is put
-        back exactly afterwards. Entering is collective, and sends whole models.
+        Floating-point buffers, such as BatchNorm statistics, are averaged too. A matrix that is
+        unlike between nodes, such as a codebook that each filled from its own data, is taken from
+        the lowest node with a warning. Everything is put back exactly afterwards. Entering is
+        collective, and sends whole models.
         """
         return averaging.averaged(self._job)
 

@@ -19,6 +19,7 @@ from ..kernels.memory import zeros
 from ..transport import collectives
 from ..wire import records, stand_ins
 from . import base_state, layout
+from .copies import Copies
 from .edits import Edits
 from .job import Job
 from .meeting import collective
@@ -75,6 +76,8 @@ def export(job: Job, *, whole: bool) -> dict[int, Record]:
             "max_transmitted": float(peak),
             "amplification": float(nodes._amplification),
         }
+        if job.copies.verdicts:
+            exported[node]["copies"] = dict(sorted(job.copies.verdicts.items()))
         if job.edits.samples:
             exported[node]["samples"] = [torch.tensor(rows[row]) for rows in job.edits.samples]
         if whole:
@@ -249,6 +252,7 @@ def _load_gossip(
         name: np.stack([record["scalars"][name].cpu().numpy() for record in saved])
         for name in first["scalars"]
     }
+    job.copies = Copies(job.base, first.get("copies"))
     job.edits, nodes._jumps = Edits(), None
     nodes._sends_differences = all("samples" in record for record in saved)
     if nodes._sends_differences:

@@ -101,10 +101,14 @@ class Vectors:
                 self._in_place = Scattered(table, self.offsets)
         return self._in_place
 
+    def split(self, flat: Tensor) -> tuple[Tensor, ...]:
+        """The part of a matrix that belongs to each node's each tensor."""
+        return flat.view(-1).split(self._sizes)
+
     def _pairs(self, flat: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Each parameter, and its place in a matrix."""
         pairs = []
-        for index, piece in enumerate(flat.view(-1).split(self._sizes)):
+        for index, piece in enumerate(self.split(flat)):
             tensor = real(self._tensors[index].detach())
             if tensor.numel() != len(piece):
                 raise RuntimeError(
