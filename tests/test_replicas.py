@@ -3,6 +3,8 @@ import copy
 import pytest
 import torch
 from torch import nn
+from torch.nn.utils import parametrizations, prune
+from torch.utils._pytree import tree_leaves, tree_map
 
 from torch_adc import replicate
 
@@ -33,6 +35,64 @@ def test_batched_forward_equals_the_loop_with_batch_norm_and_tied_weights():
     torch.testing.assert_close(*([p.grad for p in each.parameters()] for each in (batched, looped)))
     torch.testing.assert_close(batched.state_dict(), looped.state_dict())
     assert batched[0][3].weight is batched[0][0].weight
+
+
+class Stateful(nn.Linear):
+    def __init__(self, update):
+        super().__init__(4, 4)
+        self.register_buffer("mean", torch.zeros(4))
+        self.register_buffer("first", None)
+        self.update, self.calls = update, 0
+
+    def forward(self, x):
+        self.update(self, x.detach().mean(0))
+        return (super().forward(x) - self.mean.clone()) * (1 + self.calls)
+
+
+AWKWARD = {
+    "lstm": lambda: nn.LSTM(4, 4, 2, bidirectional=True),
+    "gru": lambda: nn.GRU(4, 4),
+    "cell": lambda: nn.LSTMCell(4, 4),
+    "spectral": lambda: parametrizations.spectral_norm(nn.Linear(4, 4)),
+    "old spectral": lambda: nn.utils.spectral_norm(nn.Linear(4, 4)),
+    "pruned": lambda: prune.l1_unstructured(nn.Linear(4, 4), "weight", 0.5),
+    "cumulative": lambda: nn.BatchNorm1d(4, momentum=None),
+    "assigned": lambda: Stateful(lambda m, x: setattr(m, "mean", (m.mean + x) / 2)),
+    "in place": lambda: Stateful(lambda m, x: m.mean.lerp_(x, 0.5)),
+    "data": lambda: Stateful(lambda m, x: m.mean.data.copy_(x)),
+    "data assigned": lambda: Stateful(lambda m, x: setattr(m.mean, "data", x)),
+    "lazy": lambda: Stateful(lambda m, x: m.first is None and setattr(m, "first", x)),
+    "counter": lambda: Stateful(lambda m, x: setattr(m, "calls", m.calls + 1)),
+    "branching": lambda: Stateful(lambda m, x: x.sum() > 0 and m.mean.add_(1)),
+    "clamped": lambda: Stateful(lambda m, x: m.bias.detach().clamp_min_(0)),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_stacked_calls_equal_the_loop_whatever_the_model_does(name):
+    model, results = AWKWARD[name](), []
+    batches = torch.randn(2, 3, 5, 4)
+    for stacked in True, False:
+        replicas = replicate(model, 3)
+        for x in batches:
+            outputs = replicas(x) if stacked else [m(b) for m, b in zip(replicas, x, strict=True)]
+            if not stacked:
+                outputs = tree_map(lambda *each: torch.stack(each), *outputs)
+            sum(leaf.square().sum() for leaf in tree_leaves(outputs)).backward()
+        results.append([outputs, replicas.state_dict(), [p.grad for p in replicas.parameters()]])
+    torch.testing.assert_close(*results)
+
+
+def test_an_ordinary_model_is_run_once_and_a_mistake_is_the_users_own():
+    replicas, calls = replicate(nn.Sequential(nn.Linear(2, 2), nn.BatchNorm1d(2)), 3), []
+    for replica in replicas:
+        replica.register_forward_hook(lambda *_: calls.append(1))
+    with pytest.raises(RuntimeError, match="cannot be multiplied"):
+        replicas(torch.zeros(3, 4, 5))
+    replicas(torch.zeros(3, 4, 2))
+    with torch.inference_mode():
+        replicas.eval()(torch.zeros(3, 4, 2))
+    assert len(calls) == 2
 
 
 def test_dropout_differs_between_replicas():

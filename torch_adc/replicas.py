@@ -1,16 +1,25 @@
 """Several nodes' models in one process."""
 
 import copy
+import logging
+import operator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils import _pytree
 
 from .settings import integer
+
+logger = logging.getLogger("torch_adc")
+
+_Table = dict[str, list[Tensor]]
 
 
 class Replicas(nn.ModuleList):
     """Independent copies of a model, one for each node of this process."""
+
+    _looping: frozenset[bool] = frozenset()  # the values of `training` for which vmap has failed
 
     def forward(self, *inputs: Any, **options: Any) -> Any:
         """Run all replicas at once under `torch.vmap`, which is far faster for small models.
@@ -18,6 +27,8 @@ class Replicas(nn.ModuleList):
         Positional tensors have a first dimension of one entry a replica, and so has the result.
         Other arguments, and all keyword arguments, go to every replica as they are. Gradients and
         buffer updates reach each replica as they would from a loop.
+
+        A model that vmap cannot run, or that assigns to its own attributes, is run in a loop.
         """
         for position, value in enumerate(inputs):
             if isinstance(value, Tensor) and value.shape[:1] != (len(self),):
@@ -30,27 +41,84 @@ class Replicas(nn.ModuleList):
             raise ValueError(
                 "some replicas are in eval mode: call train() or eval() on all of them"
             )
-        parameters, buffers = _by_name(replicas, "", {}, {})
-        stacked: dict[int, Tensor] = {}  # by identity, so that tied tensors stay tied
-        for tensors in (*parameters.values(), *buffers.values()):
-            if id(tensors[0]) not in stacked:
-                stacked[id(tensors[0])] = torch.stack(tensors)
-        state = {name: stacked[id(each[0])] for name, each in (parameters | buffers).items()}
-
-        def run(own: dict[str, Tensor], *arguments: Any) -> Any:
-            return torch.func.functional_call(
-                replicas[0], own, arguments, options, tie_weights=False
-            )
-
-        dims = (0, *(0 if isinstance(value, Tensor) else None for value in inputs))
-        result = torch.vmap(run, dims, randomness="different")(state, *inputs)
-        with torch.no_grad():
-            for name, tensors in buffers.items():
-                torch._foreach_copy_(tensors, state[name].unbind())
+        if replicas[0].training in self._looping:
+            return _looped(replicas, inputs, options)
+        attributes, generator = _Attributes(replicas[0]), torch.get_rng_state()
+        try:
+            return _batched(replicas, inputs, options, attributes)
+        except Exception as error:  # if it is the user's own, the loop will raise it again
+            reason = str(error)
+        attributes.put_back()
+        torch.set_rng_state(generator)
+        result = _looped(replicas, inputs, options)
+        logger.info("the replicas run in a loop, since vmap cannot run them: %s", reason)
+        self._looping |= {replicas[0].training}
         return result
 
 
-_Table = dict[str, list[Tensor]]
+class _Attributes:
+    """What a model's modules hold. Under vmap, an assignment would reach the first replica only."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self._tables: list[dict[str, Any]] = [
+            table
+            for module in model.modules()
+            for table in (vars(module), module._buffers, module._parameters)
+            if isinstance(table, dict)
+        ]
+        self._copies = [table.copy() for table in self._tables]
+
+    def changed(self) -> bool:
+        return not all(
+            len(now) == len(then) and all(map(operator.is_, now.values(), then.values()))
+            for now, then in zip(self._tables, self._copies, strict=True)
+        )
+
+    def put_back(self) -> None:
+        for now, then in zip(self._tables, self._copies, strict=True):
+            now.clear()
+            now.update(then)
+
+
+def _looped(replicas: list[Any], inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    def stack(*leaves: Any) -> Any:
+        if isinstance(leaves[0], Tensor):
+            return torch.stack(leaves)
+        return None if all(leaf is None for leaf in leaves) else list(leaves)
+
+    outputs = [
+        replica(*(each[row] if isinstance(each, Tensor) else each for each in inputs), **options)
+        for row, replica in enumerate(replicas)
+    ]
+    return _pytree.tree_map(stack, *outputs)
+
+
+def _batched(
+    replicas: list[Any], inputs: tuple[Any, ...], options: dict[str, Any], attributes: _Attributes
+) -> Any:
+    """Works on copies, and changes the replicas' tensors only once nothing can fail."""
+    parameters, buffers = _by_name(replicas, "", {}, {})
+    stacked: dict[int, Tensor] = {}  # by identity, so that tied tensors stay tied
+    for tensors in (*parameters.values(), *buffers.values()):
+        if id(tensors[0]) not in stacked:
+            stacked[id(tensors[0])] = torch.stack(tensors)
+    state = {name: stacked[id(each[0])] for name, each in (parameters | buffers).items()}
+
+    def run(own: dict[str, Tensor], *arguments: Any) -> Any:
+        given = list(own.values())
+        output = torch.func.functional_call(replicas[0], own, arguments, options, tie_weights=False)
+        if attributes.changed() or not all(map(operator.is_, own.values(), given)):
+            raise RuntimeError("the model assigns to a buffer or another attribute")
+        return output
+
+    dims = (0, *(0 if isinstance(value, Tensor) else None for value in inputs))
+    result = torch.vmap(run, dims, randomness="different")(state, *inputs)
+    if any(not state[name].is_inference() and state[name]._version for name in parameters):
+        raise RuntimeError("the model changes a parameter in place")
+    with torch.no_grad():
+        for name, tensors in buffers.items():
+            torch._foreach_copy_(tensors, state[name].unbind())
+    return result
 
 
 def _by_name(
@@ -63,6 +131,8 @@ def _by_name(
     """Each name's tensor in every replica. One joint walk is much faster than one a replica."""
     first, seen = modules[0], set() if seen is None else seen
     seen.add(id(first))
+    if isinstance(first, nn.RNNBase):  # it would keep the stacked weights in a list of its own
+        raise RuntimeError("the model has a recurrent layer")
     for table, kind in (parameters, "_parameters"), (buffers, "_buffers"):
         for name, tensor in getattr(first, kind).items():
             if tensor is not None:
@@ -84,4 +154,14 @@ def replicate(model: nn.Module, n: int) -> Replicas:
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model is a {type(model).__name__}: pass an nn.Module")
-    return Replicas(copy.deepcopy(model) for _ in range(integer("n", n)))
+    # Pruning and the older norms keep a computed weight, which deepcopy refuses.
+    computed = [
+        value
+        for module in model.modules()
+        for value in (*vars(module).values(), *module.buffers(recurse=False))
+        if isinstance(value, Tensor) and not value.is_leaf
+    ]
+    return Replicas(
+        copy.deepcopy(model, {id(value): value.detach().clone() for value in computed})
+        for _ in range(integer("n", n))
+    )
