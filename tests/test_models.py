@@ -48,10 +48,13 @@ def awkward(rank, nodes, rule):
         assert replicas[0].tied.weight is replicas[0].first.weight
     same(flat(replicas), x)
     optimizer.zero_grad()  # from here on every parameter is unused
+    for node, replica in zip(optimizer.local_nodes, replicas, strict=True):
+        for parameter in filter(lambda p: p.requires_grad, replica.parameters()):
+            parameter.data += 40 * (node - 1)  # many of LatticeADC's grid steps
     before = optimizer.consensus_error()
     for _ in range(60):
         optimizer.step()
-    assert optimizer.consensus_error() < before / (1 if rule == "lattice" else 4)  # it has a grid
+    assert optimizer.consensus_error() < before / 50
     return flat(replicas)
 
 
