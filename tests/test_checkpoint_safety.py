@@ -88,6 +88,17 @@ def test_what_would_not_load_is_refused_and_leaves_nothing(value, error, text, t
     assert contents(tmp_path) == before
 
 
+def test_a_diverged_model_does_not_replace_a_good_save(tmp_path):
+    replicas, optimizer = build(2)
+    save_checkpoint(tmp_path / "good", optimizer)
+    before = contents(tmp_path)
+    replicas[1][2].bias.data[0] = torch.nan
+    with pytest.raises(FloatingPointError, match=r"node 1 .* 2\.bias"):
+        save_checkpoint(tmp_path / "good", optimizer)
+    assert contents(tmp_path) == before
+    save_checkpoint(tmp_path / "to inspect", optimizer)
+
+
 def out_of_room(rank, folder):
     replicas, optimizer = build(1, model=Point(50_000))
     train(replicas, optimizer, 2)

@@ -35,6 +35,7 @@ def save_checkpoint(
 
     Raises:
         TypeError: `extra` or a module's extra state holds a value that could not be loaded.
+        FloatingPointError: a good save would be replaced by parameters that are not finite.
         OSError: this rank could not write.
         ValueError: another rank failed, or a look-alike optimizer uses the same directory.
     """
@@ -75,8 +76,9 @@ def _attempt(job: Job, root: Path, extra: Any, older: list[Save], ranks: list[in
     additions = {"save": identifier[min(identifier)], "nodes": nodes, "extra": extra}
     number = older[0].number + 1 if older else 1
     mine = [File(number, node, len(nodes), False, root) for node in job.place.local]
+    replacing = any(save.complete and _is_replaced(save) for save in older)
     try:
-        written = together(job, _CALL, partial(_write, job, mine, additions))
+        written = together(job, _CALL, partial(_write, job, mine, additions, replacing))
     except BaseException:
         files.remove(mine)
         raise
@@ -91,8 +93,17 @@ def _attempt(job: Job, root: Path, extra: Any, older: list[Save], ranks: list[in
         raise
 
 
-def _write(job: Job, mine: list[File], additions: Record) -> None:
+def _write(job: Job, mine: list[File], additions: Record, replacing: bool) -> None:
     exported = state.export(job, whole=True)
+    for node, tensors in (
+        zip(job.place.local, job.vectors.tensors, strict=True) if replacing else ()
+    ):
+        for name, tensor in zip(job.vectors.names, tensors, strict=True):
+            if not tensor.isfinite().all():
+                raise FloatingPointError(
+                    f"node {node} has NaN or infinity in parameter {name}, so the last checkpoint "
+                    "is kept: resume from that, or save to another directory to inspect this state"
+                )
     for file in mine:
         files.write(file, state.seal(exported[file.node] | additions))
     files.sync(mine[0].root, mine[0].save)
