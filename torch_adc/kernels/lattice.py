@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .gaps import list_flags
+from .flags import list_flags
+from .memory import with_room
 from .mixing import Weights, last_two, pull, pull_block
 from .rounding import NotFinite, require_finite
 from .runtime import BLOCK, Array, compiled, over_columns, use_loops
@@ -22,14 +23,6 @@ class Plan(NamedTuple):
     drifting: Weights
     keep: Array
     grid: Array
-
-
-@compiled
-def _grown(array: Array, used: int) -> Array:
-    larger = np.empty(2 * len(array), array.dtype)
-    for i in range(used):
-        larger[i] = array[i]
-    return larger
 
 
 @compiled
@@ -81,7 +74,8 @@ def _advance_loop(
                     live[i], flags[i] = value - _widen(kept), not quiet
                 flags[b - a : b - a + 64] = 0
                 if found + BLOCK >= len(columns):
-                    columns, values = _grown(columns, found), _grown(values, found)
+                    columns = with_room(columns, found, BLOCK + 1)
+                    values = with_room(values, found, BLOCK + 1)
                 listed = list_flags(flags[: (b - a + 63) // 64 * 64], a, columns, found)
                 inverse = 1 / np.float64(grid)
                 for k in range(found, listed):

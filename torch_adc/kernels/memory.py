@@ -1,7 +1,9 @@
-"""Allocating model-sized state."""
+"""Allocating model-sized state, and buffers that grow."""
 
 import numpy as np
 import torch
+
+from .runtime import Array, compiled
 
 
 def zeros(like: torch.Tensor, *shape: int) -> torch.Tensor:
@@ -10,3 +12,14 @@ def zeros(like: torch.Tensor, *shape: int) -> torch.Tensor:
         return like.new_zeros(shape)
     raw = np.empty(shape, f"i{like.element_size()}")
     return torch.from_numpy(raw).view(like.dtype).zero_()
+
+
+@compiled
+def with_room(array: Array, used: int, needed: int) -> Array:
+    """`array`, or a longer one with the same first `used` entries, that has `needed` more."""
+    if used + needed <= len(array):
+        return array
+    longer = np.empty(2 * used + needed, array.dtype)
+    for i in range(used):
+        longer[i] = array[i]
+    return longer

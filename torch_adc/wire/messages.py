@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from ..errors import MessageError
-from ..kernels import gaps, packing
 from ..kernels.symbols import Sparse
 from . import spans
+from .codecs import gaps, packing
 from .entropy import WORTH_CODING, Bytes, read_section, section
 from .payload import Packed, Payload, read_symbols
 
@@ -134,7 +134,7 @@ def _parse(flags: int, rest: memoryview, size: int) -> Payload:
     if flags & _HAS_SYMBOLS:
         streams: list[Bytes] = []
         if flags & _IN_SECTIONS:
-            for bytes_per_symbol in gaps.MOST_BYTES, 15:  # codes, varints
+            for bytes_per_symbol in gaps.MOST_BYTES, gaps.MOST_MAGNITUDE_BYTES:
                 stream, rest = read_section(rest, 16 + bytes_per_symbol * size)
                 streams.append(stream)
         else:

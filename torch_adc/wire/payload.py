@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import MessageError
-from ..kernels import codes, gaps, packing
 from ..kernels.runtime import Array
 from ..kernels.symbols import Sparse, narrowed, to_number
-from ..kernels.varints import read_varints
+from .codecs import codes, gaps, packing
+from .codecs.varints import read_varints
 from .entropy import Bytes
 from .spans import Span
 

@@ -1,28 +1,16 @@
-"""Rows of symbols to the two byte streams of their messages. docs/wire.md has the format.
-
-Bytes are made on the CPU whatever the device, so these loops, and those in `codes`, `gaps` and
-`varints`, have no torch twin.
-"""
+"""Rows of symbols to the two byte streams of their messages. docs/wire.md has the format."""
 
 import numpy as np
 
+from ...kernels.memory import with_room
+from ...kernels.runtime import Array, compiled
+from ...kernels.symbols import Sparse
 from . import codes, gaps
-from .runtime import Array, compiled
-from .symbols import Sparse
 from .varints import put_varint, read_varints
 
 SPARSE = 0  # a body's first byte, which is otherwise the code width
+_SPARSE_HEADER = 6  # that byte, and the longest varint of a count
 _SPARSE_DENSITY = 0.16  # below it, packed codes end up more than 5% above their entropy
-
-
-@compiled
-def _room(out: Array, used: int, needed: int) -> Array:
-    if used + needed <= len(out):
-        return out
-    larger = np.empty(2 * used + needed, np.uint8)
-    for i in range(used):
-        larger[i] = out[i]
-    return larger
 
 
 @compiled
@@ -30,7 +18,8 @@ def _put_sparse(columns: Array, values: Array, size: int, out: Array, cuts: Arra
     at, others = cuts[0], 0
     for value in values:
         others += abs(value) != 1
-    out = _room(out, at, 6 + gaps.PADDING + gaps.MOST_BYTES * len(values) + 15 * others)
+    body = gaps.MOST_BYTES * len(values) + gaps.MOST_MAGNITUDE_BYTES * others
+    out = with_room(out, at, _SPARSE_HEADER + body + gaps.PADDING)
     out[at] = SPARSE
     cuts[1], cuts[2] = gaps.put_gaps(
         columns, values, size, out, put_varint(out, at + 1, len(values))
@@ -66,7 +55,7 @@ def pack_dense(symbols: Array) -> tuple[Array, Array]:
         else:
             width, escapes = codes.choose_width(size, over1, over7, over127)
             cuts[row, 1] = tail = at + 1 + (size * width + 7) // 8
-            out = _room(out, at, tail - at + (values.itemsize + 2) * escapes)
+            out = with_room(out, at, tail - at + (values.itemsize + 2) * escapes)
             out[at] = width
             cuts[row, 2] = codes.put_codes(values, width, out, at + 1, tail)
     return out, cuts

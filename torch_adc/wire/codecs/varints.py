@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .runtime import Array, Integer, compiled
+from ...kernels.runtime import Array, Integer, compiled
 
 
 @compiled

@@ -3,7 +3,7 @@
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from .runtime import BLOCK, Array, compiled
+from ...kernels.runtime import BLOCK, Array, compiled
 from .varints import put_varint
 
 _ESCAPE_COST = 3  # in bytes: its size, and the time it takes
