@@ -20,7 +20,7 @@ from torch.optim.lr_scheduler import LambdaLR
 
 import torch_adc
 from torch_adc import algorithms, compressors
-from torch_adc.transport.link import be_polite
+from torch_adc.transport.gloo import be_polite
 
 from .jobs import Job, Split
 

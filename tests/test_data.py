@@ -2,9 +2,8 @@ import pytest
 import torch
 from torch.utils.data import Subset, TensorDataset
 
+from tests.support.jobs import same
 from torch_adc.data import partition
-
-from .support.jobs import same
 
 LABELS = torch.arange(1003) % 10
 DATA = TensorDataset(torch.arange(1003), LABELS)

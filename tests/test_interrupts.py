@@ -15,10 +15,9 @@ import torch
 import torch.distributed as dist
 
 import torch_adc
+from tests.support.jobs import Point, build, flat, same, set_gradients, train
+from tests.support.processes import ROOT, launch
 from torch_adc import PeerError, load_checkpoint, save_checkpoint
-
-from .support.jobs import Point, build, flat, same, set_gradients, train
-from .support.processes import ROOT, launch
 
 
 def signal_in(seconds, number=signal.SIGINT):
@@ -127,7 +126,7 @@ def caught_while_waiting(rank, rule):
         time.sleep(1.5)
     train(replicas, optimizer, 8 - optimizer.stats().step)
     job = optimizer._job
-    return {node: job.nodes.estimates[row] for node, row in job.place.rows.items()}
+    return {node: job.state.estimates[row] for node, row in job.place.rows.items()}
 
 
 @pytest.mark.parametrize("rule", ["adc", "lead", "dgd-3"])

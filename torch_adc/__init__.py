@@ -6,10 +6,13 @@ from .checkpoint import load_checkpoint, save_checkpoint
 from .compressors import Compressor
 from .errors import MessageError, PeerError
 from .monitor import TensorBoardMonitor
-from .optimizer import DecentralizedOptimizer, Stats
+from .optimizer import DecentralizedOptimizer
 from .replicas import Replicas, replicate
+from .runtime.statistics import Stats
 from .schedule import DiminishingLR
 from .topology import Topology
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Algorithm",

@@ -5,7 +5,6 @@ KeyboardInterrupt, comes out there. Blocking the signal would not help, since an
 take it. So a held call swaps each Python handler for one that takes a note, and runs it afterwards.
 """
 
-import _signal  # type: ignore[import-not-found]  # `signal` wraps it in enums, at 20 times the cost
 import contextlib
 import functools
 import signal
@@ -13,6 +12,8 @@ import threading
 from collections.abc import Callable
 from types import FrameType
 from typing import Any, TypeVar, cast
+
+from .internals import get_signal_handler, set_signal_handler
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _SIGNALS = sorted(map(int, signal.valid_signals()))
@@ -25,6 +26,7 @@ class _State(threading.local):
 
     def __init__(self) -> None:
         self.noted: list[tuple[int, Callable[..., Any], FrameType | None]] = []
+        self.seen: tuple[list[Any], dict[int, _Deferring]] = [], {}
 
 
 _state = _State()
@@ -43,6 +45,15 @@ class _Deferring:
             self.handler(number, frame)
 
 
+def _deferring() -> dict[int, _Deferring]:
+    """A stand-in for each Python handler. They rarely change, and every step asks."""
+    handlers = list(map(get_signal_handler, _SIGNALS))
+    if handlers != _state.seen[0]:
+        pairs = zip(_SIGNALS, handlers, strict=True)
+        _state.seen = handlers, {n: _Deferring(each) for n, each in pairs if callable(each)}
+    return _state.seen[1]
+
+
 def held(function: _Function) -> _Function:
     """Signal handlers that fall due during the call run when it has returned or raised."""
 
@@ -50,19 +61,18 @@ def held(function: _Function) -> _Function:
     def call(*arguments: Any, **options: Any) -> Any:
         if _state.holding or threading.current_thread() is not threading.main_thread():
             return function(*arguments, **options)
-        handlers = zip(_SIGNALS, map(_signal.getsignal, _SIGNALS), strict=True)
-        swapped = {number: _Deferring(each) for number, each in handlers if callable(each)}
+        swapped = _deferring()
         try:
             for number, deferring in swapped.items():
-                _signal.signal(number, deferring)
+                set_signal_handler(number, deferring)
             _state.holding = True
             return function(*arguments, **options)
         finally:
             try:
                 _state.holding = False
                 for number, deferring in swapped.items():
-                    if _signal.getsignal(number) is deferring:
-                        _signal.signal(number, deferring.handler)
+                    if get_signal_handler(number) is deferring:
+                        set_signal_handler(number, deferring.handler)
             finally:
                 deliver()
 

@@ -7,8 +7,16 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils import _pytree
 
+from .internals import (
+    copy_each,
+    own_buffers,
+    own_children,
+    own_parameters,
+    tree_map,
+    was_changed_in_place,
+)
+from .runtime.parameters.layout import NodeList
 from .settings import integer
 
 logger = logging.getLogger("torch_adc")
@@ -16,7 +24,7 @@ logger = logging.getLogger("torch_adc")
 _Table = dict[str, list[Tensor]]
 
 
-class Replicas(nn.ModuleList):
+class Replicas(NodeList):
     """Independent copies of a model, one for each node of this process."""
 
     _looping: frozenset[bool] = frozenset()  # the values of `training` for which vmap has failed
@@ -63,7 +71,7 @@ class _Attributes:
         self._tables: list[dict[str, Any]] = [
             table
             for module in model.modules()
-            for table in (vars(module), module._buffers, module._parameters)
+            for table in (vars(module), own_buffers(module), own_parameters(module))
             if isinstance(table, dict)
         ]
         self._copies = [table.copy() for table in self._tables]
@@ -90,7 +98,7 @@ def _looped(replicas: list[Any], inputs: tuple[Any, ...], options: dict[str, Any
         replica(*(each[row] if isinstance(each, Tensor) else each for each in inputs), **options)
         for row, replica in enumerate(replicas)
     ]
-    return _pytree.tree_map(stack, *outputs)
+    return tree_map(stack, *outputs)
 
 
 def _batched(
@@ -113,11 +121,11 @@ def _batched(
 
     dims = (0, *(0 if isinstance(value, Tensor) else None for value in inputs))
     result = torch.vmap(run, dims, randomness="different")(state, *inputs)
-    if any(not state[name].is_inference() and state[name]._version for name in parameters):
+    if any(was_changed_in_place(state[name]) for name in parameters):
         raise RuntimeError("the model changes a parameter in place")
     with torch.no_grad():
         for name, tensors in buffers.items():
-            torch._foreach_copy_(tensors, state[name].unbind())
+            copy_each(tensors, state[name].unbind())
     return result
 
 
@@ -133,13 +141,13 @@ def _by_name(
     seen.add(id(first))
     if isinstance(first, nn.RNNBase):  # it would keep the stacked weights in a list of its own
         raise RuntimeError("the model has a recurrent layer")
-    for table, kind in (parameters, "_parameters"), (buffers, "_buffers"):
-        for name, tensor in getattr(first, kind).items():
+    for table, own in (parameters, own_parameters), (buffers, own_buffers):
+        for name, tensor in own(first).items():
             if tensor is not None:
-                table[prefix + name] = [getattr(module, kind)[name] for module in modules]
-    for name, child in first._modules.items():
+                table[prefix + name] = [own(module)[name] for module in modules]
+    for name, child in own_children(first).items():
         if child is not None and id(child) not in seen:
-            children = [module._modules[name] for module in modules]
+            children = [own_children(module)[name] for module in modules]
             _by_name(children, f"{prefix}{name}.", parameters, buffers, seen)
     return parameters, buffers
 

@@ -6,7 +6,7 @@ from ..settings import number
 from .base import Algorithm, prefer_absolute, require_unbiased
 from .nodes import Nodes
 
-_SMALL_WEIGHT = 2.0**-8
+_SMALL_WEIGHT = 2.0**-8  # amplifying beyond the resolution of such a weight would only waste bits
 
 
 class ADC(Algorithm):
@@ -41,7 +41,7 @@ class ADC(Algorithm):
     def step(self, nodes: Nodes) -> None:
         nodes.update_estimates()
         x = nodes.gossip(nodes.estimates)
-        ceiling = 1 / (_SMALL_WEIGHT * nodes._vectors.eps)
+        ceiling = 1 / (_SMALL_WEIGHT * nodes.eps)
         capped = self.gamma * math.log(nodes.step) > math.log(ceiling)
         gain = ceiling if capped else nodes.step**self.gamma
         nodes.send(x, minus=nodes.own(nodes.estimates), gain=gain)

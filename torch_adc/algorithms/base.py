@@ -16,12 +16,12 @@ class Algorithm:
     def check(self, compressor: Compressor) -> None:
         """Warn or raise ValueError if the rule is known to fail with this compressor."""
 
+    def before_update(self, nodes: Nodes) -> None:
+        """Look at the parameters before the base optimizer's step. It must not change them."""
+
     def step(self, nodes: Nodes) -> None:
         """Gossip once. The base optimizer has just added its displacement u to `nodes.x`."""
         raise NotImplementedError(f"{type(self).__name__} must define step(nodes)")
-
-    def _before_update(self, nodes: Nodes) -> None:
-        """Called before the base optimizer's step."""
 
     def __repr__(self) -> str:
         return describe(self)

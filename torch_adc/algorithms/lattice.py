@@ -1,13 +1,13 @@
 import numpy as np
 import torch
 
-from ..compressors import Compressor
+from ..compressors import Compressor, Identity
 from ..kernels import lattice
 from ..kernels.mixing import Weights
+from ..kernels.rounding import NotFinite
 from ..kernels.runtime import Array
-from ..kernels.symbols import Sparse
+from ..kernels.scattered import Rows, Scattered
 from ..settings import describe, number
-from ..wire.payload import Payload
 from . import lattice_control as control
 from .base import Algorithm
 from .nodes import Nodes
@@ -38,39 +38,47 @@ class LatticeADC(Algorithm):
         self.drift_correction = bool(drift_correction)
 
     def default_compressor(self) -> Compressor:
-        return _Lattice()
+        return Identity()
 
     def check(self, compressor: Compressor) -> None:
-        if not isinstance(compressor, _Lattice):
+        if type(compressor) is not Identity:
             raise ValueError(
                 f"LatticeADC does its own rounding and cannot use {describe(compressor)}: "
                 "leave it out, and set coarseness"
             )
 
-    def _before_update(self, nodes: Nodes) -> None:
-        nodes._before = _sample(nodes)
+    def before_update(self, nodes: Nodes) -> None:
+        picked = nodes.scratch["picked"] = control.sampling(nodes.offsets.tobytes())
+        nodes.scratch["before"] = _sample(nodes, picked)
 
     def step(self, nodes: Nodes) -> None:
-        vectors, weights, dial = nodes._vectors, nodes._place.weights, self.coarseness
-        picked, z = control.sampling(vectors.offsets.tobytes()), _sample(nodes)
-        heard = _apply_messages(nodes)
+        picked, weights, dial = nodes.scratch["picked"], nodes.weights, self.coarseness
+        z, heard = _sample(nodes, picked), _move_estimates(nodes)
+        if not nodes.scalars:
+            nodes.scalars.update(control.start(len(z), picked, dial)._asdict())
+        state, rates = control.State(**nodes.scalars), nodes.rates
 
-        nodes._scalars = nodes._scalars or control.start(len(z), picked, dial)._asdict()
-        state, lr = control.State(**nodes._scalars), vectors.rates()
-        keep = np.empty(lr.shape, weights.values.dtype)
-        control.observe(state, picked, z - nodes._before, lr, keep)
-        chosen = control.choose(state, picked, z, weights, heard, dial, vectors.eps)
+        keep = np.empty(rates.shape, weights.values.dtype)
+        control.observe(state, picked, z - nodes.scratch["before"], rates, keep)
+        ours = control.Choices(
+            *control.choose(state, picked, z, weights, heard.grids, dial, nodes.eps)
+        )
         if not self.drift_correction:
-            chosen[:, 0] = 0
-        eta = control.mixing_rate(dial, nodes._place.topology._extremes[1])
-        mixing, drifting = (Weights(*weights[:2], w) for w in control.weigh(weights, heard, eta))
+            ours.gains.fill(0)
+        eta = control.mixing_rate(dial, nodes.smallest_eigenvalue)
+        mixing, drifting = (
+            Weights(weights.starts, weights.rows, values)
+            for values in control.weigh(weights, heard.gains, eta)
+        )
 
-        plan = lattice.Plan(mixing, drifting, keep, chosen[:, 1:].copy())
+        plan = lattice.Plan(mixing, drifting, keep, ours.grids)
         buffers = nodes.memory("drift"), _hidden(nodes), nodes.estimates
-        moves = lattice.advance(vectors.rows(), vectors.offsets, *buffers, plan)
-        grid = control.remember(state, picked, _sample(nodes) - z)
-        nodes._sends_differences = False  # a jump is a whole number of lattice points too
-        nodes._send(Payload(moves, chosen), amplification=1 / grid)
+        try:
+            moves = lattice.advance(_parameters(nodes), nodes.offsets, *buffers, plan)
+        except NotFinite as error:
+            nodes.refuse(error.row, error.column)
+        typical_grid = control.remember(state, picked, _sample(nodes, picked) - z)
+        nodes.send_symbols(moves, ours.as_floats(), amplification=1 / typical_grid)
 
 
 def _hidden(nodes: Nodes) -> torch.Tensor:
@@ -78,31 +86,23 @@ def _hidden(nodes: Nodes) -> torch.Tensor:
     return nodes.memory("hidden", torch.bfloat16)
 
 
-def _sample(nodes: Nodes) -> Array:
-    vectors = nodes._vectors
-    columns, starts, _, _ = control.sampling(vectors.offsets.tobytes())
-    return lattice.sample(
-        vectors.rows(), _hidden(nodes), columns, starts, nodes._place.weights.values
-    )
+def _parameters(nodes: Nodes) -> Rows:
+    addresses = nodes.addresses
+    return nodes.x if addresses is None else Scattered(addresses, nodes.offsets)
 
 
-def _apply_messages(nodes: Nodes) -> Array:
-    """Move the estimates. Returns each held node's drift gain and grids, or zeros if none came."""
-    offsets, estimates = nodes._vectors.offsets, nodes.estimates
-    nodes._peak = float  # lets go of the symbols
-    heard = np.zeros((estimates.shape[0], len(offsets)))
-    for rows, payload in nodes._channel.receive() if nodes.in_flight else ():
-        assert isinstance(payload.symbols, Sparse) and payload.floats is not None
-        heard[rows] = payload.floats
-        lattice.snap(estimates, rows, offsets, heard[rows, 1:].copy(), payload.symbols)
+def _sample(nodes: Nodes, picked: control.Sampling) -> Array:
+    """z at the picked columns."""
+    x, hidden = _parameters(nodes), _hidden(nodes)
+    return lattice.sample(x, hidden, picked.columns, picked.starts, nodes.estimates)
+
+
+def _move_estimates(nodes: Nodes) -> control.Choices:
+    """Apply the round in flight. Returns what each held node chose, or zeros if nothing came."""
+    estimates, offsets = nodes.estimates, nodes.offsets
+    heard = control.Choices.zeros(len(estimates), tensors=len(offsets) - 1)
+    for rows, moves, floats in nodes.receive_symbols() if nodes.in_flight else ():
+        assert floats is not None
+        heard.fill(rows, floats)
+        lattice.snap(estimates, rows, offsets, heard.grids[rows], moves)
     return heard
-
-
-class _Lattice(Compressor):
-    """Stands where a compressor would. Its values are counts of lattice points."""
-
-    unbiased = False
-    error_bound = "absolute"
-
-    def _peak(self, payload: Payload, like: torch.Tensor) -> float:
-        return payload.peak()

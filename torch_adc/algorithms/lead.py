@@ -63,7 +63,7 @@ class LEAD(Algorithm):
 
     def _steps(self, nodes: Nodes) -> list[float]:
         """γ, α and κ. Declared variances are worst cases, so harshness is judged by a trial."""
-        if "steps" not in nodes._scalars:
+        if "steps" not in nodes.scalars:
             gamma, kappa = self.dual_step, 1.0
             omega = nodes.compressor.relative_variance(nodes.estimates.shape[1])
             alpha, seen = min(self.estimate_step, 1 / (1 + omega)), _trial_variance(nodes)
@@ -72,8 +72,8 @@ class LEAD(Algorithm):
                     omega = 2.0 ** math.ceil(math.log2(seen))
                 most = 0.5 / (1 + omega)
                 gamma, alpha, kappa = min(gamma, most), min(alpha, most), min(1, 0.75 / omega)
-            nodes._scalars["steps"] = np.tile([gamma, alpha, kappa], (len(nodes.x), 1))
-        return nodes._scalars["steps"][0].tolist()
+            nodes.scalars["steps"] = np.tile([gamma, alpha, kappa], (len(nodes.x), 1))
+        return nodes.scalars["steps"][0].tolist()
 
 
 def _trial_variance(nodes: Nodes) -> float:
@@ -89,9 +89,9 @@ def _trial_variance(nodes: Nodes) -> float:
 
 def _peak_rate(nodes: Nodes, dual: torch.Tensor) -> torch.Tensor:
     """The largest learning rate so far. Where it has just grown, `dual` shrinks to match."""
-    rates = nodes._vectors.rates()
-    before = nodes._scalars.get("peak rate", rates)
-    peak = nodes._scalars["peak rate"] = np.maximum(before, rates)
+    rates = nodes.rates
+    before = nodes.scalars.get("peak rate", rates)
+    peak = nodes.scalars["peak rate"] = np.maximum(before, rates)
     if (peak > before).any():
-        dual *= nodes._spread(np.divide(before, peak, where=peak > 0, out=np.ones_like(peak)))
-    return nodes._spread(peak)
+        dual *= nodes.spread(np.divide(before, peak, where=peak > 0, out=np.ones_like(peak)))
+    return nodes.spread(peak)

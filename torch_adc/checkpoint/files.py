@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..optimizer import state
-from ..optimizer.state import Record
+from ..runtime.saved.record import NodeRecord
 
 _FOLDER = re.compile(r"save-(\d+)")
 _FILE = re.compile(r"node-(\d+)-of-(\d+)\.pt(\.partial)?")
@@ -89,15 +88,16 @@ def peek(file: File, *, mapped: bool = True) -> Any:
         raise ValueError(f"{file.path} is damaged or unreadable: {error}") from error
 
 
-def read(file: File, *, mapped: bool = False) -> Record:
-    return state.verify(peek(file, mapped=mapped), file.node, str(file.path))
+def read(file: File, *, mapped: bool = False) -> NodeRecord:
+    return NodeRecord.open(peek(file, mapped=mapped), file.node, str(file.path))
 
 
-def write(file: File, record: Record) -> None:
+def write(file: File, record: NodeRecord) -> None:
+    sealed = record.seal()
     try:
         file.path.parent.mkdir(parents=True, exist_ok=True)
         with file.path.open("wb") as stream:
-            torch.save(record, stream)
+            torch.save(sealed, stream)
             stream.flush()
             os.fsync(stream.fileno())
     except (OSError, RuntimeError) as error:

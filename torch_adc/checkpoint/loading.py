@@ -2,14 +2,16 @@
 
 import os
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..optimizer import DecentralizedOptimizer, state
-from ..optimizer.job import Job
-from ..optimizer.meeting import collective, together
-from ..optimizer.optimizer import unwrapped
-from ..optimizer.state import Record
+from ..optimizer import DecentralizedOptimizer, job_of
+from ..runtime import views
+from ..runtime.job import Job
+from ..runtime.meeting import collective, together
+from ..runtime.saved import loading
+from ..runtime.saved.record import NodeRecord
 from . import files
 from .survey import Save, ledger, own_directory, survey
 
@@ -25,7 +27,7 @@ def load_checkpoint(directory: str | os.PathLike[str], optimizer: DecentralizedO
         FileNotFoundError: no save was ever completed in `directory`.
         ValueError: the save is damaged, incomplete, mixed, or for another job.
     """
-    extra, cautions = _load(unwrapped(optimizer)._job, Path(directory))
+    extra, cautions = _load(job_of(optimizer), Path(directory))
     for caution in cautions:
         warnings.warn(caution, stacklevel=2)
     return extra
@@ -33,14 +35,14 @@ def load_checkpoint(directory: str | os.PathLike[str], optimizer: DecentralizedO
 
 @collective(_CALL)
 def _load(job: Job, root: Path) -> tuple[Any, list[str]]:
-    saved: list[Record] = []
+    saved: list[NodeRecord] = []
     cautions: list[str] = []
     root = own_directory(job, _CALL, root)
     number = _choose(root, survey(job, _CALL, root)[0], cautions)
 
     def read() -> list[tuple[int, int, str]]:
         saved.extend(_read_local(job, root, number, cautions))
-        return [(record["node"], record["step"], record["save"]) for record in saved]
+        return [(record.node, record.step, record.save or "") for record in saved]
 
     marks = [mark for each in together(job, _CALL, read).values() for mark in each]
     for node, step, save in marks:
@@ -49,12 +51,9 @@ def _load(job: Job, root: Path) -> tuple[Any, list[str]]:
                 f"the checkpoint in {root} is mixed: node {marks[0][0]} is at step {marks[0][1]} "
                 f"and node {node} at step {step} of another save. Restore the files of one save"
             )
-    with state.loading(job) as undo:
-        together(job, _CALL, lambda: state.prepare(job, saved)(undo))
-        job.resume()
-        job.channel.settle()
+    loading.load_together(job, _CALL, saved)
     ledger(job).loaded.add(marks[0][2])
-    return saved[0]["extra"], cautions
+    return saved[0].extra, cautions
 
 
 def _choose(root: Path, saves: list[Save], cautions: list[str]) -> int:
@@ -80,15 +79,16 @@ def _choose(root: Path, saves: list[Save], cautions: list[str]) -> int:
     )
 
 
-def _read_local(job: Job, root: Path, number: int, cautions: list[str]) -> list[Record]:
+def _read_local(job: Job, root: Path, number: int, cautions: list[str]) -> list[NodeRecord]:
+    seat = views.seat(job)
     here = {file.node: file for file in files.find(root) if file.save == number and file.finished}
-    saved = {node: files.read(here[node]) for node in job.place.local if node in here}
+    saved = {node: files.read(here[node]) for node in seat.local if node in here}
     witness = next(iter(saved.values()), None) or (files.read(here[min(here)]) if here else None)
     if witness is not None:
-        state.check_terms(job, witness)
-    for node in job.place.local:
+        loading.check_terms(job, witness)
+    for node in seat.local:
         if node not in saved:
-            if witness is None or node in witness["nodes"]:
+            if witness is None or node in (witness.nodes or ()):
                 raise ValueError(
                     f"{files.folder(root, number)} has no file for node {node} on this host: copy "
                     "that folder here from the other hosts, or give each host the rank it had"
@@ -97,10 +97,10 @@ def _read_local(job: Job, root: Path, number: int, cautions: list[str]) -> list[
             cautions.append(
                 f"node {node} was lost before this save, and restarts as a copy of node {donor}"
             )
-            fresh = {"node": node, "bytes_sent": 0, "bytes_uncompressed": 0}
-            saved[node] = files.read(here[donor]) | fresh
+            copied = files.read(here[donor])
+            saved[node] = replace(copied, node=node, bytes_sent=0, bytes_uncompressed=0)
     assert witness is not None
+    if len(witness.nodes or ()) == len(seat.topology):
+        return [saved[node] for node in seat.local]
     # With a node missing, the round in flight is incomplete and the drift terms no longer cancel.
-    whole = len(witness["nodes"]) == len(job.place.topology)
-    afresh: Record = {} if whole else {"message": None, "memory": {}}
-    return [saved[node] | afresh for node in job.place.local]
+    return [replace(saved[node], message=None, memory={}) for node in seat.local]

@@ -1,17 +1,17 @@
 """Writing a save beside the last one, and only then removing that."""
 
+import dataclasses
 import os
 import secrets
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..optimizer import DecentralizedOptimizer, state
-from ..optimizer.job import Job
-from ..optimizer.meeting import collective, together
-from ..optimizer.optimizer import unwrapped
-from ..optimizer.state import Record
-from ..transport import collectives
+from ..optimizer import DecentralizedOptimizer, job_of
+from ..runtime import views
+from ..runtime.job import Job
+from ..runtime.meeting import collective, gather, together
+from ..runtime.saved import exporting, loading
 from . import files
 from .files import File
 from .survey import Save, ledger, own_directory, survey
@@ -39,7 +39,7 @@ def save_checkpoint(
         OSError: this rank could not write.
         ValueError: another rank failed, or a look-alike optimizer uses the same directory.
     """
-    _save(unwrapped(optimizer)._job, Path(directory), extra)
+    _save(job_of(optimizer), Path(directory), extra)
 
 
 @collective(_CALL)
@@ -49,13 +49,14 @@ def _save(job: Job, root: Path, extra: Any) -> None:
     while not _attempt(job, root, extra, older, ranks):
         older, ranks = survey(job, _CALL, root)
     replaced = {save.number for save in older if _is_replaced(save)}
+    local, intact = views.seat(job).local, views.standing(job).intact
     # A node out of reach may be training on, so its last file is not ours to remove.
     files.remove(
         file
         for file in files.find(root)
-        if file.save in replaced and (file.node in job.place.local or not job.transport.lost)
+        if file.save in replaced and (file.node in local or intact)
     )
-    collectives.gather(job.transport, _CALL, None)
+    gather(job, _CALL, None)
 
 
 def _is_replaced(save: Save) -> bool:
@@ -71,11 +72,12 @@ def _attempt(job: Job, root: Path, extra: Any, older: list[Save], ranks: list[in
             f"{root} holds the checkpoint of another optimizer in use, whose model and settings "
             "are the same, so that no load could tell the two apart: give each its own directory"
         )
-    identifier = collectives.gather(job.transport, _CALL, secrets.token_hex(8))
-    nodes = [node for node, rank in enumerate(job.place.owners.tolist()) if rank in ranks]
+    identifier = gather(job, _CALL, secrets.token_hex(8))
+    seat = views.seat(job)
+    nodes = [node for node, rank in enumerate(seat.owners) if rank in ranks]
     additions = {"save": identifier[min(identifier)], "nodes": nodes, "extra": extra}
     number = older[0].number + 1 if older else 1
-    mine = [File(number, node, len(nodes), False, root) for node in job.place.local]
+    mine = [File(number, node, len(nodes), False, root) for node in seat.local]
     replacing = any(save.complete and _is_replaced(save) for save in older)
     try:
         written = together(job, _CALL, partial(_write, job, mine, additions, replacing))
@@ -93,22 +95,17 @@ def _attempt(job: Job, root: Path, extra: Any, older: list[Save], ranks: list[in
         raise
 
 
-def _write(job: Job, mine: list[File], additions: Record, replacing: bool) -> None:
-    exported = state.export(job, whole=True)
-    for node, tensors in (
-        zip(job.place.local, job.vectors.tensors, strict=True) if replacing else ()
-    ):
-        for name, tensor in zip(job.vectors.names, tensors, strict=True):
-            if not tensor.isfinite().all():
-                raise FloatingPointError(
-                    f"node {node} has NaN or infinity in parameter {name}, so the last checkpoint "
-                    "is kept: resume from that, or save to another directory to inspect this state"
-                )
-    for file in mine:
-        files.write(file, state.seal(exported[file.node] | additions))
+def _write(job: Job, mine: list[File], additions: dict[str, Any], replacing: bool) -> None:
+    for file, record in zip(mine, exporting.export(job, whole=True), strict=True):
+        if replacing and (name := record.not_finite()):
+            raise FloatingPointError(
+                f"node {record.node} has NaN or infinity in parameter {name}, so the last "
+                "checkpoint is kept: resume from that, or save to another directory to inspect this"
+            )
+        files.write(file, dataclasses.replace(record, **additions))
     files.sync(mine[0].root, mine[0].save)
     try:
-        state.prepare(job, [files.read(file, mapped=True) for file in mine])
+        loading.prepare(job, [files.read(file, mapped=True) for file in mine])
     except ValueError as error:
         raise ValueError(f"the new save would not load, so the last one stands: {error}") from error
 

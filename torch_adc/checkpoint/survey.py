@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..optimizer import state
-from ..optimizer.job import Job
-from ..optimizer.meeting import together
-from ..transport import collectives
+from ..runtime import views
+from ..runtime.job import Job
+from ..runtime.meeting import gather, together
+from ..runtime.saved import loading, record
 from . import files
 
 
@@ -41,12 +41,13 @@ def ledger(job: Job) -> Ledger:
 
 def own_directory(job: Job, call: str, given: Path) -> Path:
     """A rank that is out of batches under Join is given the lowest caller's. Collective."""
-    named = collectives.gather(job.transport, call, str(given))
-    known, rank = ledger(job).directories, job.transport.rank
-    if set(job.callers) >= set(named):
+    named = gather(job, call, str(given))
+    callers = views.standing(job).callers
+    known, rank = ledger(job).directories, views.seat(job).rank
+    if set(callers) >= set(named):
         ledger(job).directories = named
-    elif known.get(job.callers[0]) == named.get(job.callers[0], ""):
-        return given if rank in job.callers else Path(known[rank])
+    elif known.get(callers[0]) == named.get(callers[0], ""):
+        return given if rank in callers else Path(known[rank])
     elif len(set(known.values())) > 1 or len(set(named.values())) > 1:
         raise ValueError(
             f"{call} does not know the directory of a rank that is out of batches under Join: use "
@@ -86,22 +87,24 @@ class Save:
 
 
 def _traits(job: Job, found: list[files.File]) -> list[str]:
-    for file in sorted(found, key=lambda file: file.node not in job.place.local):
-        with contextlib.suppress(ValueError, LookupError, TypeError):  # it is damaged
-            record = files.peek(file)
-            identifier, mine = record["save"], ledger(job)
-            own = identifier in mine.written or identifier in mine.loaded
+    seat, mine = views.seat(job), ledger(job)
+    for file in sorted(found, key=lambda file: file.node not in seat.local):
+        label = None
+        with contextlib.suppress(ValueError):  # it is damaged
+            label = record.label(files.peek(file))
+        if label:
+            own = label.save in mine.written or label.save in mine.loaded
             claims = [
-                theirs.written[identifier]
+                theirs.written[label.save]
                 for other, theirs in _ledgers.items()
-                if identifier in theirs.written and not own and not other.closed
+                if label.save in theirs.written and not own and not views.standing(other).closed
             ]
             traits = {
                 "readable": True,
-                "fits": state.fits(job, record, file.node),
+                "fits": loading.fits(job, label, file.node),
                 "own": own,
                 "claimed": claims,
-                "rival": any(written > job.built_at for written in claims),
+                "rival": any(written > seat.built_at for written in claims),
             }
             return [name for name, holds in traits.items() if holds]
     return []

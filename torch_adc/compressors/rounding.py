@@ -9,6 +9,7 @@ from ..kernels.symbols import to_numbers, to_symbols
 from ..settings import number
 from ..wire.payload import Payload
 from .base import Compressor, round_at_random
+from .codec import Codec, fast_path_of
 
 
 class RandomRounding(Compressor):
@@ -34,21 +35,17 @@ class RandomRounding(Compressor):
     def decode(self, symbols: Tensor, floats: None) -> Tensor:
         return to_numbers(symbols) * self.step
 
-    # The compiled path would bypass a subclass's own encode and decode.
 
-    def _encode_rows(self, x: Tensor, origin: Tensor | None, gain: float, keys: Array) -> Payload:
-        if type(self) is not RandomRounding:
-            return super()._encode_rows(x, origin, gain, keys)
+@fast_path_of(RandomRounding)
+class _CompiledRounding(Codec):
+    compressor: RandomRounding
+
+    def encode(self, x: Tensor, origin: Tensor | None, gain: float, keys: Array) -> Payload:
         origin = torch.zeros_like(x) if origin is None else origin
-        return Payload(round_randomly(x, origin, gain / self.step, keys), None, gain)
+        return Payload(round_randomly(x, origin, gain / self.compressor.step, keys), None, gain)
 
-    def _add_decoded(self, into: Tensor, payload: Payload) -> None:
-        if type(self) is not RandomRounding:
-            super()._add_decoded(into, payload)
-        else:
-            add_scaled(into, payload.unpacked(), self.step / payload.gain)
+    def add_decoded(self, into: Tensor, payload: Payload) -> None:
+        add_scaled(into, payload.unpacked(), self.compressor.step / payload.gain)
 
-    def _peak(self, payload: Payload, like: Tensor) -> float:
-        if type(self) is not RandomRounding:
-            return super()._peak(payload, like)
-        return payload.peak() * self.step
+    def peak(self, payload: Payload, like: Tensor) -> float:
+        return payload.peak() * self.compressor.step

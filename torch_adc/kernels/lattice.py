@@ -13,7 +13,7 @@ from .runtime import BLOCK, Array, compiled, over_columns, use_loops
 from .scattered import Rows, Scattered, piece, prefetch, scattered
 from .symbols import Sparse, narrowed, to_number, to_numbers, to_symbol, to_symbols
 
-_AHEAD = 48  # entries
+_AHEAD = 48  # entries by which prefetching leads, to cover a miss in every cache
 
 
 class Plan(NamedTuple):
@@ -200,9 +200,11 @@ def _sample_loop(x: Scattered, hidden: Array, columns: Array, starts: Array, lik
     return out
 
 
-def sample(x: Rows, hidden: torch.Tensor, columns: Array, starts: Array, like: Array) -> Array:
+def sample(
+    x: Rows, hidden: torch.Tensor, columns: Array, starts: Array, held: torch.Tensor
+) -> Array:
     """(x + h)[:, columns] in float64. Tensor t has `columns[starts[t]:starts[t + 1]]`."""
     if isinstance(x, Scattered):
-        return _sample_loop(x, hidden.view(torch.int16).numpy(), columns, starts, like)
+        return _sample_loop(x, hidden.view(torch.int16).numpy(), columns, starts, held.numpy())
     picked = torch.from_numpy(columns).to(x.device)
     return (x.index_select(1, picked).double() + hidden.index_select(1, picked)).cpu().numpy()

@@ -9,6 +9,7 @@ import numba
 import torch
 from numpy.typing import NDArray
 
+from ..internals import set_cache
 from .cache import LoopCache
 
 Array = NDArray[Any]
@@ -29,7 +30,7 @@ def compiled(function: _Function) -> _Function:
     """
     loop = numba.njit(nogil=True, error_model="numpy")(function)
     with contextlib.suppress(RuntimeError):  # numba found nowhere to write
-        loop._cache = LoopCache(function)
+        set_cache(loop, LoopCache(function))
     return loop
 
 

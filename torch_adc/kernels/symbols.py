@@ -75,3 +75,48 @@ def to_numbers(symbols: torch.Tensor) -> torch.Tensor:
     rank = symbols.long().abs()
     size = torch.where(rank < _EXACT, rank.double(), (rank + _SHIFT).view(torch.float64))
     return torch.where(symbols < 0, -size, size)
+
+
+def as_sparse(symbols: Array | Sparse) -> Sparse:
+    if isinstance(symbols, Sparse):
+        return symbols
+    rows, columns = symbols.nonzero()
+    starts = np.searchsorted(rows, np.arange(len(symbols) + 1))
+    return Sparse(starts, columns.astype(np.uint32), symbols[rows, columns])
+
+
+@compiled
+def _is_well_formed(starts: Array, columns: Array, values: Array, size: int) -> bool:
+    faults = starts[0] != 0 or not starts[-1] == len(columns) == len(values)
+    for row in range(len(starts) - 1):
+        faults |= starts[row] > starts[row + 1]
+    if faults:
+        return False
+    for row in range(len(starts) - 1):
+        own = columns[starts[row] : starts[row + 1]]
+        for k in range(1, len(own)):
+            faults |= own[k - 1] >= own[k]
+        faults |= len(own) > 0 and own[-1] >= size
+    for value in values:
+        faults |= value == 0
+    return not faults
+
+
+def checked_sparse(
+    starts: Array, columns: Array, values: Array, shape: tuple[int, int]
+) -> Sparse | None:
+    """The arrays in the types that the loops take, or None if they are no matrix of that shape."""
+    for part in starts, columns, values:
+        if not (isinstance(part, np.ndarray) and part.ndim == 1 and part.dtype.kind in "iu"):
+            return None
+    if columns.dtype != np.uint32:
+        columns = np.where((columns >= 0) & (columns < shape[1]), columns, shape[1])
+    if values.dtype != np.int16:
+        values = narrowed(np.ascontiguousarray(values, np.int64))
+    starts, columns = (
+        np.ascontiguousarray(starts, np.int64),
+        np.ascontiguousarray(columns, np.uint32),
+    )
+    if len(starts) == shape[0] + 1 and _is_well_formed(starts, columns, values, shape[1]):
+        return Sparse(starts, columns, np.ascontiguousarray(values))
+    return None

@@ -11,11 +11,14 @@ from typing import Any, Self
 import torch
 
 from .. import interrupts
-from ..optimizer import DecentralizedOptimizer, Stats
-from ..optimizer.averaging import consensus_error
-from ..optimizer.optimizer import unwrapped
+from ..optimizer import DecentralizedOptimizer, job_of, unwrapped
+from ..runtime import views
+from ..runtime.averaging import consensus_error
+from ..runtime.statistics import Stats, stats
 from ..settings import integer
 from . import picture
+
+_GROUPS = 8  # whose learning rates are shown; some models have a group for each layer
 
 
 @dataclass
@@ -66,16 +69,18 @@ class TensorBoardMonitor:
                     f"TensorBoardMonitor needs {package}, from the `tensorboard` extra: run "
                     "`pip install tensorboard matplotlib`"
                 ) from error
-        optimizer = unwrapped(optimizer)
-        self._job = optimizer._job
+        self._job = job_of(optimizer)
+        self._seat = views.seat(self._job)
         self._every, self._root = integer("every", every), Path(log_dir)
-        self._exact = exact_consensus or len(self._job.transport.names) == 1
-        self._with_runs = self._job.place.local[: integer("node_runs", node_runs, 0)]
+        self._exact = exact_consensus or len(self._seat.local) == len(self._seat.topology)
+        self._with_runs = self._seat.local[: integer("node_runs", node_runs, 0)]
         self._root.mkdir(parents=True, exist_ok=True)
         self._writers: dict[str, Any] = {}
         self._restart()
-        self._hooks = [optimizer.register_step_post_hook(self._after_step)]
-        self._job.on_load.append(self._restart)
+        self._detach = [
+            unwrapped(optimizer).register_step_post_hook(self._after_step).remove,
+            views.on_load(self._job, self._restart),
+        ]
         atexit.register(self.close)
 
     def log(self, name: str, value: Any, node: int | None = None) -> None:
@@ -87,7 +92,7 @@ class TensorBoardMonitor:
                 each local node. A GPU tensor is not read until the write.
             node: which of `optimizer.local_nodes` the value belongs to, if not all.
         """
-        local = self._job.place.local
+        local = self._seat.local
         if node is not None and node not in local:
             raise ValueError(f"node={node} is not in this process, which has {list(local)}")
         is_row = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
@@ -100,15 +105,15 @@ class TensorBoardMonitor:
         series = self._series.get(name) or _Series()
         for index, owner in enumerate(local if node is None else (node,)):
             series.values.setdefault(owner, []).append(values[index % len(values)])
-        series.step, series.bytes_sent = self._job.nodes.step, self._job.channel.bytes_sent[0]
+        series.step, series.bytes_sent = views.progress(self._job)
         self._series[name] = series  # last, so that an interrupt leaves no empty series
 
     def _restart(self) -> None:
         """Take the present step as the start. TensorBoard will drop older events beyond it."""
         self._close_writers()
         self._series: dict[str, _Series] = {}
-        self._last, self._last_time = self._job.stats(), time.monotonic()
-        self._first_step, self._first_bytes = self._last.step, int(self._job.channel.bytes_sent[0])
+        self._last, self._last_time = stats(self._job), time.monotonic()
+        self._first_step, self._first_bytes = views.progress(self._job)
         self._drawn: object = None
 
     def _writer(self, run: str, start: int) -> Any:
@@ -122,22 +127,22 @@ class TensorBoardMonitor:
         return self._writers[run]
 
     def _after_step(self, *_hook_arguments: Any) -> None:
-        step = self._job.nodes.step
+        step = views.progress(self._job).step
         if step % self._every == 0 and step != self._last.step:
             self._write(self._exact)
 
     @interrupts.held
     def _write(self, exact: bool) -> None:
-        stats, rank = self._job.stats(), self._job.transport.rank
+        now, rank = stats(self._job), self._seat.rank
         writer = self._writer(f"rank-{rank}", self._first_step)
-        if stats.step > self._last.step:
-            for tag, value in self._measure(stats, exact).items():
-                writer.add_scalar(tag, value, stats.step)
-        unreachable = set(self._job.place.owners[list(stats.dropped_nodes)].tolist())
-        if unreachable >= set(range(rank)) and self._drawn != stats.lost_links:
-            image = picture.draw(self._job.place.topology, stats)
-            writer.add_image("topology", image, stats.step, dataformats="HWC")
-            self._drawn = stats.lost_links
+        if now.step > self._last.step:
+            for tag, value in self._measure(now, exact).items():
+                writer.add_scalar(tag, value, now.step)
+        unreachable = {self._seat.owners[node] for node in now.dropped_nodes}
+        if unreachable >= set(range(rank)) and self._drawn != now.lost_links:
+            image = picture.draw(self._seat.topology, now)
+            writer.add_image("topology", image, now.step, dataformats="HWC")
+            self._drawn = now.lost_links
         for name, series in self._series.items():
             means = {n: float(sum(each)) / len(each) for n, each in series.values.items() if each}
             mean = sum(means.values()) / len(means)
@@ -147,14 +152,12 @@ class TensorBoardMonitor:
             for node in means.keys() & self._with_runs:
                 own = self._writer(f"node-{node}", self._first_step)
                 own.add_scalar(name, means[node], series.step)
-        self._series, self._last, self._last_time = {}, stats, time.monotonic()
+        self._series, self._last, self._last_time = {}, now, time.monotonic()
 
     def _measure(self, now: Stats, exact: bool) -> dict[str, float]:
-        last, nodes, vectors = self._last, self._job.nodes, self._job.vectors
+        last, gauges = self._last, views.gauges(self._job)
         steps, sent = now.step - last.step, now.bytes_sent - last.bytes_sent
-        values_sent = (
-            (now.bytes_uncompressed - last.bytes_uncompressed) / vectors.nbytes * vectors.shape[1]
-        )
+        values_sent = (now.bytes_uncompressed - last.bytes_uncompressed) / gauges.bytes_per_value
         scalars = {
             "traffic/bytes_sent": now.bytes_sent,
             "traffic/compression_ratio": now.compression_ratio,
@@ -163,15 +166,15 @@ class TensorBoardMonitor:
             "messages/amplification": now.amplification,
             "time/waiting_ms_per_step": 1e3 * (now.wait_seconds - last.wait_seconds) / steps,
             "time/total_ms_per_step": 1e3 * (time.monotonic() - self._last_time) / steps,
-            "consensus/neighborhood_error": float(nodes.pull(nodes.estimates).norm()),
+            "consensus/neighborhood_error": gauges.neighborhood_error,
         }
         if exact:
             scalars["consensus/error"] = consensus_error(self._job)
         if now.lost_links:
             scalars["consensus/dropped_nodes"] = len(now.dropped_nodes)
-        for index, group in enumerate(self._job.base.param_groups[:8]):
-            if group.get("lr") is not None:
-                scalars[f"learning_rate/group_{index}"] = float(group["lr"])
+        for index, rate in enumerate(gauges.rates[:_GROUPS]):
+            if rate is not None:
+                scalars[f"learning_rate/group_{index}"] = rate
         return scalars
 
     def _close_writers(self) -> None:
@@ -181,9 +184,9 @@ class TensorBoardMonitor:
     @interrupts.held
     def close(self) -> None:
         """Write what is left and detach from the optimizer. Also done at exit."""
-        if self._hooks:
-            self._hooks.pop().remove()
-            self._job.on_load.remove(self._restart)
+        if self._detach:
+            while self._detach:
+                self._detach.pop()()
             atexit.unregister(self.close)
             self._write(exact=False)
             self._close_writers()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..kernels.runtime import Array
-from ..optimizer import Stats
+from ..runtime.statistics import Stats
 from ..topology import Topology
 
 _LABELLED_UP_TO = 40
@@ -15,7 +15,7 @@ def draw(topology: Topology, stats: Stats) -> Array:
     from matplotlib.collections import LineCollection
     from matplotlib.figure import Figure
 
-    n, sources, targets, _ = topology._edges
+    n, sources, targets, _ = topology.edges
     angles = 2 * np.pi * np.arange(n) / n
     points = np.stack([np.sin(angles), np.cos(angles)], 1)
     links = np.stack([sources, targets], 1)[sources < targets]

@@ -1,6 +1,5 @@
-"""The torch.optim contract, and parameters to flat vectors and back."""
+"""The torch.optim contract alone: groups, hooks, AMP, Join and the base optimizer."""
 
-from .optimizer import DecentralizedOptimizer
-from .stats import Stats
+from .optimizer import DecentralizedOptimizer, job_of, unwrapped
 
-__all__ = ["DecentralizedOptimizer", "Stats"]
+__all__ = ["DecentralizedOptimizer", "job_of", "unwrapped"]

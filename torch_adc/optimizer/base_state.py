@@ -5,7 +5,8 @@ from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
-from torch.utils._pytree import tree_map_only
+
+from ..internals import tree_map
 
 _Tables = list[dict[str, Tensor]]
 _LISTS = ("params", "param_names")
@@ -26,16 +27,17 @@ def _members(
     ]
 
 
-def forget_strays(base: Optimizer) -> None:
-    """Drop the state of parameters that left the groups, on which torch's `state_dict` fails."""
+def state_dict(base: Optimizer) -> dict[str, Any]:
+    """torch's own fails on the state of a parameter that has left the groups, so drop that."""
     given = {id(p) for group in base.param_groups for p in group["params"]}
     for key in [key for key in base.state if isinstance(key, Tensor) and id(key) not in given]:
         del base.state[key]
+    return base.state_dict()
 
 
 def split(base: Optimizer, tables: _Tables) -> list[dict[str, Any]]:
     """What belongs to no parameter, such as MADGRAD's step count, goes with every node."""
-    whole = base.state_dict()
+    whole = state_dict(base)
     shared = {key: value for key, value in whole.items() if key not in ("state", "param_groups")}
     if loose := {key: value for key, value in whole["state"].items() if isinstance(key, str)}:
         shared["state"] = loose
@@ -55,7 +57,7 @@ def split(base: Optimizer, tables: _Tables) -> list[dict[str, Any]]:
 
 def join(base: Optimizer, tables: _Tables, parts: list[dict[str, Any]]) -> dict[str, Any]:
     """A state dict for `base`, from the output of `split` for its nodes."""
-    whole, shared = base.state_dict(), parts[0].get("shared", {})
+    whole, shared = state_dict(base), parts[0].get("shared", {})
     groups = _members(base, tables, whole)
     here = {(row, name) for members in groups for _, row, name in members}
     saved = {(row, name) for row, part in enumerate(parts) for name in part["group_of"]}
@@ -82,10 +84,11 @@ def join(base: Optimizer, tables: _Tables, parts: list[dict[str, Any]]) -> dict[
 def load(
     base: Optimizer, whole: dict[str, Any], undo: contextlib.ExitStack, keep_dtypes: bool = True
 ) -> None:
-    forget_strays(base)
-    undo.callback(_load, base, base.state_dict(), True)
+    undo.callback(_load, base, state_dict(base), True)
     # Tensors that were read in inference mode could never be updated outside it.
-    whole = tree_map_only(Tensor, lambda t: t.clone() if t.is_inference() else t, whole)
+    whole = tree_map(
+        lambda t: t.clone() if isinstance(t, Tensor) and t.is_inference() else t, whole
+    )
     _load(base, whole, keep_dtypes)
 
 

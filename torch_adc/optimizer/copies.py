@@ -9,14 +9,15 @@ import collections
 import inspect
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .vectors import Vectors, real
+from ..runtime.parameters.vectors import Vectors, real
 
 _NAMED_COPIES = {"master", "slow", "x0"}
 _NEVER_WRITTEN_BACK = {"avg", "ema", "swa", "grad", "momentum", "p0", "kahan", "compensation"}
@@ -88,13 +89,14 @@ class Copies:
             self._vectors, self._owners, self._searches = vectors, {}, 0
             self._starts = [_head(p) for row in vectors.tensors for p in row]
 
-    def find(self, vectors: Vectors) -> list[Copy]:
-        """Call after the base optimizer's step."""
+    def follower(self, vectors: Vectors) -> Callable[[], None] | None:
+        """Call after the update. What it returns moves the copies as gossip moved the rest."""
         if not self._foreign:
-            return []
+            return None
         self.before_update(vectors)
         parameters = [p for row in vectors.tensors for p in row]
-        return self._in_state(parameters) + self._elsewhere(parameters)
+        copies = self._in_state(parameters) + self._elsewhere(parameters)
+        return partial(_shift, copies, vectors, vectors.flat().clone()) if copies else None
 
     def iterates(self, table: dict[str, Tensor]) -> dict[str, Tensor]:
         """A node's copies from which a schedule-free `eval()` computes the weights."""
@@ -214,9 +216,8 @@ def _tensors(value: Any, path: _Path, seen: set[int]) -> Iterator[tuple[_Path, T
         yield from _tensors(getattr(value, "__dict__", ()), path, seen)
 
 
-def shift(copies: list[Copy], vectors: Vectors, moves: Tensor) -> None:
-    """Add to each copy its part of a matrix with a row for each node."""
-    pieces = vectors.split(moves)
+def _shift(copies: list[Copy], vectors: Vectors, before: Tensor) -> None:
+    pieces = vectors.split(torch.sub(vectors.flat(), before, out=before))
     for index, copy, gain in copies:
         target = real(copy.detach())
         target += (gain * pieces[index]).view(target.shape).to(target.device)

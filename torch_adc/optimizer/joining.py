@@ -5,7 +5,6 @@ a collective call they start one more, having first left the call's name in the 
 """
 
 import contextlib
-import types
 import weakref
 from typing import Any
 
@@ -13,8 +12,9 @@ import torch.distributed as dist
 from torch.distributed.algorithms.join import Join, Joinable, JoinHook
 
 from .. import interrupts
-from . import meeting
-from .job import Job
+from ..internals import as_first_joinable, join_config
+from ..runtime import meeting, step
+from ..runtime.job import Job
 
 _NOT_OURS = "-"  # the turn is a call of another optimizer under the same Join
 
@@ -26,9 +26,9 @@ class KeepGossiping(JoinHook):
 
     def __init__(self, joinable: Joinable, job: Job) -> None:
         self._joinable, self._job = weakref.ref(joinable), job
-        self._group = joinable.join_process_group
+        self.group = joinable.join_process_group
         self._joins, self._turn, self._finished = 0, 0, False
-        if job.transport.links:
+        if job.peers.live:
             _everyone.add(self)
             job.on_collective = self._summon
 
@@ -40,46 +40,40 @@ class KeepGossiping(JoinHook):
 
     @interrupts.held
     def main_hook(self) -> None:
-        key, store = self._next_key(), self._group.get_group_store()
+        key, store = self.next_key(), self.group.get_group_store()
         if not store.check([key]):
-            self._job.before_update()
-            self._job.gossip()
+            step.idle(self._job)
         elif (call := store.get(key).decode()) != _NOT_OURS:
             meeting.attend(self._job, call)
 
     def post_hook(self, is_last_joiner: bool) -> None:
         self._finished = True
 
-    def _next_key(self) -> str:
+    def next_key(self) -> str:
         self._turn += 1
         return f"torch_adc/{self._job.identifier}/join-{self._joins}/{self._turn}"
 
-    def _config(self) -> Any:
+    def config(self) -> Any:
         """torch leaves this enabled after the `with` block, and may enter the same Join again."""
         joinable = self._joinable()
-        config = joinable and joinable._join_config
+        config = joinable and join_config(joinable)
         return config if config and config.enable else None
 
     def _summon(self, call: str) -> None:
         """Have any ranks that are out of batches take part in a collective call."""
-        config, joinable = self._config(), self._joinable()
-        over = not dist.is_initialized() or (self._finished and self._job.transport.tolerant)
-        if config is None or joinable is None or over:
+        joinable = self._joinable()
+        over = not dist.is_initialized() or (self._finished and self._job.peers.tolerant)
+        if self.config() is None or over:
             return
-        party = [hook for hook in _everyone if hook._group is self._group and hook._config()]
+        party = [hook for hook in _everyone if hook.group is self.group and hook.config()]
         for hook in party:
             name = call if hook is self else _NOT_OURS
             with contextlib.suppress(dist.DistError):  # the links will say who is gone
-                self._group.get_group_store().compare_set(hook._next_key(), "", name)
-        as_first: Any = types.SimpleNamespace(
-            _join_config=config._replace(is_first_joinable=True),
-            join_device=joinable.join_device,
-            join_process_group=self._group,
-        )
-        count = Join.notify_join_context(as_first)
-        if not any(hook._config().is_first_joinable for hook in party):
+                self.group.get_group_store().compare_set(hook.next_key(), "", name)
+        count = Join.notify_join_context(as_first_joinable(joinable))
+        if not any(hook.config().is_first_joinable for hook in party):
             count.wait()
-            if count.result()[0].item() < dist.get_world_size(self._group):
+            if count.result()[0].item() < dist.get_world_size(self.group):
                 raise RuntimeError(
                     f"{call} cannot reach ranks that are out of batches, as this Join has "
                     "joinables of another kind: make the call after the `with Join` block"

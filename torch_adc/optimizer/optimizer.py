@@ -17,23 +17,44 @@ from torch.optim import Optimizer
 from .. import interrupts
 from ..algorithms import Algorithm
 from ..compressors import Compressor
+from ..internals import disable_dynamo
+from ..runtime import averaging, startup, statistics, step
+from ..runtime.job import Job
+from ..runtime.options import Options
+from ..runtime.phases import phase
+from ..runtime.saved import exporting
+from ..runtime.statistics import Stats
 from ..topology import Topology
-from ..transport.rendezvous import collective_device
-from . import averaging, callers, layout, scaling, startup, state
-from .job import Job
+from ..transport import gloo
+from . import callers, scaling, state_dicts
+from .base import TorchBase, parameter_device
 from .joining import KeepGossiping
-from .stats import Stats
 from .wrappers import AllReduceGuard
 
 # torch.distributed.checkpoint steps a stateless optimizer there at rate 0, perhaps on one rank.
 _MAKES_STATE = "torch.distributed.checkpoint.state_dict", "_init_optim_state"
 
 
+_jobs: weakref.WeakKeyDictionary[Any, Job] = weakref.WeakKeyDictionary()
+
+
+def unwrapped(optimizer: Any) -> "DecentralizedOptimizer":
+    """The optimizer itself, taken out of Lightning's or Accelerate's wrapper if need be."""
+    for candidate in optimizer, getattr(optimizer, "optimizer", None):
+        if isinstance(candidate, DecentralizedOptimizer) and candidate in _jobs:
+            return candidate
+    raise TypeError(f"optimizer is a {type(optimizer).__name__}: pass the DecentralizedOptimizer")
+
+
+def job_of(optimizer: Any) -> Job:
+    """For the rooms above, which pass it to the runtime's functions and read what those return."""
+    return _jobs[unwrapped(optimizer)]
+
+
 def _of_base(name: str) -> Any:
     """Looked up on each use, since the base optimizer replaces these when it loads a state."""
     return property(
-        lambda self: getattr(self._job.base, name),
-        lambda self, value: setattr(self._job.base, name, value),
+        lambda self: getattr(self._base, name), lambda self, value: setattr(self._base, name, value)
     )
 
 
@@ -94,43 +115,46 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         timeout: timedelta = timedelta(minutes=3),
         on_peer_failure: Literal["raise", "continue"] = "raise",
     ) -> None:
-        job = startup.start(
-            models,
-            optimizer,
+        options = Options(
             topology=topology,
             algorithm=algorithm,
             compressor=compressor,
             seed=seed,
             sync_init=sync_init,
-            process_group=process_group,
             timeout=timeout,
             on_peer_failure=on_peer_failure,
         )
-        self.__setstate__({"_job": job, "_process_group": process_group})
-        if job.transport.links:
+        base = TorchBase(optimizer, process_group, isinstance(optimizer, DecentralizedOptimizer))
+        job = startup.start(
+            models, base, gloo.rendezvous(process_group, parameter_device(optimizer)), options
+        )
+        self.__setstate__({"_job": job, "_base": optimizer, "_process_group": process_group})
+        if job.peers.live:
             self._guard = AllReduceGuard(job.models, process_group)
             # This also runs at exit, before threads are torn down.
             weakref.finalize(self, _close_unreferenced, job)
 
     _job: Job
+    _base: Optimizer
     _process_group: Any
     _overflows: list[bool] | None = None
     _guard: AllReduceGuard | None = None
     _joining: KeepGossiping | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_job": self._job, "_process_group": None}
+        return {"_job": self._job, "_base": self._base, "_process_group": None}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         # This sets up torch's hooks. Optimizer.__init__ would also make groups of our own.
         Optimizer.__setstate__(self, attributes)
         Joinable.__init__(self)
+        _jobs[self] = self._job
 
     def __getattr__(self, name: str) -> Any:
         """Whatever else the base optimizer has, such as `train()` and `eval()`."""
-        if name == "_job" or name.startswith("__"):
+        if name == "_base" or name.startswith("__"):
             raise AttributeError(name)
-        found = getattr(self._job.base, name)
+        found = getattr(self._base, name)
         if callable(found) and name.endswith("_step") and not name.startswith("_"):
             raise AttributeError(
                 f"the base optimizer's {name}() would change the parameters without any gossip: "
@@ -140,12 +164,14 @@ class DecentralizedOptimizer(Optimizer, Joinable):
 
     @property
     def param_groups(self) -> list[dict[str, Any]]:
-        self._overflows = scaling.overflows_if_unscaling(self._job) or self._overflows
-        return self._job.base.param_groups
+        self._overflows = (
+            scaling.overflows_if_unscaling(self._job.models, self._base) or self._overflows
+        )
+        return self._base.param_groups
 
     @param_groups.setter
     def param_groups(self, groups: list[dict[str, Any]]) -> None:
-        self._job.base.param_groups = groups
+        self._base.param_groups = groups
 
     @property
     def topology(self) -> Topology:
@@ -157,41 +183,44 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         """The numbers of this process's nodes."""
         return self._job.place.local
 
-    @torch._disable_dynamo
+    @disable_dynamo
     @interrupts.held
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step the base optimizer, mix in the neighbours' last messages, and start sending ours."""
-        job, loss = self._job, None
-        if not job.base.state and callers.is_within(_MAKES_STATE, depth=10):
-            return job.base.step()
+        if not self._base.state and callers.is_within(_MAKES_STATE, depth=10):
+            return self._base.step()
         if self._guard:
             self._guard.check()
-        Join.notify_join_context(self)
         if self._joining:
+            Join.notify_join_context(self)
             self._joining.count_step()
-        job.before_update()
-        found_inf, overflows = getattr(self, "found_inf", None), self._overflows
-        self._overflows = None
-        if found_inf is not None:
-            scaling.scaled_step(job, getattr(self, "grad_scale", None), found_inf, overflows)
-        elif closure is None:
-            loss = job.base.step()
-        else:
-            loss = job.base.step(partial(interrupts.lifted, closure))
-        job.gossip()
+        step.before_update(self._job)
+        with phase("update"):
+            loss = self._update(closure)
+        step.gossip(self._job)
         return loss
 
+    def _update(self, closure: Callable[[], Any] | None) -> Any:
+        # GradScaler sets these two attributes for the length of its call.
+        found_inf, scale = vars(self).get("found_inf"), vars(self).get("grad_scale")
+        overflows, self._overflows = self._overflows, None
+        if found_inf is not None:
+            return scaling.scaled_step(self._job.models, self._base, scale, found_inf, overflows)
+        if closure is None:
+            return self._base.step()
+        return self._base.step(partial(interrupts.lifted, closure))
+
     def zero_grad(self, set_to_none: bool = True) -> None:
-        self._job.base.zero_grad(set_to_none)
+        self._base.zero_grad(set_to_none)
 
     @interrupts.held
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """As in torch.optim. All ranks must add the same parameters before the same step."""
-        self._job.base.add_param_group(param_group)
+        self._base.add_param_group(param_group)
 
     def stats(self) -> Stats:
         """What this process has sent so far. Local."""
-        return self._job.stats()
+        return statistics.stats(self._job)
 
     def request_stop(self) -> None:
         """Ask all ranks to leave their loops. It only sets a flag, so a signal handler may."""
@@ -224,8 +253,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         """The base optimizer's state dict, and under "nodes" this process's gossip state. Local."""
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
-        nodes = self._job.consolidated or state.sealed(state.export(self._job, whole=False))
-        result = self._job.base.state_dict() | {"nodes": nodes}
+        result = state_dicts.export(self._job, self._base)
         for post_hook in self._optimizer_state_dict_post_hooks.values():
             result = post_hook(self, result) or result
         return result
@@ -236,9 +264,9 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         Any rank can load such a state. Lightning calls this before it saves. Collective.
         """
         job = self._job
-        if not 0 <= to < len(job.transport.names):
-            raise ValueError(f"to={to} is invalid: pass a rank below {len(job.transport.names)}")
-        state.consolidate(job, to)
+        if not 0 <= to < len(job.peers.names):
+            raise ValueError(f"to={to} is invalid: pass a rank below {len(job.peers.names)}")
+        exporting.consolidate(job, to)
 
     @interrupts.held
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -248,9 +276,9 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, state_dict) or state_dict
         if "nodes" in state_dict:
-            state.load(self._job, state_dict)
+            state_dicts.load(self._job, self._base, state_dict)
         else:
-            state.warm_start(self._job, state_dict)
+            state_dicts.warm_start(self._job, self._base, state_dict)
             warnings.warn(
                 "this state has only the base optimizer's part, so training goes on from it but "
                 "not bit for bit: use this optimizer's state_dict() or save_checkpoint for that",
@@ -268,7 +296,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
         if error is not None:
-            self._job.transport.leave_because(error)
+            self._job.peers.leave_because(error)
         self.close()
 
     def join_hook(self, **_options: Any) -> JoinHook:
@@ -282,17 +310,8 @@ class DecentralizedOptimizer(Optimizer, Joinable):
 
     @property
     def join_device(self) -> torch.device:
-        return collective_device(self.join_process_group, layout.device(self._job.base))
+        return gloo.collective_device(self.join_process_group, parameter_device(self._base))
 
     @property
     def join_process_group(self) -> Any:
         return self._process_group or torch.distributed.group.WORLD
-
-
-def unwrapped(optimizer: Any) -> DecentralizedOptimizer:
-    """The optimizer itself, taken out of Lightning's or Accelerate's wrapper if need be."""
-    plain = isinstance(optimizer, DecentralizedOptimizer) and "_job" in vars(optimizer)
-    inner = optimizer if plain else getattr(optimizer, "optimizer", optimizer)
-    if not isinstance(inner, DecentralizedOptimizer):
-        raise TypeError(f"optimizer is a {type(inner).__name__}: pass the DecentralizedOptimizer")
-    return inner

@@ -5,35 +5,41 @@ message that never comes. Instead a node that overflowed skips its own update, a
 """
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from . import callers
-from .job import Job
 
 _UNSCALES = "torch.amp.grad_scaler", "_unscale_grads_"
 
 
-def _gradients(job: Job) -> list[list[tuple[Tensor, Tensor]]]:
-    given = {id(p) for group in job.base.param_groups for p in group["params"]}
+def _gradients(models: list[nn.Module], base: Optimizer) -> list[list[tuple[Tensor, Tensor]]]:
+    given = {id(p) for group in base.param_groups for p in group["params"]}
     return [
         [(p, p.grad) for p in model.parameters() if id(p) in given and p.grad is not None]
-        for model in job.models
+        for model in models
     ]
 
 
-def overflows_if_unscaling(job: Job) -> list[bool] | None:
+def overflows_if_unscaling(models: list[nn.Module], base: Optimizer) -> list[bool] | None:
     """Which nodes overflowed, if it is the scaler that is just looking at the parameter groups.
 
     It keeps one flag for all nodes, and by `step()` clipping may have made every gradient finite.
     """
-    if len(job.models) == 1 or not callers.is_within(_UNSCALES, depth=6):
+    if len(models) == 1 or not callers.is_within(_UNSCALES, depth=6):
         return None
-    return [not all(_finite(g) for _, g in node) for node in _gradients(job)]
+    return [not all(_finite(g) for _, g in node) for node in _gradients(models, base)]
 
 
-def scaled_step(job: Job, scale: Tensor | None, found_inf: Tensor, seen: list[bool] | None) -> None:
+def scaled_step(
+    models: list[nn.Module],
+    base: Optimizer,
+    scale: Tensor | None,
+    found_inf: Tensor,
+    seen: list[bool] | None,
+) -> None:
     """Step the base optimizer for the nodes whose gradients were finite, and still are."""
-    nodes = _gradients(job)
+    nodes = _gradients(models, base)
     if scale is not None:
         inverse = scale.double().reciprocal().float()
         with torch.no_grad():
@@ -53,11 +59,11 @@ def scaled_step(job: Job, scale: Tensor | None, found_inf: Tensor, seen: list[bo
     try:
         for parameter, _ in hidden:
             parameter.grad = None
-        job.base.step()
+        base.step()
     finally:
         for parameter, gradient in hidden:
             parameter.grad = gradient
 
 
 def _finite(gradient: Tensor) -> bool:
-    return bool((gradient._values() if gradient.is_sparse else gradient).isfinite().all())
+    return bool((gradient.coalesce().values() if gradient.is_sparse else gradient).isfinite().all())

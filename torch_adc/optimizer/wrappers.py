@@ -7,7 +7,8 @@ import torch.distributed as dist
 from torch import nn
 from torch.optim import Optimizer
 
-from . import layout
+from ..internals import reduces_gradients
+from ..runtime.parameters import layout
 
 # A model keeps no trace of being wrapped, but the wrapper takes it as a submodule.
 _wrappers: weakref.WeakSet[Any] = weakref.WeakSet()
@@ -49,7 +50,7 @@ class AllReduceGuard:
 
     def check(self) -> None:
         for wrapper in _wrappers - self._harmless if _wrappers else ():
-            if getattr(wrapper, "_lazy_init_ran", False) and wrapper.require_forward_param_sync:
+            if reduces_gradients(wrapper):
                 ours = layout.identities([layout.parameters(model) for model in self._models])
                 reduced = {id(p) for p in wrapper.parameters() if p.requires_grad}
                 if ours & reduced and len(_ranks(wrapper.process_group) & self._ranks) > 1:

@@ -29,7 +29,7 @@ class Topology:
         import networkx  # on first use: it is slow to import
 
         if isinstance(graph, Topology):
-            edges = graph._edges
+            edges = graph.edges
         elif isinstance(graph, str):
             if graph not in graphs.NAMED:
                 names = ", ".join(map(repr, graphs.NAMED))
@@ -45,14 +45,14 @@ class Topology:
                 f"the topology has {edges.size} nodes but there are {nodes}: it needs one for "
                 "each model, counted over all ranks"
             )
-        self._edges: graphs.Edges = edges
+        self.edges: graphs.Edges = edges
         self._starts = np.searchsorted(edges.sources, np.arange(edges.size + 1))
         if not isinstance(graph, Topology):
             self._require_contraction()
 
     def _require_contraction(self) -> None:
         """β < 1 exactly when the graph is connected, and has an odd cycle or a self-weight."""
-        n, sources, targets, weights = self._edges
+        n, sources, targets, weights = self.edges
         depths, queue = [0] + [-1] * (n - 1), [0]
         for node in queue:
             for neighbor in self.neighbors(node):
@@ -73,29 +73,30 @@ class Topology:
             )
 
     def __len__(self) -> int:
-        return self._edges.size
+        return self.edges.size
 
     def __repr__(self) -> str:
-        return f"Topology(nodes={len(self)}, links={len(self._edges.sources) // 2})"
+        return f"Topology(nodes={len(self)}, links={len(self.edges.sources) // 2})"
 
     def neighbors(self, i: int) -> list[int]:
         """The nodes linked to node i, ascending, without i itself."""
         if not 0 <= i < len(self):
             raise IndexError(f"there is no node {i}: nodes are numbered 0 to {len(self) - 1}")
-        return self._edges.targets[self._starts[i] : self._starts[i + 1]].tolist()
+        return self.edges.targets[self._starts[i] : self._starts[i + 1]].tolist()
 
     def matrix(self) -> torch.Tensor:
         """W as a dense float64 tensor."""
-        return torch.from_numpy(self._edges.dense())
+        return torch.from_numpy(self.edges.dense())
 
     @cached_property
-    def _extremes(self) -> tuple[float, float]:
-        return spectrum.extremes(self._edges)
+    def extremes(self) -> tuple[float, float]:
+        """λ₂ and λ_N."""
+        return spectrum.extremes(self.edges)
 
     @property
     def beta(self) -> float:
         """max(|λ₂|, |λ_N|): the share of disagreement that survives one round of mixing."""
-        return max(map(abs, self._extremes)) if len(self) > 1 else 0.0
+        return max(map(abs, self.extremes)) if len(self) > 1 else 0.0
 
     @property
     def spectral_gap(self) -> float:
@@ -104,4 +105,4 @@ class Topology:
 
     def max_step_size(self, L: float) -> float:
         """(1 + λ_N) / L: ADC-DGD's theorems need a smaller step, for L-Lipschitz gradients."""
-        return (1 + self._extremes[1]) / number("L", L)
+        return (1 + self.extremes[1]) / number("L", L)

@@ -1,5 +1,5 @@
-"""Bytes to neighbouring processes.
+"""Bytes to neighbouring processes: the interface, and one folder for each implementation."""
 
-Nodes of one process read each other's messages in place, so a simulation is a `Transport` with no
-links.
-"""
+from .base import VERSION, Alone, Listener, Rendezvous, Transport
+
+__all__ = ["VERSION", "Alone", "Listener", "Rendezvous", "Transport"]

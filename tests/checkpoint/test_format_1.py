@@ -1,0 +1,69 @@
+"""Checkpoints of format 1 open whole. The fixtures were written once, and must never be rewritten.
+
+All were written by commit 86f5c8d, from two nodes. Those named after a rule alone are of
+`nn.Linear(12, 5)` under Adam after 5 steps, whose messages hold bare symbols. `extra` has the
+estimates that the message in flight leads to.
+"""
+
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+from torch.nn.utils import prune
+
+import torch_adc
+from tests.support.jobs import build, same, train
+from torch_adc.kernels.symbols import Sparse
+from torch_adc.wire import messages
+
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
+
+
+@pytest.mark.parametrize("rule", ["adc", "lattice", "lead", "choco-top"])
+def test_checkpoint(rule, tmp_path):
+    replicas, optimizer = build(2, rule, nn.Linear(12, 5), torch.optim.Adam)
+    extra = torch_adc.load_checkpoint(FIXTURES / rule, optimizer)
+    torch_adc.save_checkpoint(tmp_path, optimizer)
+    for node in range(2):
+        name = f"save-000001/node-{node}-of-2.pt"
+        old, new = torch.load(FIXTURES / rule / name), torch.load(tmp_path / name)
+        for key in "model", "estimate", "memory", "scalars", "step", "bytes_sent", "seed":
+            same(new[key], old[key])
+        same(new["optimizer"]["state"], old["optimizer"]["state"])
+    assert train(replicas, optimizer, 1).isfinite().all()
+    if rule != "lead":  # it has nothing in flight
+        same(optimizer._job.state.estimates, extra)
+
+
+@pytest.mark.parametrize("name", ["adc-zstd", "adc-gaps", "lattice-gaps"])
+def test_coded_messages(name):
+    record = torch.load(FIXTURES / name / "save-000001/node-0-of-2.pt")
+    message = record["message"].numpy().tobytes()
+    symbols = messages.decode(message, 1220, 0, record["sequence"]).symbols
+    assert message[1] & 16, "its symbols are in sections"
+    assert isinstance(symbols, Sparse) if "gaps" in name else len(message) < len(symbols.codes)
+    _, optimizer = build(2, name.split("-")[0], nn.Linear(60, 20))
+    extra = torch_adc.load_checkpoint(FIXTURES / name, optimizer)
+    optimizer.step()
+    same(optimizer._job.state.estimates, extra)
+
+
+def test_a_save_that_its_own_release_could_not_open():
+    """The model was pruned in mid-training, and `extra` is a defaultdict."""
+    replicas, optimizer = build(2, model=nn.Linear(4, 3))
+    for replica in replicas:
+        prune.identity(replica, "weight")
+    extra = torch_adc.load_checkpoint(FIXTURES / "pruned", optimizer)
+    assert extra == {"loss": [0.5], "tag": b""} and extra.default_factory is list
+    assert replicas[1].weight_mask.sum() == 6
+    assert train(replicas, optimizer, 2).isfinite().all() and optimizer.stats().step == 5
+
+
+def test_state_dict():
+    replicas, optimizer = build(2, "adc", nn.Linear(12, 5), torch.optim.Adam)
+    optimizer.load_state_dict(torch.load(FIXTURES / "state_dict.pt", weights_only=True))
+    assert optimizer.state[replicas[1].bias]["step"] == optimizer.stats().step == 5
+    optimizer.step()
+    extra = torch.load(FIXTURES / "adc/save-000001/node-0-of-2.pt")["extra"]
+    same(optimizer._job.state.estimates, extra)

@@ -1,0 +1,110 @@
+"""Ranks with different numbers of batches."""
+
+from datetime import timedelta
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.distributed.algorithms.join import Join, Joinable, JoinHook
+
+from tests.support.jobs import Point, build, flat, train
+from tests.support.processes import launch
+from torch_adc import PeerError, load_checkpoint, save_checkpoint
+
+
+def uneven(rank, rule):
+    replicas, optimizer = build(1, rule)
+    with optimizer:
+        for _epoch in range(2):
+            with Join([optimizer]):
+                train(replicas, optimizer, [3, 9, 0][rank])
+        return optimizer.stats().step, optimizer.consensus_error()
+
+
+@pytest.mark.parametrize("rule", ["lattice", "lead"])
+def test_uneven_batches_finish_under_join(rule):
+    results = launch(uneven, 3, rule)
+    assert results == [(18, results[0][1])] * 3
+
+
+def uneven_without_join(rank):
+    replicas, optimizer = build(1, timeout=timedelta(seconds=20))
+    with optimizer:
+        train(replicas, optimizer, 3)
+        if rank:
+            with pytest.raises(PeerError, match=r"node 0 \(rank 0\) closed .*Join"):
+                train(replicas, optimizer, 3)
+
+
+def test_uneven_batches_without_join_are_explained():
+    launch(uneven_without_join, 2)
+
+
+def with_collective_calls(rank, folder):
+    jobs = [build(1, "lattice"), build(1, "lead", Point(5))]
+    join, seen = Join([optimizer for _, optimizer in jobs]), []
+    for _epoch in range(2):
+        with join:
+            for batch in range([1, 0, 4][rank]):
+                for replicas, optimizer in jobs:
+                    train(replicas, optimizer, 1)
+                for replicas, optimizer in jobs:
+                    optimizer.consolidate_state_dict(to=2)
+                    with optimizer.averaged():
+                        mean = flat(replicas)
+                    seen.append((mean, optimizer.consensus_error()))
+                    save_checkpoint(folder, optimizer, {"batch": batch, "from": {rank}})
+    return seen[-2:], [load_checkpoint(folder, optimizer) for _, optimizer in jobs]
+
+
+def test_ranks_out_of_batches_take_part_in_collective_calls(tmp_path):
+    ranks = launch(with_collective_calls, 3, tmp_path)
+    assert [extras for _, extras in ranks] == [[{"batch": 3, "from": {2}}] * 2] * 3
+    jobs = [build(3, "lattice"), build(3, "lead", Point(5))]
+    for (replicas, optimizer), (mean, error) in zip(jobs, ranks[2][0], strict=True):
+        load_checkpoint(tmp_path, optimizer)
+        assert optimizer.stats().step == 8
+        assert error == pytest.approx(optimizer.consensus_error())
+        torch.testing.assert_close(mean[0], flat(replicas).mean(0))
+
+
+def with_own_directories(rank, folder):
+    replicas, optimizer = build(1)
+    with Join([optimizer]):
+        for _ in range(1 + rank):
+            train(replicas, optimizer, 1)
+            save_checkpoint(folder / str(rank), optimizer)
+    with pytest.raises(ValueError, match="out of batches under Join"), Join([optimizer]):
+        if rank:
+            save_checkpoint(folder / "elsewhere", optimizer)
+
+
+def test_a_rank_out_of_batches_keeps_to_its_own_directory(tmp_path):
+    launch(with_own_directories, 2, tmp_path)
+    saved = sorted(str(path.relative_to(tmp_path)) for path in tmp_path.rglob("*.pt"))
+    assert saved == [f"{rank}/save-000002/node-{rank}-of-2.pt" for rank in range(2)]
+
+
+class Foreign(Joinable):
+    join_device = torch.device("cpu")
+    join_process_group = property(lambda self: dist.group.WORLD)
+
+    def __init__(self):
+        super().__init__()
+
+    def join_hook(self):
+        return JoinHook()
+
+
+def behind_another_joinable(rank):
+    _, optimizer = build(1)
+    with Join([Foreign(), optimizer]):
+        assert optimizer.consensus_error() == 0
+    refusal = pytest.raises(RuntimeError, match="after the `with Join` block")
+    with refusal, optimizer, Join([Foreign(), optimizer]):
+        if rank:
+            optimizer.consensus_error()
+
+
+def test_a_call_that_other_joinables_would_block_is_refused():
+    launch(behind_another_joinable, 2)

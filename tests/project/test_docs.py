@@ -1,0 +1,78 @@
+"""The manual's snippets run, in order, one namespace a page."""
+
+import doctest
+import importlib
+import os
+import pkgutil
+import re
+import signal
+from functools import partial
+
+import pytest
+import torch
+
+import torch_adc
+from tests.support.processes import ROOT, launch
+
+PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")])
+
+
+def after_diff(code):
+    return "\n".join(line[1:] for line in code.splitlines() if not line.startswith("-"))
+
+
+def snippets(page):
+    blocks = re.findall(r"^```(python|diff)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return [after_diff(code) if kind == "diff" else code for kind, code in blocks]
+
+
+def run_page(rank, page, folder):
+    os.chdir(folder)
+    namespace = {"__name__": "__main__"}
+    exec(PRELUDE, namespace)
+    for code in snippets(page):
+        exec(code.replace('dist.init_process_group("gloo")', ""), namespace)
+    return namespace["optimizer"].stats().step
+
+
+# What a reader already has: a model, a loss and batches.
+PRELUDE = """
+import torch
+model = torch.nn.Linear(8, 2)
+loss_fn = torch.nn.functional.mse_loss
+loader = [(x, x[:, :2]) for x in torch.randn(20, 16, 8)]
+"""
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name
+)
+def test_snippets_train(page, tmp_path, monkeypatch, request):
+    monkeypatch.chdir(tmp_path)
+    request.addfinalizer(partial(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM)))
+    if any("init_process_group" in code for code in snippets(page)):
+        assert all(launch(run_page, 2, page, tmp_path))
+    else:
+        assert run_page(0, page, tmp_path)
+
+
+def test_docstring_examples():
+    names = [module.name for module in pkgutil.walk_packages(torch_adc.__path__, "torch_adc.")]
+    results = [
+        doctest.testmod(importlib.import_module(name), extraglobs={"torch": torch})
+        for name in names
+    ]
+    assert sum(result.attempted for result in results) > 10
+    assert not any(result.failed for result in results)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_names_everything_public():
+    text = (ROOT / "docs" / "api.md").read_text()
+    modules = torch_adc, torch_adc.algorithms, torch_adc.compressors, torch_adc.data
+    assert [name for module in modules for name in module.__all__ if name not in text] == []

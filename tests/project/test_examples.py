@@ -1,0 +1,107 @@
+"""The examples, run as a user would run them."""
+
+import gzip
+import os
+import re
+import signal
+import struct
+import time
+import urllib.error
+import urllib.request
+
+import psutil
+import pytest
+import torch
+
+from examples import change_point, mnist_data
+from tests.support.digits import digits
+from tests.support.processes import ROOT, python, torchrun
+
+MNIST = ROOT / "examples" / "mnist.py"
+
+
+def summary(output):
+    return re.search(
+        r"Test accuracy: (.*)%.* (.*)%.*\nBytes sent: +(\S+).*\nRatio: +(.*)x", output
+    ).groups()
+
+
+def test_mnist_ends_alike_simulated_and_under_torchrun_with_a_kill(tmp_path):
+    simulated = summary(python(MNIST, "--epochs=6", cwd=tmp_path))
+    assert float(simulated[0]) > 92 and float(simulated[3]) > 25
+    assert list(tmp_path.glob("runs/mnist-adc/node-3/events*"))
+
+    def kill_a_worker(agent):
+        deadline = time.monotonic() + 120
+        while not list(tmp_path.glob("checkpoints/*/save-000002")):
+            assert time.monotonic() < deadline and agent.poll() is None
+            time.sleep(0.005)
+        os.kill(psutil.Process(agent.pid).children()[0].pid, signal.SIGKILL)
+
+    command = torchrun(2, "--max-restarts=1", MNIST, "--epochs=6", "--nodes=2")
+    output = python(*command, cwd=tmp_path, while_running=kill_a_worker)
+    assert "Resumed from" in output
+    assert summary(output) == simulated
+    assert not list(tmp_path.glob("checkpoints/*"))
+
+
+def write_idx(folder, pack=bytes, name="{}-idx{}-ubyte"):
+    images, labels = digits()
+    for prefix in "train", "t10k":
+        for kind, array in (
+            ("images", images[:50].reshape(50, 28, 28) * 255),
+            ("labels", labels[:50]),
+        ):
+            header = struct.pack(f">{1 + array.ndim}I", 0x800 + array.ndim, *array.shape)
+            path = folder / name.format(f"{prefix}-{kind}", array.ndim)
+            path.write_bytes(pack(header + array.round().astype("uint8").tobytes()))
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize("name", ["{}-idx{}-ubyte", "{}-idx{}-ubyte.gz", "{}.idx{}-ubyte"])
+def test_idx_folders(tmp_path, pack, name):
+    write_idx(tmp_path, pack, name)
+    for images, labels in mnist_data.load(str(tmp_path), tmp_path):
+        torch.testing.assert_close(images.view(50, -1) / 255, torch.tensor(digits()[0][:50]))
+        assert labels.tolist() == digits()[1][:50].tolist()
+
+
+@pytest.mark.parametrize(
+    "pack", [lambda data: data[:-1], lambda data: gzip.compress(data)[:-9], lambda data: b"<html>"]
+)
+def test_damaged_or_missing_idx_files(tmp_path, pack):
+    with pytest.raises(mnist_data.DataError, match="has no train-images"):
+        mnist_data.load(str(tmp_path), tmp_path)
+    write_idx(tmp_path, pack)
+    with pytest.raises(mnist_data.DataError, match="download it again"):
+        mnist_data.load(str(tmp_path), tmp_path)
+
+
+@pytest.mark.parametrize(("source", "folder"), [("mnist", "MNIST"), ("fashion", "FashionMNIST")])
+def test_torchvision_data_and_a_failed_download(tmp_path, monkeypatch, source, folder):
+    def offline(*_, **__):
+        raise urllib.error.URLError("no network")
+
+    monkeypatch.setattr(urllib.request, "urlopen", offline)
+    with pytest.raises(mnist_data.DataError, match="Instead, pass --data a folder"):
+        mnist_data.load(source, tmp_path)
+    write_idx(tmp_path / folder / "raw")
+    assert mnist_data.load(source, tmp_path)[1][0].shape == (50, 28, 28)
+
+
+def test_logistic_regression_approaches_scikit_learns_optimum(tmp_path):
+    output = python(ROOT / "examples" / "logistic_regression.py", "--steps=300", cwd=tmp_path)
+    gaps = {
+        (skew, name): float(gap)
+        for skew, name, gap in re.findall(r"(\w+) +(\w+) +(\S+) above", output)
+    }
+    assert len(gaps) == 10 and all(0 < gap < 0.2 for gap in gaps.values())
+    assert gaps["sorted", "LEAD"] < 1e-4 < gaps["iid", "DGD"] < gaps["sorted", "DGD"]
+    assert (tmp_path / "results" / "logistic_regression.png").stat().st_size > 10_000
+    assert list(tmp_path.glob("runs/logistic_regression/sorted-ADC/rank-0/events*"))
+
+
+def test_sensors_agree_on_the_change_point(capsys):
+    change_point.main()
+    pooled, agreed = re.findall(r"(?:place|gossip): \[(\d+)\]", capsys.readouterr().out)
+    assert pooled == agreed and abs(int(agreed) - change_point.CHANGE) <= 2

@@ -1,0 +1,97 @@
+"""What an installation promises."""
+
+import ast
+import importlib.metadata
+import re
+import shutil
+
+import torch_adc
+from tests.support.processes import ROOT, python
+
+PACKAGE = ROOT / "torch_adc"
+ROOMS = [
+    {"monitor", "checkpoint", "data", "schedule", "replicas"},
+    *({name} for name in ("optimizer", "runtime", "algorithms", "compressors", "transport")),
+    *({name} for name in ("wire", "topology", "kernels")),
+    {"errors", "settings", "interrupts"},
+    {"internals"},
+]
+
+WITHOUT_EXTRAS = """
+import sys
+for name in "tensorboard matplotlib torchvision mlxtend sklearn scipy tqdm lightning".split():
+    sys.modules[name] = None
+import torch, torch_adc
+print(torch_adc.__file__, torch_adc.compressors.RandomRounding()(torch.tensor([3.0])))
+"""
+
+
+def nodes_in(pattern):
+    for path in sorted(PACKAGE.glob(pattern)):
+        for node in ast.walk(ast.parse(path.read_text())):
+            yield path.relative_to(PACKAGE), node
+
+
+def test_imports_point_down_the_rooms():
+    floors = {room: floor for floor, rooms in enumerate(ROOMS) for room in rooms}
+    for path, node in nodes_in("**/*.py"):
+        parts = path.with_suffix("").parts
+        if isinstance(node, ast.ImportFrom) and node.level == len(parts) and parts != ("__init__",):
+            for name in [node.module] if node.module else [alias.name for alias in node.names]:
+                assert floors[name.split(".")[0]] >= floors[parts[0]], path
+
+
+def test_no_private_name_is_imported():
+    """ruff's SLF covers attributes."""
+    for path, node in nodes_in("**/*.py"):
+        if isinstance(node, ast.Import | ast.ImportFrom) and path.name != "internals.py":
+            names = [getattr(node, "module", None) or "", *(alias.name for alias in node.names)]
+            assert not re.search(r"(^|\.)_", ".".join(names)), path
+
+
+def test_the_runtime_knows_only_the_transport_interface():
+    for path, node in nodes_in("runtime/**/*.py"):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not re.search("gloo|distributed", ast.unparse(node)), path
+
+
+def test_the_monitor_and_checkpoints_never_look_inside_a_job():
+    for path, node in [*nodes_in("monitor/*.py"), *nodes_in("checkpoint/*.py")]:
+        if isinstance(node, ast.Attribute):
+            assert ast.unparse(node.value) not in ("job", "self._job"), path
+
+
+def test_the_tests_mirror_the_package():
+    rooms = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert {path.parent.name for path in ROOT.glob("tests/*/test_*.py")} == rooms | {"project"}
+
+
+def test_the_version_is_the_installed_one():
+    assert torch_adc.__version__ == importlib.metadata.version("torch_adc")
+
+
+def test_public_names():
+    assert set(torch_adc.__all__) == {
+        *("DecentralizedOptimizer", "Stats", "Replicas", "replicate", "Topology", "DiminishingLR"),
+        *("Algorithm", "Compressor", "algorithms", "compressors", "data", "TensorBoardMonitor"),
+        *("save_checkpoint", "load_checkpoint", "MessageError", "PeerError"),
+    }
+
+
+def test_it_works_without_extras_and_with_nowhere_to_write(tmp_path):
+    copy = shutil.copytree(
+        ROOT / "torch_adc", tmp_path / "torch_adc", ignore=lambda *_: ["__pycache__"]
+    )
+    (copy / "kernels" / "__pycache__").touch()  # a file in the way stops even root
+    blocked = str(copy / "py.typed" / "home")
+    environment = {"HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": ""}
+    output = python("-c", WITHOUT_EXTRAS, cwd=tmp_path, env=environment)
+    assert f"{copy}/__init__.py tensor([3.])" in output
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_a_later_process_compiles_nothing(tmp_path):
+    train = "from tests.support.jobs import *; train(*build(2), 3), train(*build(2, 'lattice'), 3)"
+    exec(train, {})
+    output = python("-c", train, cwd=ROOT, env={"NUMBA_DEBUG_CACHE": "1"})
+    assert "data loaded" in output and "data saved" not in output

@@ -1,0 +1,71 @@
+"""What `averaged()` makes of buffers."""
+
+import warnings
+
+import torch
+from torch import nn
+
+from tests.support.jobs import Point, build, same
+from tests.support.processes import launch
+
+
+class Quantizer(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("codebook", torch.zeros(1, 16, 8))
+        self.register_buffer("counts", torch.zeros(16))
+        self.register_buffer("uses", torch.zeros(16, dtype=torch.long))
+
+
+class Statistics(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("covariance", torch.zeros(8, 8))
+        self.register_buffer("centre", torch.zeros(1, 8))
+        self.register_buffer("level", torch.zeros(3, 3))
+        self.register_buffer("mask", torch.full((3, 3), -torch.inf).triu(1))
+        self.register_buffer("seen", torch.zeros(0))
+
+
+def from_own_data(node):
+    data = torch.randn(2000, 8, generator=torch.Generator().manual_seed(node))
+    quantizer = {
+        "codebook": 5 + data[None, :16],
+        "counts": data[:16, 0],
+        "uses": torch.full((16,), node),
+    }
+    statistics = {
+        "covariance": data.T.cov(),
+        "centre": data[:1],
+        "level": torch.full((3, 3), node / 7),
+    }
+    return quantizer, statistics
+
+
+def averaged_buffers(rank, nodes):
+    replicas, optimizer = build(nodes, model=nn.Sequential(Quantizer(), Statistics(), Point()))
+    for node, replica in zip(optimizer.local_nodes, replicas, strict=True):
+        replica[1].seen = torch.ones(node)
+        for module, buffers in zip(replica, from_own_data(node), strict=False):
+            for name, value in buffers.items():
+                getattr(module, name).copy_(value)
+    before = {name: value.clone() for name, value in replicas.state_dict().items()}
+    with warnings.catch_warnings(record=True, action="always") as caught, optimizer.averaged():
+        inside = [{k: v.clone() for k, v in module.state_dict().items()} for module in replicas[-1]]
+        replicas[0][1].centre = replicas[0][1].centre + 1
+    same(dict(replicas.state_dict()), before)
+    return inside[:2], [(str(each.message)[:17], each.filename) for each in caught]
+
+
+def test_codebooks_come_from_one_node_and_statistics_are_averaged():
+    owns = [from_own_data(node) for node in range(3)]
+    for (quantizer, statistics), warned in (
+        averaged_buffers(0, 3),
+        launch(averaged_buffers, 3, 1)[2],
+    ):
+        same(quantizer, owns[0][0])
+        for name in owns[0][1]:
+            torch.testing.assert_close(statistics[name], sum(own[1][name] for own in owns) / 3)
+        same(statistics["mask"], Statistics().mask)
+        same(statistics["seen"], torch.ones(2))
+        assert warned == [("buffer 0.codebook", __file__)]

@@ -1,0 +1,95 @@
+"""Weights that are loaded or edited after wrapping."""
+
+import copy
+
+import pytest
+import torch
+from torch import nn
+
+from tests.support.jobs import build, flat, mlp, same, train
+from tests.support.processes import launch
+from torch_adc import load_checkpoint, save_checkpoint
+
+RULES = ["adc", "adc-levels", "lattice", "dgd", "choco-sign", "choco-top", "lead"]
+
+
+def gently(parameters):
+    return torch.optim.SGD(parameters, lr=1e-5)
+
+
+def by_state_dict(model, source):
+    model.load_state_dict(source.state_dict())
+
+
+def behind_autograds_back(model, source):
+    nn.utils.vector_to_parameters(flat([source])[0].clone(), model.parameters())
+
+
+@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("steps", [0, 1, 5])
+@pytest.mark.parametrize("load", [by_state_dict, behind_autograds_back])
+def test_loaded_weights_stay_as_if_they_had_been_there_from_the_start(rule, steps, load):
+    trained, distances = mlp(seed=1), []
+    for start in trained, mlp():
+        replicas, optimizer = build(4, rule, start, gently)
+        train(replicas, optimizer, steps)
+        for replica in replicas:
+            load(replica, trained)
+        distances.append((train(replicas, optimizer, 10) - flat([trained])).abs().median())
+    assert distances[1] < 2 * distances[0] + 1e-4
+
+
+def loading(rank, nodes, folder):
+    """Only node 1 loads, and only one layer. The save holds the message with the exact values."""
+    results = []
+    for dtype in torch.float32, torch.bfloat16:
+        replicas, optimizer = build(nodes, "adc", mlp(dtype), gently)
+        train(replicas, optimizer, 2)
+        if 1 in optimizer.local_nodes:
+            by_state_dict(replicas[optimizer.local_nodes.index(1)][0], mlp(seed=1)[0])
+        before = optimizer.stats().bytes_sent
+        train(replicas, optimizer, 1)
+        sent = optimizer.stats().bytes_sent - before
+        save_checkpoint(folder, optimizer)
+        x = train(replicas, optimizer, 3)
+        load_checkpoint(folder, optimizer)
+        same(train(replicas, optimizer, 3), x)
+        results.append((x, sent))
+    return results
+
+
+def test_one_node_sends_just_what_it_loaded_once_and_counts_it(tmp_path):
+    ranks = launch(loading, 3, 1, tmp_path / "real")
+    for (x, sent), size, *parts in zip(loading(0, 3, tmp_path), (4, 2), *ranks, strict=True):
+        same(torch.cat([part[0] for part in parts]), x)
+        assert sent == sum(part[1] for part in parts)
+        assert 0 < sent - 2 * 310 * size < 250
+
+
+def test_weights_loaded_beside_an_older_optimizer_state_are_noticed():
+    replicas, optimizer = build(3, base=gently)
+    train(replicas, optimizer, 2)
+    others, resumed = build(3, model=mlp(seed=1), base=gently)
+    resumed.load_state_dict(copy.deepcopy(optimizer.state_dict()))
+    assert (train(others, resumed, 5) - flat([mlp(seed=1)])).abs().median() < 1e-3
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda p: p.clamp_(-0.05, 0.05),
+        lambda p: p.add_(0.02 * torch.randn_like(p)),
+        lambda p: p.div_(p.norm(dim=-1, keepdim=True)),
+    ],
+    ids=["clamping", "noise", "normalising"],
+)
+def test_an_edit_at_every_step_is_still_compressed(edit):
+    replicas, optimizer = build(3, model=nn.Linear(100, 100), base=torch.optim.SGD)
+    totals = []
+    for _ in range(100):
+        train(replicas, optimizer, 1)
+        totals.append(optimizer.stats().bytes_sent)
+        for parameter in replicas.parameters():
+            edit(parameter.data)
+    a_whole_weight = 2 * 4 * 100 * 100
+    assert torch.tensor(totals).diff()[2:].max() < a_whole_weight

@@ -1,0 +1,87 @@
+"""A torch optimizer, as the runtime sees it."""
+
+import contextlib
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ..runtime.base import Load, Table
+from ..runtime.parameters.vectors import Vectors
+from . import base_state, wrappers
+from .copies import Copies
+
+
+def parameter_device(optimizer: Any) -> torch.device:
+    """Where its parameters are, an accelerator first. It need not have been checked."""
+    devices = (
+        p.device for group in getattr(optimizer, "param_groups", ()) for p in group["params"]
+    )
+    return next((each for each in devices if each.type != "cpu"), torch.device("cpu"))
+
+
+class TorchBase:
+    """`runtime.base.Base` describes the methods. `optimizer` may be anything until `check`."""
+
+    def __init__(self, optimizer: Optimizer, process_group: Any, is_wrapper: bool) -> None:
+        self.optimizer, self.kind = optimizer, type(optimizer).__name__
+        self._process_group, self._is_wrapper = process_group, is_wrapper
+        self._copies = Copies(optimizer)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_process_group": None}
+
+    def check(self, nodes: int) -> None:
+        if not isinstance(self.optimizer, Optimizer) or self._is_wrapper:
+            raise TypeError(
+                f"optimizer is a {self.kind}: pass a plain torch optimizer, such as "
+                "torch.optim.SGD(model.parameters(), lr=0.1)"
+            )
+        if isinstance(self.optimizer, torch.optim.LBFGS) and nodes > 1:
+            raise ValueError(
+                "LBFGS treats all its parameters as one problem, which would couple the replicas: "
+                "run one node a process, or use another optimizer"
+            )
+        wrappers.refuse_sharded_base(self.optimizer, self._process_group)
+
+    def groups(self) -> list[list[Tensor]]:
+        return [group["params"] for group in self.optimizer.param_groups]
+
+    def rates(self) -> list[float | None]:
+        rates = (group.get("lr") for group in self.optimizer.param_groups)
+        return [None if rate is None else float(rate) for rate in rates]
+
+    @property
+    def copy_keys(self) -> dict[str, bool]:
+        return self._copies.verdicts
+
+    def set_copy_keys(self, keys: dict[str, bool], undo: contextlib.ExitStack) -> None:
+        undo.callback(setattr, self, "_copies", self._copies)
+        self._copies = Copies(self.optimizer, keys)
+
+    def before_update(self, vectors: Vectors) -> None:
+        self._copies.before_update(vectors)
+
+    def follower(self, vectors: Vectors) -> Callable[[], None] | None:
+        return self._copies.follower(vectors)
+
+    def iterates(self, table: Table) -> Table:
+        return self._copies.iterates(table)
+
+    def keep_mode(self, undo: contextlib.ExitStack) -> None:
+        for group in self.optimizer.param_groups:
+            if "train_mode" in group:
+                undo.callback(group.update, train_mode=group["train_mode"])
+
+    def export(self, tables: list[Table]) -> list[dict[str, Any]]:
+        return base_state.split(self.optimizer, tables)
+
+    def prepare(self, tables: list[Table], parts: list[dict[str, Any]]) -> Load:
+        return partial(self._load_a_copy, base_state.join(self.optimizer, tables, parts))
+
+    def _load_a_copy(self, whole: dict[str, Any], undo: contextlib.ExitStack) -> None:
+        base_state.load(self.optimizer, copy.deepcopy(whole), undo)

@@ -1,0 +1,51 @@
+"""torch's form of an optimizer's state: the base optimizer's, with the nodes' records added."""
+
+from typing import Any
+
+from torch.optim import Optimizer
+
+from ..runtime.job import Job
+from ..runtime.saved import exporting, loading
+from ..runtime.saved.record import NodeRecord
+from . import base_state
+
+
+def export(job: Job, base: Optimizer) -> dict[str, Any]:
+    nodes = job.consolidated or exporting.sealed(job, whole=False)
+    return base_state.state_dict(base) | {"nodes": nodes}
+
+
+def load(job: Job, base: Optimizer, state_dict: dict[str, Any]) -> None:
+    """Load the output of `export`, or change nothing."""
+    held, local = state_dict["nodes"], job.place.local
+
+    def opened(node: int) -> NodeRecord:
+        return NodeRecord.open(held[node], node, f"the state of node {node}")
+
+    for node in list(held)[:1]:
+        loading.check_terms(job, opened(node))
+    if missing := [node for node in local if node not in held]:
+        raise ValueError(
+            f"this is the state of nodes {list(held)}, and node {missing[0]} needs its own: save "
+            "and load one state_dict() a rank, or use save_checkpoint"
+        )
+    saved = list(map(opened, local))
+    finish, whole = loading.prepare(job, saved), saved[0].model is not None
+    if not whole and list(held) != list(local):
+        raise ValueError(
+            f"this state_dict() has nodes {list(held)} and this process has nodes "
+            f"{list(local)}: use save_checkpoint to arrange nodes anew"
+        )
+    with loading.transaction(job) as undo:
+        if not whole:
+            base_state.load(base, {k: v for k, v in state_dict.items() if k != "nodes"}, undo)
+            current = exporting.sealed(job, whole=False)
+            if all(current[node]["digest"] == held[node]["digest"] for node in local):
+                return  # a round trip, as Accelerate makes, need not involve the neighbours
+        finish(undo)
+
+
+def warm_start(job: Job, base: Optimizer, state_dict: dict[str, Any]) -> None:
+    """Load a state of the base optimizer alone, or change nothing."""
+    with loading.transaction(job) as undo:
+        base_state.load(base, state_dict, undo, keep_dtypes=False)

@@ -1,0 +1,1 @@
+"""Runs a rule on models over a transport. docs/architecture.md follows a step through it."""

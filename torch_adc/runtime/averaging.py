@@ -1,0 +1,150 @@
+"""The mean of all nodes' models, and how far they are from it."""
+
+import contextlib
+import functools
+import math
+import warnings
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .. import interrupts
+from ..internals import own_buffers
+from ..wire import records
+from . import alignment, reshaping
+from .base import Table
+from .job import Job
+from .meeting import collective
+from .network import collectives
+from .parameters import layout
+
+_CALL = "averaged()"
+
+_Mean = tuple[int, Table]  # how many nodes, and their mean
+
+
+def _wide(tensor: Tensor) -> Tensor:
+    return tensor.detach().to("cpu", torch.promote_types(tensor.dtype, torch.float64))
+
+
+def _merge(first: _Mean, second: _Mean) -> _Mean:
+    """Sums are float64, so values on which all nodes agree come back exactly."""
+    (m, a), (n, b) = first, second
+    return m + n, {
+        k: ((m * _wide(v) + n * _wide(b[k])) / (m + n)).to(v.dtype) for k, v in a.items()
+    }
+
+
+def _mean(job: Job, purpose: str, tables: list[Table]) -> Table:
+    local = {}
+    for name, tensor in tables[0].items():
+        total = torch.zeros_like(_wide(tensor))
+        for table in tables:
+            total += _wide(table[name])
+        local[name] = (total / len(tables)).to(torch.promote_types(tensor.dtype, torch.float32))
+    return collectives.fold(job.peers, purpose, (len(tables), local), _merge)[1]
+
+
+def _learned(job: Job) -> list[Table]:
+    """Each node's parameters, less those that were frozen all along.
+
+    Gossiped ones go by number, as pruning may have renamed them on some nodes only.
+    """
+    reshaping.track(job)
+    learned = []
+    for row, table in enumerate(job.tables()):
+        numbers = {id(p): f"#{number}" for number, p in enumerate(job.vectors.tensors[row])}
+        chosen = {name: p for name, p in table.items() if p.requires_grad or id(p) in numbers}
+        for name, p in chosen.items():
+            if not p.isfinite().all():
+                job.refuse(row, name)
+        learned.append({numbers.get(id(p), name): p for name, p in chosen.items()})
+    return learned
+
+
+@collective("consensus_error()", on_mean_model=True)
+def consensus_error(job: Job) -> float:
+    tables = _learned(job)
+    mean = _mean(job, "consensus_error()", tables)
+    squares = sum(
+        float(torch.linalg.vector_norm(_wide(tensor) - mean[name])) ** 2
+        for table in tables
+        for name, tensor in table.items()
+    )
+    return math.sqrt(sum(collectives.gather(job.peers, "consensus_error()", squares).values()))
+
+
+@collective(_CALL, on_mean_model=True)
+def _mean_model(job: Job) -> tuple[list[Table], Table, list[str]]:
+    """Each node's tensors, what to swap in, and the buffers that could not be averaged."""
+    buffers = [
+        {name: tensor for name, tensor in layout.buffers(model).items() if not tensor.is_sparse}
+        for model in job.models
+    ]
+    tables = [
+        learned | own | job.base.iterates(learned)
+        for learned, own in zip(_learned(job), buffers, strict=True)
+    ]
+    shared = _on_all_nodes(job, tables)
+    inexact = [name for name in shared if layout.can_be_gossiped(tables[0][name])]
+    mean = _mean(job, _CALL, [{name: table[name] for name in inexact} for table in tables])
+    unaligned = alignment.unaligned(job.peers, _CALL, buffers, mean)
+    if modules := {name.rpartition(".")[0] for name in unaligned}:
+        mine = {
+            k: v for k, v in buffers[0].items() if k in shared and k.rpartition(".")[0] in modules
+        }
+        mean |= collectives.fold(job.peers, _CALL, (job.place.local[0], mine), min)[1]
+    return tables, mean, unaligned
+
+
+def _on_all_nodes(job: Job, tables: list[Table]) -> dict[str, str]:
+    """Nodes may have made buffers of their own, or of their own sizes. Those are left alone."""
+    outlines = [layout.outline(table) for table in tables]
+
+    def common(first: dict[str, str], second: dict[str, str]) -> dict[str, str]:
+        return {name: form for name, form in first.items() if second.get(name) == form}
+
+    mine = functools.reduce(common, outlines)
+    digests = collectives.gather(job.peers, _CALL, records.digest(sorted(mine.items())))
+    if len(set(digests.values())) == 1:
+        return mine
+    return collectives.fold(job.peers, _CALL, mine, common)
+
+
+@interrupts.held
+@torch.no_grad()
+def _swap_in(job: Job, undo: contextlib.ExitStack) -> list[str]:
+    tables, mean, unaligned = _mean_model(job)
+    undo.callback(setattr, job, "averaging", job.averaging)
+    job.averaging = True
+    job.base.keep_mode(undo)
+    for model, table in zip(job.models, tables, strict=True):
+        for module in model.modules():
+            for name, buffer in own_buffers(module).items():
+                undo.callback(setattr, module, name, buffer)  # a forward pass may rebind it
+        for name, tensor in (layout.buffers(model) | table).items():
+            undo.callback(tensor.copy_, tensor.detach().clone())
+            if name in mean:
+                tensor.copy_(mean[name])
+    return unaligned
+
+
+@contextlib.contextmanager
+def averaged(job: Job) -> Iterator[None]:
+    undo = contextlib.ExitStack()
+    put_back = interrupts.held(torch.no_grad()(undo.close))
+    try:
+        try:
+            if unaligned := _swap_in(job, undo):
+                warnings.warn(
+                    f"buffer {unaligned[0]} differs so much between nodes that its mean would be "
+                    "meaningless, so averaged() gives its module the buffers of the lowest node. "
+                    "Initialise it before wrapping, or alike on all nodes",
+                    stacklevel=3,
+                )
+            yield
+        finally:
+            put_back()
+    finally:
+        put_back()  # in case an interrupt came just before the first call

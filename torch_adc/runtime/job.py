@@ -1,0 +1,98 @@
+"""Everything that one process keeps of a running job. The modules beside this one act on it."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+from torch import nn
+
+from .. import interrupts
+from ..algorithms import Algorithm, Nodes
+from .base import Base, Table
+from .network.channel import Channel
+from .network.neighborhood import Neighborhood
+from .network.peers import Peers
+from .nodes import LiveNodes
+from .parameters import layout
+from .parameters.edits import Edits
+from .parameters.roster import Roster
+from .parameters.vectors import Vectors
+from .state import RuleState
+from .stopping import Stop
+
+
+@dataclass(kw_only=True, eq=False)
+class Job:
+    """Ties the models of one process to their rule and their neighbours.
+
+    Attributes:
+        terms: the algorithm, compressor and topology, in words that a checkpoint must match.
+        identifier: the same on all ranks, and on no other job.
+        vectors: the parameters that are gossiped.
+        roster: all parameters, as they were when last looked at.
+        settled: whether `vectors` has all that `roster` calls for.
+        resuming: a state was loaded, and the neighbours have yet to hear of it.
+        era: how often the ranks have resumed. News from an earlier era is void.
+        averaging: the models hold the mean of all nodes.
+        consolidated: every node's sealed record, if they were gathered since the last step.
+        callers: the ranks that made the present collective call. Any others are out of batches.
+        on_collective: called with the name of each collective call that this rank begins.
+        on_load: called whenever a saved state replaces the present one.
+    """
+
+    models: list[nn.Module]
+    base: Base
+    algorithm: Algorithm
+    terms: dict[str, str]
+    identifier: str
+    built_at: float = field(default_factory=time.perf_counter)
+
+    place: Neighborhood
+    peers: Peers
+    channel: Channel
+    stop: Stop
+
+    state: RuleState
+    vectors: Vectors
+    roster: Roster
+    edits: Edits = field(default_factory=Edits)
+    interface: LiveNodes
+
+    settled: bool = False
+    resuming: bool = False
+    era: int = 0
+    averaging: bool = False
+    closed: bool = False
+    consolidated: dict[int, dict[str, Any]] | None = None
+    callers: list[int] = field(default_factory=list)
+    on_collective: Callable[[str], None] | None = None
+    on_load: list[Callable[[], None]] = field(default_factory=list)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Like hooks, the listeners stay with the original.
+        return vars(self) | {"on_load": [], "built_at": time.perf_counter()}
+
+    def nodes(self) -> Nodes:
+        return self.interface.bind(self.state, self.vectors, self.channel)
+
+    def tables(self) -> list[Table]:
+        return [layout.parameters(model) for model in self.models]
+
+    def require_own_parameters(self, call: str) -> None:
+        if self.averaging:
+            raise RuntimeError(f"{call} would act on the mean model: call it outside averaged()")
+
+    def refuse(self, row: int, parameter: str) -> NoReturn:
+        self.peers.abort(
+            FloatingPointError(
+                f"node {self.place.local[row]} has NaN, infinity or a value about to overflow in "
+                f"parameter {parameter} at step {self.state.step}, and sent none of it. Resume "
+                "from a checkpoint with a lower learning rate or with gradient clipping"
+            )
+        )
+
+    @interrupts.held
+    def close(self) -> None:
+        self.closed = True
+        self.peers.close(self.channel.expected())

@@ -1,0 +1,141 @@
+"""From what a rule sends to the payload of a round, and back."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..algorithms.nodes import Message
+from ..compressors import Identity
+from ..compressors.codec import Codec
+from ..kernels import noise, symbols
+from ..kernels.runtime import Array
+from ..wire import spans
+from ..wire.messages import float_limit
+from ..wire.payload import Payload
+from .network.channel import Channel, Delivery
+from .parameters.vectors import Vectors
+from .phases import phase
+from .state import RuleState, no_peak
+
+
+def send(
+    state: RuleState,
+    vectors: Vectors,
+    channel: Channel,
+    codec: Codec,
+    z: Tensor,
+    minus: Tensor | None,
+    gain: float,
+) -> None:
+    """Compress gain·(z − minus), and start the round."""
+    state.sends_differences = minus is not None and minus.data_ptr() == state.estimates.data_ptr()
+    exact, jump = None, 0.0
+    with phase("compress"):
+        if state.jumps is not None and minus is not None and state.sends_differences:
+            exact = list(map(spans.cut, z, map(vectors.stretches, state.jumps)))
+            estimates, minus = minus, minus.clone()
+            for row, parts in zip(minus, exact, strict=True):
+                spans.paste(parts, row)
+            jump = gain * float((minus - estimates).abs().max())
+        local = channel.neighborhood.local
+        keys = noise.keys(state.seed, local.start, len(local), channel.sequence)
+        payload = codec.encode(z, minus, gain, keys)
+        if exact:
+            payload = payload._replace(exact=exact)
+        if type(codec.compressor) is Identity:
+            payload = _in_own_dtypes(payload, vectors, z.dtype)
+    _start(state, vectors, channel, payload, gain)
+    state.peak = partial(_peak, codec, payload, state.estimates, vectors.shape[0], jump)
+
+
+def _peak(codec: Codec, payload: Payload, held: Tensor, rows: int, jump: float) -> float:
+    return max(codec.peak(payload, held[:rows]), jump)
+
+
+def _in_own_dtypes(payload: Payload, vectors: Vectors, working: torch.dtype) -> Payload:
+    """Uncompressed values travel in their parameters' dtypes."""
+    stretches = vectors.stretches()
+    if all(stretch.dtype == working for stretch in stretches):
+        return payload
+    assert payload.floats is not None
+    narrowed = []
+    for floats in map(torch.from_numpy, payload.floats):
+        narrowed.append(spans.cut(floats, stretches))
+        spans.paste(narrowed[-1], floats)  # the sender must hold what its neighbours get
+    return payload._replace(narrowed=narrowed)
+
+
+def send_symbols(
+    state: RuleState,
+    vectors: Vectors,
+    channel: Channel,
+    given: Tensor | tuple[Array, Array, Array],
+    floats: Tensor | Array | None,
+    amplification: float,
+) -> None:
+    """Start a round of a rule's own symbols. The compiled coders trust them, so check them."""
+    rows, size = vectors.shape
+    checked: Array | symbols.Sparse | None = None
+    if not isinstance(given, Tensor):
+        checked = symbols.checked_sparse(*given, vectors.shape)
+    elif given.shape == vectors.shape and not (given.is_floating_point() or given.is_complex()):
+        checked = symbols.narrowed(given.to("cpu", torch.int64, copy=True).contiguous().numpy())
+    if checked is None:
+        raise ValueError(
+            f"symbols must be an integer tensor of shape {vectors.shape}, or the integer arrays "
+            "(starts, columns, values) of its non-zero entries, in order"
+        )
+    if floats is not None:
+        floats = floats.detach().double().cpu().numpy() if isinstance(floats, Tensor) else floats
+        floats = np.array(floats, channel.neighborhood.weights.values.dtype)
+        shaped = floats.ndim == 2 and len(floats) == rows and floats.shape[1] <= float_limit(size)
+        if not (shaped and np.isfinite(floats).all()):
+            raise ValueError(
+                f"floats of shape {floats.shape} cannot be sent: pass {rows} rows of at most "
+                f"{float_limit(size)}, all finite"
+            )
+    payload = Payload(checked, floats)
+    _start(state, vectors, channel, payload, amplification)
+    state.peak, state.sends_differences = payload.peak, False
+
+
+def _start(
+    state: RuleState, vectors: Vectors, channel: Channel, payload: Payload, amplification: float
+) -> None:
+    if channel.outbox:
+        raise RuntimeError("a message is still in flight: call receive() before send()")
+    channel.send(payload, vectors.shape[1], vectors.nbytes)
+    state.amplification, state.jumps = amplification, None
+
+
+def _end(channel: Channel) -> Delivery:
+    if not channel.outbox:
+        raise RuntimeError("nothing was sent: call receive() only if nodes.in_flight")
+    return channel.receive()
+
+
+def add_received(state: RuleState, channel: Channel, codec: Codec, into: Tensor) -> None:
+    """End the round, and add what it carried to a held tensor."""
+    delivery = _end(channel)
+    if into is state.estimates:
+        state.peak = no_peak  # lets go of the symbols before the next ones are made
+    with phase("decompress"):
+        while delivery:
+            rows, payload = delivery.pop(0)
+            for row, parts in enumerate(payload.exact or (), rows.start):
+                spans.paste(parts, state.estimates[row])
+            codec.add_decoded(into[rows], payload)
+
+
+def receive_symbols(state: RuleState, channel: Channel) -> list[Message]:
+    delivery, state.peak = _end(channel), no_peak
+    return [
+        Message(
+            rows,
+            symbols.as_sparse(payload.unpacked()),
+            None if payload.floats is None else np.asarray(payload.floats),
+        )
+        for rows, payload in delivery
+    ]

@@ -1,0 +1,136 @@
+"""Which tensors the models have and which are trained. Unusable set-ups are refused here."""
+
+from collections.abc import Mapping, Set
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ...internals import own_buffers, unsaved_buffers
+from ..base import Base, given
+
+
+class NodeList(nn.ModuleList):
+    """Stands for several nodes, where any other module is one."""
+
+
+def plain_name(name: str) -> str:
+    """A tensor's name, the same with and without `torch.compile`."""
+    return name.replace("_orig_mod.", "")
+
+
+def parameters(model: nn.Module) -> dict[str, Tensor]:
+    return {plain_name(name): tensor for name, tensor in model.named_parameters()}
+
+
+def buffers(model: nn.Module) -> dict[str, Tensor]:
+    """The buffers that a state dict holds."""
+    named: dict[str, Tensor] = {}
+    seen = set()
+    for path, module in model.named_modules():
+        for name, tensor in own_buffers(module).items():
+            if tensor is not None and id(tensor) not in seen:
+                seen.add(id(tensor))
+                if name not in unsaved_buffers(module):
+                    named[plain_name(f"{path}.{name}" if path else name)] = tensor
+    return named
+
+
+def plain_state(model: nn.Module) -> dict[str, Any]:
+    return {plain_name(key): value for key, value in model.state_dict().items()}
+
+
+def identities(tables: list[dict[str, Tensor]]) -> set[int]:
+    return {id(tensor) for table in tables for tensor in table.values()}
+
+
+def names_of(tensors: list[Tensor], table: dict[str, Tensor]) -> list[str]:
+    names = {id(tensor): name for name, tensor in table.items()}
+    return [names[id(tensor)] for tensor in tensors]
+
+
+def _is_dense(tensor: Tensor) -> bool:
+    return tensor.layout == torch.strided and not hasattr(tensor, "device_mesh")
+
+
+def can_be_gossiped(tensor: Tensor) -> bool:
+    return _is_dense(tensor) and (tensor.is_floating_point() or tensor.is_complex())
+
+
+def outline(tensors: Mapping[str, Any]) -> dict[str, str]:
+    return {
+        name: f"{str(tensor.dtype).removeprefix('torch.')}{list(tensor.shape)}"
+        for name, tensor in tensors.items()
+        if isinstance(tensor, Tensor)
+    }
+
+
+def difference(ours: Any, theirs: Any) -> tuple[str, Any, Any] | None:
+    """The first place where two nested descriptions differ, and what each has there."""
+    if not isinstance(ours, dict) or not isinstance(theirs, dict):
+        return None if ours == theirs else ("", ours, theirs)
+    for key in ours | theirs:
+        if found := difference(ours.get(key, "absent"), theirs.get(key, "absent")):
+            return f"{key} {found[0]}".strip(), found[1], found[2]
+    return None
+
+
+def node_models(models: Any) -> list[nn.Module]:
+    """One checked model for each node of this process."""
+    found = list(models) if isinstance(models, NodeList | list | tuple) else [models]
+    if not found or not all(isinstance(model, nn.Module) for model in found):
+        raise TypeError(
+            f"models is a {type(models).__name__}: pass the nn.Module itself, or Replicas or a "
+            "non-empty list of modules for several nodes"
+        )
+    for model in found:
+        if any(isinstance(m, nn.parallel.DistributedDataParallel) for m in model.modules()):
+            raise ValueError(
+                "the model is wrapped in DistributedDataParallel, whose all-reduce would send "
+                "every gradient in full: pass the bare model, and train that"
+            )
+        for name, tensor in parameters(model).items():
+            if nn.parameter.is_lazy(tensor) or tensor.is_meta:
+                raise ValueError(f"parameter {name} has no values yet: run or load the model first")
+            if not _is_dense(tensor):
+                raise ValueError(
+                    f"parameter {name} is sparse or sharded: give each node a dense one"
+                )
+    outlines = [outline(parameters(model) | buffers(model)) for model in found]
+    for index, other in enumerate(outlines):
+        if other != outlines[0] and (fault := difference(outlines[0], other)):
+            raise ValueError(
+                f"the models differ: {fault[0]} is {fault[1]} in model 0 and {fault[2]} in model "
+                f"{index}. Make them with replicate()"
+            )
+    return found
+
+
+def trained_names(
+    tables: list[dict[str, Tensor]], base: Base, ignoring: Set[int] = frozenset()
+) -> list[str]:
+    """The names, in the models' order, of the parameters that `base` can change at present."""
+    wanted = set(map(id, given(base))) - ignoring
+    trained = [
+        [name for name, p in table.items() if id(p) in wanted and p.requires_grad and p.numel()]
+        for table in tables
+    ]
+    for index, names in enumerate(trained):
+        if odd := sorted(set(names) ^ set(trained[0])):
+            has, lacks = (index, 0) if odd[0] in names else (0, index)
+            raise ValueError(
+                f"the base optimizer trains {odd[0]} in replica {has} but not in replica {lacks}: "
+                "build it from replicas.parameters(), and freeze the same parameters in all"
+            )
+    if foreign := wanted - identities(tables):
+        raise ValueError(
+            f"the base optimizer has {len(foreign)} parameters that are in none of the models, and "
+            "would never be shared: build it from the same models or replicas"
+        )
+    names = trained[0]
+    for name in names:
+        if not _is_dense(tables[0][name]):
+            raise ValueError(f"parameter {name} is sparse or sharded: give each node a dense one")
+    if len({id(table[name]) for table in tables for name in names}) < len(tables) * len(names):
+        raise ValueError("the replicas share trained parameters: make copies with replicate()")
+    return names

@@ -1,0 +1,216 @@
+"""The trained parameters of the local nodes, as the rows of a matrix."""
+
+import operator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...kernels import runtime, scattered
+from ...kernels.runtime import Array
+from ...kernels.scattered import Rows, Scattered
+from ...wire.spans import Stretch
+from ..base import Base
+
+_SAMPLE = 32  # values of each tensor: enough to tell a quarter of them from a few
+_nbytes = operator.attrgetter("nbytes")
+
+
+class Sampled(NamedTuple):
+    """Tensor t is sampled at `places[starts[t]:starts[t + 1]]` within it."""
+
+    places: Array
+    starts: Array
+
+
+def real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor) if tensor.is_complex() else tensor
+
+
+class Vectors:
+    """Gives an algorithm the parameters for the length of one step, and never rebinds them.
+
+    The compiled loops work on contiguous CPU parameters of the working dtype where they lie.
+    Otherwise, or on request, parameters are copied to a flat matrix, which `commit` writes back.
+
+    Attributes:
+        tensors: each local node's parameters.
+        names: what the first node calls them.
+    """
+
+    def __init__(
+        self, names: list[str], tensors: list[list[Tensor]], base: Base, like: Tensor
+    ) -> None:
+        self.names, self.tensors = names, tensors
+        self._base, self._like = base, like.new_empty(0)
+        self._tensors = [tensor for row in tensors for tensor in row]
+        first = self.first_node().values()
+        self.offsets: Array = np.cumsum([0] + [real(tensor).numel() for tensor in first])
+        self.shape = len(tensors), int(self.offsets[-1])
+        self.eps = min((torch.finfo(tensor.dtype).eps for tensor in first), default=1.0)
+        self._sizes = np.diff(self.offsets).tolist() * len(tensors)
+        groups = {id(p): i for i, group in enumerate(base.groups()) for p in group}
+        self._groups = np.array([groups.get(id(p), -1) for p in self._tensors]).reshape(
+            len(tensors), len(names)
+        )
+        self._flat: Tensor | None = None
+        self._in_place: Scattered | None = None
+        self._addresses: list[int] = []
+        self._lengths = [size * like.element_size() for size in self._sizes]
+        self._located = self._staged = False
+
+    def first_node(self) -> dict[str, Tensor]:
+        return dict(zip(self.names, self._tensors, strict=False))
+
+    def name_of(self, column: int) -> str:
+        return self.names[int(np.searchsorted(self.offsets, column, "right")) - 1]
+
+    @property
+    def nbytes(self) -> int:
+        """Of one node's parameters, as they are now."""
+        return sum(map(_nbytes, self.tensors[0]))
+
+    def stretches(self, chosen: Array | None = None) -> list[Stretch]:
+        """Where the `chosen` tensors lie, by default all, in at most the working dtype."""
+        found: list[Stretch] = []
+        for number in range(len(self.names)) if chosen is None else chosen.nonzero()[0].tolist():
+            start, stop = self.offsets[number : number + 2].tolist()
+            dtype = min(
+                self._like.dtype, real(self.tensors[0][number]).dtype, key=lambda d: d.itemsize
+            )
+            if found and found[-1][1:] == (start, dtype):
+                start = found.pop().start
+            found.append(Stretch(start, stop, dtype))
+        return found
+
+    def rates(self) -> Array:
+        """The learning rate of each node's each tensor, or 1 if the base optimizer sets its own."""
+        rates = [1.0 if rate is None else rate for rate in self._base.rates()]
+        return np.array([*rates, 0.0])[self._groups]
+
+    def survey(self) -> bool:
+        """Look anew at where and how the parameters lie. Returns whether all have their sizes."""
+        self._located, dtype = True, self._like.dtype
+        addresses = [
+            p.data_ptr()
+            for p, size in zip(self._tensors, self._sizes, strict=True)
+            if p.dtype is dtype and p.is_cpu and p.is_contiguous() and p.numel() == size
+        ]
+        if len(addresses) < len(self._tensors) or not runtime.use_loops(self._like):
+            self._in_place, self._addresses = None, []
+            return [real(p).numel() for p in self._tensors] == self._sizes
+        if addresses != self._addresses:
+            table = np.array(addresses, np.int64).reshape(self.shape[0], -1)
+            self._in_place, self._addresses = Scattered(table, self.offsets), addresses
+        return True
+
+    def _locate(self) -> Scattered | None:
+        """Where the parameters lie, if the loops can use them there.
+
+        Each step begins with a survey. After the update, it is enough that none has moved.
+        """
+        if not self._located:
+            self._located = (
+                self._in_place is not None
+                and list(map(Tensor.data_ptr, self._tensors)) == self._addresses
+                and list(map(_nbytes, self._tensors)) == self._lengths
+            )
+        if not self._located:
+            self.survey()
+        return self._in_place
+
+    def split(self, flat: Tensor) -> tuple[Tensor, ...]:
+        """The part of a matrix that belongs to each node's each tensor."""
+        return flat.view(-1).split(self._sizes)
+
+    def _pairs(self, flat: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Each parameter, and its place in a matrix."""
+        pairs = []
+        for index, piece in enumerate(self.split(flat)):
+            tensor = real(self._tensors[index].detach())
+            if tensor.numel() != len(piece):
+                raise RuntimeError(
+                    f"parameter {self.names[index % len(self.names)]} changed its size after "
+                    "wrapping: build a new DecentralizedOptimizer"
+                )
+            pairs.append((tensor, piece.view(tensor.shape)))
+        return pairs
+
+    def read(self, into: Tensor) -> Tensor:
+        if place := self._locate():
+            scattered.copy(place, into, to_flat=True)
+        else:
+            for tensor, piece in self._pairs(into):
+                piece.copy_(tensor)
+        return into
+
+    def flat(self) -> Tensor:
+        if self._flat is None:
+            self._flat = self._like.new_empty(self.shape)
+        if not self._staged:
+            self.read(self._flat)
+            self._staged = True
+        return self._flat
+
+    def addresses(self) -> Array | None:
+        place = None if self._staged else self._locate()
+        return place.addresses if place else None
+
+    def rows(self) -> Rows:
+        return self.flat() if self._staged else self._locate() or self.flat()
+
+    @cached_property
+    def sampled(self) -> Sampled:
+        scatter = np.arange(_SAMPLE) * (5**0.5 - 1) / 2 % 1  # in step with no row length
+        picks = [
+            np.arange(size) if size <= _SAMPLE else (scatter * size).astype(np.int64)
+            for size in np.diff(self.offsets)
+        ]
+        return Sampled(np.concatenate(picks), np.cumsum([0, *map(len, picks)]))
+
+    def sample(self) -> Array:
+        """A few values of each parameter, a row for each node, in the working dtype."""
+        places, starts = self.sampled
+        if place := self._locate():
+            out = np.empty((self.shape[0], len(places)), f"f{self._like.element_size()}")
+            scattered.gather(place.addresses, places, starts, out)
+            return out
+        picks = torch.from_numpy(places).to(self._like.device).split(np.diff(starts).tolist())
+        parts = [
+            real(tensor.detach()).take(pick.to(tensor.device)).to(self._like)
+            for row in self.tensors
+            for tensor, pick in zip(row, picks, strict=True)
+        ]
+        return torch.cat(parts).view(self.shape[0], -1).cpu().numpy()
+
+    def round_like_parameters(self, copy: Tensor) -> None:
+        """Make a copy of the rows equal to what half-precision parameters will hold of them."""
+        if self._locate() is None:
+            for tensor, piece in self._pairs(copy):
+                if tensor.element_size() < copy.element_size():
+                    piece.copy_(piece.to(tensor.dtype))
+
+    def commit(self) -> None:
+        if place := self._locate():
+            if self._staged:
+                scattered.copy(place, self.flat(), to_flat=False)
+            torch.autograd.graph.increment_version(self._tensors)
+        elif self._staged:
+            for tensor, piece in self._pairs(self.flat()):
+                if tensor.element_size() > piece.element_size():  # widened after wrapping
+                    tensor.sub_(tensor.to(piece.dtype)).add_(piece.to(tensor.device))
+                else:
+                    tensor.copy_(piece)
+
+    def release(self) -> None:
+        """Forget what was seen: from here on the parameters may change or move."""
+        self._located = self._staged = False
+
+
+def working_type(tensors: list[Tensor]) -> Tensor:
+    """An empty tensor of the dtype, float32 at least, and on the device where state is kept."""
+    wide = any(real(tensor).dtype == torch.float64 for tensor in tensors)
+    device = tensors[0].device if tensors[0].is_cuda else "cpu"
+    return torch.empty(0, dtype=torch.float64 if wide else torch.float32, device=device)

@@ -1,0 +1,98 @@
+"""Fitting the rule's state to the parameters, as those come, go and change."""
+
+import torch
+from torch import Tensor, nn
+
+from ..kernels.memory import zeros
+from ..kernels.rounding import NotFinite, require_finite
+from ..wire import messages, records
+from .job import Job
+from .parameters import layout
+from .parameters.edits import Edits
+from .parameters.roster import Roster, successors
+from .parameters.vectors import Vectors
+from .resuming import resume
+from .state import PREVIOUS, no_peak
+
+
+def gossip_on(job: Job, tensors: list[list[Tensor]]) -> None:
+    """Make these the gossiped parameters. The caller fits the rule's state to them."""
+    names = layout.names_of(tensors[0], layout.parameters(job.models[0]))
+    job.vectors, job.settled = Vectors(names, tensors, job.base, job.state.estimates), False
+
+
+def _unchanged(job: Job) -> bool:
+    return job.settled and job.roster.stands() and job.vectors.survey()
+
+
+def track(job: Job) -> None:
+    """Go on with renamed and replaced parameters, and drop those that left or changed size.
+
+    Each rank may do so at its own time between two steps.
+    """
+    if not _unchanged(job):
+        found = successors(job.tables(), job.vectors)
+        if len(found) < len(job.vectors.names):
+            _narrow(job, list(found))
+        gossip_on(job, [[each[row] for each in found.values()] for row in range(len(job.models))])
+
+
+def follow(job: Job, identical: bool = False) -> None:
+    """Also append any parameters that were unfrozen or added. All ranks do so at one step.
+
+    Args:
+        identical: whether new parameters are known to be equal on all nodes.
+    """
+    if _unchanged(job):
+        return
+    track(job)
+    tables, known = job.tables(), job.vectors.tensors
+    if names := job.roster.additions(tables, job.vectors):
+        added = [[table[name] for name in names] for table in tables]
+        _widen(job, Vectors(names, added, job.base, job.state.estimates), identical)
+        gossip_on(job, [old + new for old, new in zip(known, added, strict=True)])
+        job.edits.note(job.vectors)
+        job.vectors.release()
+    if not job.vectors.names:
+        raise RuntimeError("the models have no trained parameter left: build a new optimizer")
+    job.roster, job.settled = Roster(job.models, job.base), True
+
+
+def _forget_the_old_size(job: Job) -> None:
+    if job.channel.outbox:  # all holders drop it, and the next message makes up
+        resume(job)
+        job.channel.receive()
+    state = job.state
+    state.memory.pop(PREVIOUS, None)
+    state.peak, state.scalars, state.jumps, job.edits = no_peak, {}, None, Edits()
+
+
+def _narrow(job: Job, kept: list[int]) -> None:
+    state, offsets = job.state, job.vectors.offsets
+
+    def narrowed(matrix: Tensor) -> Tensor:
+        pieces = (matrix[:, offsets[t] : offsets[t + 1]] for t in kept)
+        return torch.cat([matrix[:, :0], *pieces], 1)
+
+    _forget_the_old_size(job)
+    state.estimates = narrowed(state.estimates)
+    state.memory = {name: narrowed(memory) for name, memory in state.memory.items()}
+
+
+def _widen(job: Job, added: Vectors, identical: bool) -> None:
+    state, (rows, size) = job.state, added.shape
+    if state.estimates.shape[1] + size > messages.MAX_SIZE:
+        raise ValueError(f"at most {messages.MAX_SIZE} values can be trained: use two optimizers")
+    held = zeros(state.estimates, len(state.estimates), size)
+    try:
+        require_finite(added.read(held[:rows]))
+    except NotFinite as error:
+        job.refuse(error.row, added.name_of(error.column))
+    _forget_the_old_size(job)
+    if identical:
+        held[1:] = held[0]
+    else:
+        with job.channel.counted_as_startup():
+            job.channel.swap(held, records.digest(layout.outline(added.first_node())))
+    state.estimates = torch.cat([state.estimates, held], 1) if state.estimates.numel() else held
+    state.memory = {name: nn.functional.pad(rows, (0, size)) for name, rows in state.memory.items()}

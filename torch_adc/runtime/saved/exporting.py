@@ -1,0 +1,67 @@
+"""From a job to its nodes' records."""
+
+from typing import Any
+
+import torch
+
+from .. import reshaping
+from ..job import Job
+from ..meeting import collective
+from ..network import collectives
+from ..parameters import layout
+from .record import NodeRecord, Sealed
+
+
+def terms(job: Job) -> dict[str, Any]:
+    """What a record must match in order to be loaded."""
+    return {
+        **job.terms,
+        "base optimizer": job.base.kind,
+        "model parameter": layout.outline(layout.parameters(job.models[0])),
+    }
+
+
+def export(job: Job, *, whole: bool) -> list[NodeRecord]:
+    """Records of the local nodes. `whole` adds their models and base optimizer state."""
+    reshaping.track(job)
+    state, channel, tables = job.state, job.channel, job.tables()
+    shared, peak, samples = terms(job), state.peak(), job.edits.samples
+    bases = job.base.export(tables) if whole else None
+    return [
+        NodeRecord(
+            node=node,
+            terms=shared,
+            step=state.step,
+            sequence=channel.sequence,
+            seed=int(state.seed),
+            trained=layout.names_of(job.vectors.tensors[row], tables[row]),
+            estimate=state.estimates[row].clone(),
+            memory={name: rows[row].clone() for name, rows in state.memory.items()},
+            scalars={name: torch.tensor(rows[row]) for name, rows in state.scalars.items()},
+            message=_as_tensor(channel.outbox[row]) if channel.outbox else None,
+            bytes_sent=int(channel.traffic.sent[row]),
+            bytes_uncompressed=int(channel.traffic.uncompressed[row]),
+            max_transmitted=float(peak),
+            amplification=float(state.amplification),
+            copies=dict(sorted(job.base.copy_keys.items())) or None,
+            samples=[torch.tensor(rows[row]) for rows in samples] if samples else None,
+            model=layout.plain_state(job.models[row]) if whole else None,
+            optimizer=bases[row] if bases else None,
+        )
+        for row, node in enumerate(job.place.local)
+    ]
+
+
+def _as_tensor(message: bytes) -> torch.Tensor:
+    return torch.frombuffer(bytearray(message), dtype=torch.uint8)
+
+
+def sealed(job: Job, *, whole: bool) -> dict[int, Sealed]:
+    return {record.node: record.seal() for record in export(job, whole=whole)}
+
+
+@collective("consolidate_state_dict()")
+def consolidate(job: Job, to: int) -> None:
+    mine = sealed(job, whole=True)
+    nodes = collectives.fold(job.peers, "consolidate_state_dict()", mine, dict.__or__, to=to)
+    job.consolidated = dict(sorted(nodes.items())) if job.peers.rank == to else None

@@ -1,0 +1,155 @@
+"""From records back to a job: first every check, then changes that can all be undone."""
+
+import contextlib
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...kernels.memory import zeros
+from .. import meeting, reshaping
+from ..base import Load, Table, given
+from ..job import Job
+from ..parameters import layout
+from ..parameters.edits import Edits
+from ..parameters.vectors import real
+from ..resuming import resume
+from ..state import RuleState
+from . import exporting, models
+from .record import Label, NodeRecord
+
+
+def fits(job: Job, label: Label, node: int) -> bool:
+    """Whether a node's file is of a job like this one."""
+    model = job.models[node - job.place.local.start if node in job.place.local else 0]
+    trainable = set(map(id, given(job.base)))
+    names = {name for name, p in layout.parameters(model).items() if id(p) in trainable}
+    return label.terms == exporting.terms(job) and label.given == names
+
+
+def check_terms(job: Job, record: NodeRecord) -> None:
+    if fault := layout.difference(record.terms, exporting.terms(job)):
+        raise ValueError(
+            f"the saved state is for another job: {fault[0]} is {fault[1]} there but {fault[2]} "
+            "here. Build the same job, with any pruning or parametrization that it had by then, "
+            "or load only the models' weights and start a new optimizer"
+        )
+
+
+@contextlib.contextmanager
+def transaction(job: Job) -> Iterator[contextlib.ExitStack]:
+    """Yields where to note how each change is undone, which happens if the block fails."""
+    state = job.state
+    with torch.inference_mode(False), contextlib.ExitStack() as undo:
+        yield undo
+        undo.pop_all()
+    if job.state is not state:
+        job.nodes()  # lets go of the old state
+        for listener in job.on_load:
+            listener()
+
+
+def load_together(job: Job, call: str, saved: list[NodeRecord]) -> None:
+    """Within a collective call: load on all ranks, or on none."""
+    with transaction(job) as undo:
+        meeting.together(job, call, lambda: prepare(job, saved)(undo))
+        resume(job)
+        job.channel.settle()
+
+
+def prepare(job: Job, saved: list[NodeRecord]) -> Load:
+    """Check that records, one for each local node, fit the job. Returns what loads them."""
+    first, tables = saved[0], job.tables()
+    check_terms(job, first)
+    for record in saved:
+        if _mark(record) != _mark(first):
+            raise ValueError(
+                f"the saved state is mixed: node {first.node} is at step {first.step} and node "
+                f"{record.node} at step {record.step} of another. Load one save"
+            )
+    if first.estimate.dtype != job.state.estimates.dtype:
+        raise ValueError(
+            f"the saved state was kept in {first.estimate.dtype}, and this optimizer keeps "
+            f"{job.state.estimates.dtype}: wrap the model in the dtype it was first wrapped in"
+        )
+    trained = list(map(_trained, saved, tables))
+    loads: list[Load] = []
+    if first.model is not None:
+        loads.append(job.base.prepare(tables, [record.optimizer or {} for record in saved]))
+        loads += map(models.prepare, job.models, [record.model or {} for record in saved])
+
+    def load(undo: contextlib.ExitStack) -> None:
+        for each in loads:
+            each(undo)
+        _load_gossip(job, saved, trained, undo)
+
+    return load
+
+
+def _mark(record: NodeRecord) -> tuple[Any, ...]:
+    return record.step, record.sequence, record.terms, len(record.estimate)
+
+
+def _trained(record: NodeRecord, table: Table) -> list[Tensor]:
+    """A format 1 record may call a parameter what it was before pruning or a parametrization."""
+    tensors = []
+    for name in record.trained:
+        path, dot, last = name.rpartition(".")
+        names = name, f"{name}_orig", f"{path}{dot}parametrizations.{last}.original"
+        found = [table[each] for each in (*names, name.removesuffix("_orig")) if each in table]
+        if not found:
+            raise ValueError(f"the saved state trains {name}, which is missing: {models.REBUILD}")
+        tensors.append(found[0])
+    if sum(real(tensor).numel() for tensor in tensors) != len(record.estimate):
+        raise ValueError(f"the saved state trains parameters of other sizes: {models.REBUILD}")
+    return tensors
+
+
+def _load_gossip(
+    job: Job, saved: list[NodeRecord], trained: list[list[Tensor]], undo: contextlib.ExitStack
+) -> None:
+    """The job's parts are replaced and never changed, which makes this easy to undo."""
+    first = saved[0]
+    undo.callback(vars(job).update, dict(vars(job)))
+    job.base.set_copy_keys(first.copies or {}, undo)
+    job.state = _rule_state(saved, job.state.estimates)
+    reshaping.gossip_on(job, trained)
+    job.edits = Edits()
+    if job.state.sends_differences:
+        earlier, last = zip(*(record.samples or () for record in saved), strict=True)
+        job.edits = Edits((_stacked(earlier), _stacked(last)))
+    job.channel = job.channel.restored(
+        first.sequence,
+        [r.message.cpu().numpy().tobytes() for r in saved if r.message is not None],
+        len(first.estimate),
+        sent=np.array([record.bytes_sent for record in saved]),
+        uncompressed=np.array([record.bytes_uncompressed for record in saved]),
+    )
+    job.resuming, job.consolidated = bool(job.place.sources), None
+
+
+def _stacked(rows: Any) -> Any:
+    return np.stack([row.cpu().numpy() for row in rows])
+
+
+def _rule_state(saved: list[NodeRecord], like: Tensor) -> RuleState:
+    first = saved[0]
+    estimates = zeros(like, len(like), len(first.estimate))
+    for row, record in enumerate(saved):
+        estimates[row] = record.estimate
+    return RuleState(
+        step=first.step,
+        seed=first.seed,
+        estimates=estimates,
+        memory={
+            name: torch.stack([record.memory[name] for record in saved]).to(like.device)
+            for name in first.memory
+        },
+        scalars={name: _stacked(r.scalars[name] for r in saved) for name in first.scalars},
+        amplification=first.amplification,
+        peak=partial(float, max(record.max_transmitted for record in saved)),
+        sends_differences=all(record.samples for record in saved),
+    )

@@ -1,0 +1,103 @@
+"""One node's saved state, and its sealed form. docs/checkpoints.md has the format."""
+
+from dataclasses import MISSING, dataclass, fields
+from typing import Any, NamedTuple, Self
+
+from torch import Tensor
+
+from ...wire import records, stand_ins
+
+FORMAT = 1
+
+Sealed = dict[str, Any]  # plain data that `torch.load` takes with `weights_only=True`
+
+_RENAMED = {"_Lattice()": "Identity()"}  # compressors, as earlier records of format 1 call them
+
+
+class Label(NamedTuple):
+    """Whose a checkpoint's file is."""
+
+    save: str
+    terms: dict[str, Any]
+    given: set[str]  # the parameters that the base optimizer has
+
+
+def _current(terms: dict[str, Any]) -> dict[str, Any]:
+    return terms | {"compressor": _RENAMED.get(terms["compressor"], terms["compressor"])}
+
+
+def label(sealed: Any) -> Label | None:
+    """Read without the cost of checking. None if the record is too damaged even for that."""
+    try:
+        given = set(sealed["optimizer"]["group_of"])
+        return Label(sealed["save"], _current(sealed["terms"]), given)
+    except (LookupError, TypeError):
+        return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class NodeRecord:
+    """The names of the fields are the keys of format 1. Those with a default may be absent."""
+
+    node: int
+    terms: dict[str, Any]
+    step: int
+    sequence: int
+    seed: int
+    trained: list[str]
+    estimate: Tensor
+    memory: dict[str, Tensor]
+    scalars: dict[str, Tensor]
+    message: Tensor | None
+    bytes_sent: int
+    bytes_uncompressed: int
+    max_transmitted: float
+    amplification: float
+    copies: dict[str, bool] | None = None
+    samples: list[Tensor] | None = None
+    # Of a whole record:
+    model: dict[str, Any] | None = None
+    optimizer: dict[str, Any] | None = None
+    # Of a checkpoint's file:
+    save: str | None = None
+    nodes: list[int] | None = None
+    extra: Any = None
+
+    def not_finite(self) -> str | None:
+        """Of a whole record: a trained parameter that holds NaN or infinity, if there is one."""
+        weights = self.model or {}
+        return next(
+            (k for k in self.trained if k in weights and not weights[k].isfinite().all()), None
+        )
+
+    def seal(self) -> Sealed:
+        """Raises TypeError for a value that could not be loaded again."""
+        present = {
+            field.name: getattr(self, field.name)
+            for field in fields(self)
+            if field.default is MISSING or getattr(self, field.name) is not None
+        }
+        always = {"extra": self.extra} if self.save else {}
+        content, kinds = stand_ins.flatten({"format": FORMAT} | present | always)
+        content |= {"kinds": kinds} if kinds else {}
+        return content | {"digest": records.digest(content)}
+
+    @classmethod
+    def open(cls, sealed: Any, node: int, source: str) -> Self:
+        """Check that a record is whole, in a known format and the given node's."""
+        if not isinstance(sealed, dict) or "format" not in sealed:
+            raise ValueError(f"{source} is damaged, or was not written by torch_adc")
+        if sealed["format"] != FORMAT:
+            raise ValueError(
+                f"{source} has format {sealed['format']}, and this release reads format {FORMAT}: "
+                "upgrade torch_adc"
+            )
+        content = {key: value for key, value in sealed.items() if key != "digest"}
+        if records.digest(content) != sealed.get("digest"):
+            raise ValueError(f"{source} is damaged: its contents do not match their digest")
+        if sealed["node"] != node:
+            raise ValueError(f"{source} belongs to node {sealed['node']}, not to node {node}")
+        kinds = content.pop("kinds", {})
+        content = stand_ins.restore(content, kinds)
+        content["terms"] = _current(content["terms"])
+        return cls(**{f.name: content[f.name] for f in fields(cls) if f.name in content})

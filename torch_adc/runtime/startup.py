@@ -1,0 +1,126 @@
+"""From a constructor's arguments to a running job, with all ranks agreeing or all raising."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import interrupts, transport
+from ..errors import PeerError
+from ..settings import describe
+from ..topology import Topology
+from ..wire import messages, records
+from . import reshaping
+from .agreement import Agreement
+from .base import Base
+from .job import Job
+from .network import collectives
+from .network.channel import Channel
+from .network.neighborhood import Neighborhood
+from .network.peers import Peers
+from .nodes import LiveNodes
+from .options import Options
+from .parameters import layout
+from .parameters.roster import Roster
+from .parameters.vectors import Vectors, working_type
+from .state import RuleState
+from .stopping import Stop
+
+
+def start(models: Any, base: Base, world: transport.Rendezvous, options: Options) -> Job:
+    with Agreement(world) as first:
+        modules = layout.node_models(models)
+        base.check(len(modules))
+        options.check()
+        algorithm, compressor = options.rule()
+        tables = [layout.parameters(model) for model in modules]
+        names = layout.trained_names(tables, base)
+        if not names:
+            raise ValueError("the base optimizer has nothing to train: unfreeze a parameter")
+        rule = {"algorithm": describe(algorithm), "compressor": describe(compressor)}
+        first.count = len(modules)
+        first.terms = {
+            "wire version": messages.VERSION,
+            "link version": transport.VERSION,
+            "model parameter": layout.outline(tables[0]),
+            "model buffer": layout.outline(layout.buffers(modules[0])),
+            "trained parameter": {name: f"number {index}" for index, name in enumerate(names)},
+            **rule,
+            "sync_init": bool(options.sync_init),
+            "timeout": options.timeout.total_seconds(),
+            "on_peer_failure": options.on_peer_failure,
+        }
+    with Agreement(world) as second:
+        graph = Topology(options.topology, sum(first.counts))
+        edges = [torch.from_numpy(column) for column in graph.edges[1:]]
+        second.terms = {"topology": f"{graph} with weights {records.digest(edges)[:8]}"}
+
+    like = working_type([tables[0][name] for name in names])
+    dtype = np.float64 if like.dtype == torch.float64 else np.float32
+    place = Neighborhood(graph, first.counts, world.rank, dtype)
+    peers = _connect(world, place, options)
+    try:
+        job = Job(
+            models=modules,
+            base=base,
+            algorithm=algorithm,
+            terms=rule | second.terms,
+            identifier=first.identifier,
+            place=place,
+            peers=peers,
+            channel=Channel(place, peers),
+            stop=Stop(peers),
+            state=RuleState(
+                seed=options.seed % 2**63, estimates=like.new_empty(len(place.rows), 0)
+            ),
+            vectors=Vectors([], [[] for _ in modules], base, like),
+            roster=Roster(modules, base),
+            interface=LiveNodes(compressor),
+        )
+        job.channel.traffic.startup_elsewhere = world.bytes_sent
+        _begin(job, options.sync_init)
+    except BaseException:
+        peers.close()
+        raise
+    return job
+
+
+def _connect(world: transport.Rendezvous, place: Neighborhood, options: Options) -> Peers:
+    tolerant = options.on_peer_failure == "continue"
+    bursts = {peer: len(nodes) for peer, nodes in place.sources.items()}
+    return Peers(
+        world.connect(bursts, options.timeout),
+        list(bursts),
+        rank=world.rank,
+        names=place.rank_names(),
+        hops=world.size if tolerant else place.diameter(),
+        timeout=options.timeout.total_seconds(),
+        tolerant=tolerant,
+    )
+
+
+@interrupts.held
+@torch.no_grad()
+def _begin(job: Job, sync_init: bool) -> None:
+    if sync_init:
+        _copy_first_node(job)
+    reshaping.follow(job, identical=sync_init)
+
+
+def _copy_first_node(job: Job) -> None:
+    """Give every node the parameters and buffers of node 0, sending them only if need be."""
+    states = [layout.parameters(model) | layout.buffers(model) for model in job.models]
+    first, peers = states[0], job.peers
+    if peers.live:
+        with job.channel.counted_as_startup():
+            mine = records.digest(sorted(first.items()))
+            if len(set(collectives.gather(peers, "start-up", mine).values())) > 1:
+                offer = first if peers.rank == 0 else {}
+                first = collectives.fold(peers, "start-up", offer, lambda a, b: a or b)
+        if not first:
+            raise PeerError("node 0 was lost before it could share its parameters: start again")
+    for state in states:
+        for name, tensor in state.items():
+            if not torch.equal(tensor.to_dense(), first[name].to_dense().to(tensor.device)):
+                tensor.copy_(first[name].to_sparse() if tensor.is_sparse else first[name])
+                job.channel.traffic.startup_elsewhere += 0 if state is states[0] else tensor.nbytes

@@ -1,0 +1,39 @@
+"""Everything that a rule has built up."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from ..kernels.runtime import Array
+
+PREVIOUS = "_previous"  # in `memory`: x as the last gossip left it
+
+
+def no_peak() -> float:
+    return 0.0
+
+
+@dataclass(kw_only=True)
+class RuleState:
+    """`algorithms.Nodes` describes the fields that rules see.
+
+    Attributes:
+        seed: of compression noise.
+        amplification: of the last message.
+        peak: finds the last message's largest magnitude, which is put off as it costs a pass.
+        sends_differences: whether the last message was a difference from the estimates.
+        jumps: whether each node's each tensor was overwritten since then, or None if none was.
+    """
+
+    seed: int
+    estimates: Tensor
+    step: int = 0
+    memory: dict[str, Tensor] = field(default_factory=dict)
+    scalars: dict[str, Array] = field(default_factory=dict)
+    scratch: dict[str, Any] = field(default_factory=dict)
+    amplification: float = 1.0
+    peak: Callable[[], float] = no_peak
+    sends_differences: bool = True
+    jumps: Array | None = None

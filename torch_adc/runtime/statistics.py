@@ -1,0 +1,62 @@
+"""What a process has sent so far."""
+
+from dataclasses import dataclass, field
+
+from .. import interrupts
+from .job import Job
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stats:
+    """A snapshot of this process's nodes. Taking one involves no communication.
+
+    Attributes:
+        step: steps taken.
+        bytes_sent: the encoded messages of all steps, headers included, counted once for each
+            neighbour that they went to.
+        bytes_uncompressed: the same messages, had they been the trained parameters as they are.
+        max_transmitted: the largest magnitude in the latest messages, as amplified.
+        amplification: what the latest messages were amplified by: k^γ for ADC, and for LatticeADC
+            one over its typical grid.
+        startup_bytes: traffic for starting, resuming and adding parameters, since construction.
+        control_bytes: all other traffic since construction: link framing, signs of life and
+            collective calls.
+        wait_seconds: time spent waiting for neighbours since construction.
+        dropped_nodes: nodes that this process can no longer reach.
+        lost_links: pairs of nodes whose link is known to be lost.
+        split: whether some of the nodes out of reach are thought to be training on, apart.
+    """
+
+    step: int
+    bytes_sent: int
+    bytes_uncompressed: int
+    max_transmitted: float
+    amplification: float
+    startup_bytes: int = field(compare=False)
+    control_bytes: int = field(compare=False)
+    wait_seconds: float = field(compare=False)
+    dropped_nodes: tuple[int, ...]
+    lost_links: tuple[tuple[int, int], ...]
+    split: bool
+    compression_ratio: float = field(init=False)
+
+    def __post_init__(self) -> None:
+        ratio = self.bytes_uncompressed / self.bytes_sent if self.bytes_sent else 1.0
+        object.__setattr__(self, "compression_ratio", ratio)
+
+
+@interrupts.held
+def stats(job: Job) -> Stats:
+    job.channel.take_in_losses()
+    traffic, on_links = job.channel.traffic, job.peers.transport.bytes_sent
+    return Stats(
+        step=job.state.step,
+        bytes_sent=int(traffic.sent.sum()),
+        bytes_uncompressed=int(traffic.uncompressed.sum()),
+        max_transmitted=job.state.peak(),
+        amplification=job.state.amplification,
+        startup_bytes=traffic.startup_on_links + traffic.startup_elsewhere,
+        control_bytes=on_links - traffic.startup_on_links - traffic.gossip_on_links,
+        wait_seconds=job.peers.waited,
+        **job.place.damage._asdict(),
+    )

@@ -1,0 +1,86 @@
+"""What the monitor and checkpoints may know of a job, as records. `saved.record` has its state."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from .. import interrupts
+from ..topology import Topology
+from .job import Job
+from .network.news import Topic
+
+
+class Seat(NamedTuple):
+    """This process's place in the job, which never changes.
+
+    Attributes:
+        local: the numbers of its nodes.
+        owners: the rank of every node.
+        built_at: by `time.perf_counter`.
+    """
+
+    rank: int
+    local: range
+    owners: list[int]
+    topology: Topology
+    built_at: float
+
+
+class Standing(NamedTuple):
+    """How things are with the other ranks.
+
+    Attributes:
+        intact: no link anywhere is known to be lost.
+        callers: the ranks that made the present collective call. Any others are out of batches.
+    """
+
+    closed: bool
+    intact: bool
+    callers: list[int]
+
+
+class Progress(NamedTuple):
+    """Cheap enough to take at every step."""
+
+    step: int
+    first_node_bytes: int
+
+
+class Gauges(NamedTuple):
+    """Measurements beyond `Stats`, which cost a pass over the model.
+
+    Attributes:
+        bytes_per_value: of the trained parameters as they are.
+        neighborhood_error: how far the local estimates are from their neighbours' weighted mean.
+        rates: of each parameter group, or None where the base optimizer sets its own.
+    """
+
+    bytes_per_value: float
+    neighborhood_error: float
+    rates: list[float | None]
+
+
+def seat(job: Job) -> Seat:
+    place = job.place
+    return Seat(place.rank, place.local, place.owners.tolist(), place.topology, job.built_at)
+
+
+def standing(job: Job) -> Standing:
+    return Standing(job.closed, not job.peers.news[Topic.LOST], job.callers)
+
+
+def progress(job: Job) -> Progress:
+    return Progress(job.state.step, int(job.channel.traffic.sent[0]))
+
+
+@interrupts.held
+def gauges(job: Job) -> Gauges:
+    nodes, vectors = job.nodes(), job.vectors
+    error = float(nodes.pull(nodes.estimates).norm())
+    return Gauges(vectors.nbytes / vectors.shape[1], error, job.base.rates())
+
+
+def on_load(job: Job, listener: Callable[[], None]) -> Callable[[], None]:
+    """Call `listener` whenever a saved state replaces the present one. Returns what ends that."""
+    job.on_load.append(listener)
+    return partial(job.on_load.remove, listener)
