@@ -9,8 +9,13 @@ def number(
     name: str, value: Any, low: float = 0.0, high: float = math.inf, *, closed: bool = False
 ) -> float:
     """`value` as a finite float in (low, high], or in [low, high] if `closed`."""
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
-    if not real or not (low <= value if closed else low < value) or value > high:
+    real = type(value) is float or (isinstance(value, numbers.Real) and type(value) is not bool)
+    if (
+        not real
+        or not math.isfinite(value)
+        or not (low <= value if closed else low < value)
+        or value > high
+    ):
         rule = f"{'at least' if closed else 'above'} {low:g}"
         rule += f" and at most {high:g}" if high < math.inf else ""
         raise ValueError(f"{name}={value!r} is invalid: pass a finite number {rule}")

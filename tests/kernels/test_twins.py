@@ -84,7 +84,7 @@ def test_lattice(agree, dtype, coarsest):
         lattice.snap(own, slice(2), OFFSETS, grid, moves)
         columns, starts = np.array([0, 3, 69, 70, SIZE - 1]), np.array([0, 1, 3, 4, 5])
         rows = scattered.scattered(x, OFFSETS) if runtime.USE_LOOPS else x
-        picked = lattice.sample(rows, hidden, columns, starts, held)
+        picked = lattice.sampler(rows, hidden, columns, starts, held)()
         return x, drift, hidden, moves.dense(SIZE), own, picked
 
     agree(compute)

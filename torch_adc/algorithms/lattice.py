@@ -1,3 +1,5 @@
+from collections.abc import Callable
+
 import numpy as np
 import torch
 
@@ -49,11 +51,12 @@ class LatticeADC(Algorithm):
 
     def before_update(self, nodes: Nodes) -> None:
         picked = nodes.scratch["picked"] = control.sampling(nodes.offsets.tobytes())
-        nodes.scratch["before"] = _sample(nodes, picked)
+        nodes.scratch["before"] = _sampler(nodes, picked)()
 
     def step(self, nodes: Nodes) -> None:
         picked, weights, dial = nodes.scratch["picked"], nodes.weights, self.coarseness
-        z, heard = _sample(nodes, picked), _move_estimates(nodes)
+        sample = _sampler(nodes, picked)
+        z, heard = sample(), _move_estimates(nodes)
         if not nodes.scalars:
             nodes.scalars.update(control.start(len(z), picked, dial)._asdict())
         state, rates = control.State(**nodes.scalars), nodes.rates
@@ -77,7 +80,7 @@ class LatticeADC(Algorithm):
             moves = lattice.advance(_parameters(nodes), nodes.offsets, *buffers, plan)
         except NotFinite as error:
             nodes.refuse(error.row, error.column)
-        typical_grid = control.remember(state, picked, _sample(nodes, picked) - z)
+        typical_grid = control.remember(state, picked, sample() - z)
         nodes.send_symbols(moves, ours.as_floats(), amplification=1 / typical_grid)
 
 
@@ -91,10 +94,10 @@ def _parameters(nodes: Nodes) -> Rows:
     return nodes.x if addresses is None else Scattered(addresses, nodes.offsets)
 
 
-def _sample(nodes: Nodes, picked: control.Sampling) -> Array:
-    """z at the picked columns."""
+def _sampler(nodes: Nodes, picked: control.Sampling) -> Callable[[], Array]:
+    """What reads z at the picked columns, during this call of the rule."""
     x, hidden = _parameters(nodes), _hidden(nodes)
-    return lattice.sample(x, hidden, picked.columns, picked.starts, nodes.estimates)
+    return lattice.sampler(x, hidden, picked.columns, picked.starts, nodes.estimates)
 
 
 def _move_estimates(nodes: Nodes) -> control.Choices:

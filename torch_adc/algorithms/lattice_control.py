@@ -98,6 +98,7 @@ def start(nodes: int, picked: Sampling, coarseness: float) -> State:
     )
 
 
+@functools.lru_cache(maxsize=16)
 def mixing_rate(coarseness: float, smallest_eigenvalue: float) -> float:
     return min(
         MIXING / max(1, coarseness) ** 0.5, STABLE / max(round(1 - smallest_eigenvalue, 3), 1)

@@ -1,5 +1,7 @@
 """LatticeADC's work on every parameter: mixing and choosing what to send, and applying it."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -200,11 +202,12 @@ def _sample_loop(x: Scattered, hidden: Array, columns: Array, starts: Array, lik
     return out
 
 
-def sample(
+def sampler(
     x: Rows, hidden: torch.Tensor, columns: Array, starts: Array, held: torch.Tensor
-) -> Array:
-    """(x + h)[:, columns] in float64. Tensor t has `columns[starts[t]:starts[t + 1]]`."""
+) -> Callable[[], Array]:
+    """Reads (x + h)[:, columns] in float64. Tensor t has `columns[starts[t]:starts[t + 1]]`."""
     if isinstance(x, Scattered):
-        return _sample_loop(x, hidden.view(torch.int16).numpy(), columns, starts, held.numpy())
-    picked = torch.from_numpy(columns).to(x.device)
-    return (x.index_select(1, picked).double() + hidden.index_select(1, picked)).cpu().numpy()
+        bits = hidden.view(torch.int16).numpy()
+        return partial(_sample_loop, x, bits, columns, starts, held.numpy())
+    at = torch.from_numpy(columns).to(x.device)
+    return lambda: (x.index_select(1, at).double() + hidden.index_select(1, at)).cpu().numpy()

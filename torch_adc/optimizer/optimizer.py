@@ -187,7 +187,8 @@ class DecentralizedOptimizer(Optimizer, Joinable):
     @interrupts.held
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step the base optimizer, mix in the neighbours' last messages, and start sending ours."""
-        if not self._base.state and callers.is_within(_MAKES_STATE, depth=10):
+        at_rest = not self._base.state and not self._base.param_groups[0].get("lr")
+        if at_rest and callers.is_within(_MAKES_STATE, depth=10):
             return self._base.step()
         if self._guard:
             self._guard.check()

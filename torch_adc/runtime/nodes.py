@@ -159,4 +159,6 @@ class LiveNodes(Nodes):
                 f"need a {kind} tensor of shape {tuple(shape)}, not {tuple(tensor.shape)}: "
                 "nodes.x is local and nodes.estimates is held; nodes.own() makes it local"
             )
-        return tensor.to(self._state.estimates).contiguous()
+        like = self._state.estimates
+        alike = tensor.dtype is like.dtype and tensor.is_cpu and like.is_cpu
+        return (tensor if alike else tensor.to(like)).contiguous()

@@ -34,7 +34,10 @@ def section(data: Bytes, *, code: bool) -> list[Bytes]:
         frame = memoryview(_zstd.compress(data))[len(_MAGIC) :]
         if len(frame) < len(data):
             data, coded = frame, True
-    rest, prefix = 2 * len(data) + coded, bytearray()
+    rest = 2 * len(data) + coded
+    if rest < 128:
+        return [rest.to_bytes(), data]
+    prefix = bytearray()
     while rest >= 128:
         prefix.append(rest & 127 | 128)
         rest >>= 7

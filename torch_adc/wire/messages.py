@@ -31,7 +31,7 @@ def float_limit(size: int) -> int:
 
 
 def encode(payload: Payload, size: int, first_sender: int, sequence: int) -> list[bytes]:
-    """One message for each row of the payload."""
+    """One message for each row of the payload. A simulation may have thousands, all tiny."""
     symbols, floats = payload.symbols, payload.floats
     assert not isinstance(symbols, Packed)
     flags, gain, sequence = 0, b"", sequence % _WRAP
@@ -42,30 +42,33 @@ def encode(payload: Payload, size: int, first_sender: int, sequence: int) -> lis
         flags |= _FLOATS_IN_SPANS * (payload.narrowed is not None)
     if symbols is None:
         assert floats is not None
-        streams, cuts = memoryview(b""), [[0, 0, 0]] * len(floats)
+        streams, cuts = memoryview(b""), [[0] * len(floats)] * 3
     else:
         flags |= _HAS_SYMBOLS
-        sparse = isinstance(symbols, Sparse)
-        out, table = packing.pack_sparse(symbols, size) if sparse else packing.pack_dense(symbols)  # type: ignore[arg-type]
-        streams, cuts = out.data, table.tolist()
+        if isinstance(symbols, Sparse):
+            out, table = packing.pack_sparse(symbols, size)
+        else:
+            out, table = packing.pack_dense(symbols)
+        streams, cuts = out.data, table.T.tolist()  # a list a row would wake the garbage collector
 
-    messages = []
-    for row, (a, b, c) in enumerate(cuts):
-        coded = c - a >= WORTH_CODING
-        exact = payload.exact[row] if payload.exact else []
-        its_flags = flags | _IN_SECTIONS * coded | _HAS_EXACT * bool(exact)
-        header = _HEADER.pack(VERSION, its_flags, first_sender + row, sequence, size)
-        pieces: list[Bytes] = [header, gain]
-        if exact:
-            pieces += section(spans.encode(exact), code=False)
-        if payload.narrowed is not None:
-            pieces += section(spans.encode(payload.narrowed[row]), code=False)
+    messages, exact, narrowed = [], payload.exact, payload.narrowed
+    for row, (start, middle, end) in enumerate(zip(*cuts, strict=True)):
+        its_flags = flags
+        pieces: list[Bytes] = [b"", gain]
+        if exact and exact[row]:
+            its_flags |= _HAS_EXACT
+            pieces += section(spans.encode(exact[row]), code=False)
+        if narrowed:
+            pieces += section(spans.encode(narrowed[row]), code=False)
         elif floats is not None:  # floats alone are the uncompressed baseline, and stay as they are
             pieces += section(floats[row].tobytes(), code=symbols is not None)
-        if coded:
-            pieces += section(streams[a:b], code=True) + section(streams[b:c], code=True)
+        if end - start < WORTH_CODING:
+            pieces.append(streams[start:end])
         else:
-            pieces.append(streams[a:c])
+            its_flags |= _IN_SECTIONS
+            pieces += section(streams[start:middle], code=True)
+            pieces += section(streams[middle:end], code=True)
+        pieces[0] = _HEADER.pack(VERSION, its_flags, first_sender + row, sequence, size)
         body = b"".join(pieces)
         messages.append(body + _CHECKSUM.pack(zlib.crc32(body)))
     return messages
