@@ -1,0 +1,84 @@
+"""A second transport, between the threads of one process. It shows that the interface suffices."""
+
+import queue
+import threading
+import time
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+
+from torch_adc.transport import Rendezvous, Transport
+
+LIMIT = 60  # seconds
+
+
+class Pipe(queue.SimpleQueue):
+    closed = False
+
+
+class ThreadTransport(Transport):
+    bytes_sent = 0
+
+    def __init__(self, outgoing, incoming):
+        self.outgoing, self.incoming = outgoing, incoming
+        self.heard, self.readers = dict.fromkeys(incoming, time.monotonic()), {}
+        self.sending = threading.Lock()
+
+    def start(self, listener):
+        def read(peer):
+            for kind, data in iter(self.incoming[peer].get, None):
+                self.heard[peer] = time.monotonic()
+                listener.on_message(peer, kind, data)
+            listener.on_end(peer)
+
+        for peer in self.incoming:
+            self.readers[peer] = threading.Thread(target=read, args=[peer], daemon=True)
+            self.readers[peer].start()
+
+    def send(self, peer, kind, data):
+        if self.outgoing[peer].closed:
+            return False
+        with self.sending:
+            self.bytes_sent += len(data)
+            self.outgoing[peer].put((kind, data))
+        return True
+
+    def heard_at(self, peer):
+        return self.heard[peer]
+
+    def hang_up(self, peer, grace=0.0):
+        for pipe in self.outgoing[peer], self.incoming[peer]:
+            pipe.closed = True
+            pipe.put(None)
+        self.readers[peer].join(LIMIT)
+
+
+class ThreadRendezvous(Rendezvous):
+    bytes_sent = 0
+
+    def __init__(self, rank, board, barrier, pipes):
+        self.rank, self.size = rank, len(board)
+        self.board, self.barrier, self.pipes = board, barrier, pipes
+
+    def gather(self, data):
+        self.board[self.rank] = data
+        self.barrier.wait()
+        gathered = list(self.board)
+        self.barrier.wait()
+        return gathered
+
+    def connect(self, bursts, timeout):
+        outgoing = {peer: Pipe() for peer in bursts}
+        self.pipes[self.rank] = outgoing
+        self.barrier.wait()
+        incoming = {peer: self.pipes[peer][self.rank] for peer in bursts}
+        self.barrier.wait()
+        return ThreadTransport(outgoing, incoming)
+
+
+def on_threads(function, size, *arguments):
+    """`function(rendezvous, *arguments)` of each rank."""
+    shared = [b""] * size, threading.Barrier(size, timeout=LIMIT), defaultdict(dict)
+    with ThreadPoolExecutor(size) as pool:
+        ranks = [ThreadRendezvous(rank, *shared) for rank in range(size)]
+        futures = [pool.submit(function, rank, *arguments) for rank in ranks]
+        return [future.result(LIMIT) for future in futures]

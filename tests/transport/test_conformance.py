@@ -1,0 +1,194 @@
+"""The conformance suite of transports. A new one joins with a row in `TRANSPORTS`."""
+
+import copy
+import queue
+import threading
+import time
+from collections import defaultdict
+from datetime import timedelta
+
+import pytest
+import torch
+
+from tests.support.jobs import RULES, build, flat, mlp, same, set_gradients, train
+from tests.support.processes import launch
+from tests.support.threads import on_threads
+from torch_adc.optimizer.base import TorchBase
+from torch_adc.runtime import averaging, startup, statistics, step
+from torch_adc.runtime.options import Options
+from torch_adc.transport import gloo
+
+PATIENCE = timedelta(seconds=30)
+ENDED = "ended"
+
+
+def in_a_process(rank, function, *arguments):
+    return function(gloo.rendezvous(None, torch.device("cpu")), *arguments)
+
+
+def on_gloo(function, size, *arguments):
+    return launch(in_a_process, size, function, *arguments)
+
+
+# Each runs `function(rendezvous, *arguments)` on so many ranks, and returns their results.
+TRANSPORTS = [
+    pytest.param(on_gloo, marks=pytest.mark.processes),
+    on_threads,
+]
+pytestmark = pytest.mark.parametrize("run", TRANSPORTS)
+
+
+class Heard:
+    """A listener, and the links of one rank to all the others."""
+
+    def __init__(self, world, started=True):
+        self.peers = [peer for peer in range(world.size) if peer != world.rank]
+        self.events = {peer: queue.SimpleQueue() for peer in self.peers}
+        self.world, self.transport = world, world.connect(dict.fromkeys(self.peers, 1), PATIENCE)
+        if started:
+            self.transport.start(self)
+
+    def on_message(self, peer, kind, data):
+        self.events[peer].put((kind, data))
+
+    def on_end(self, peer):
+        self.events[peer].put(ENDED)
+
+    def next(self, peer):
+        return self.events[peer].get(timeout=PATIENCE.seconds)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, error, *_):
+        if not error:
+            self.world.gather(b"")
+        for peer in self.peers:
+            self.transport.hang_up(peer)
+
+
+def gathering(world):
+    return world.rank, world.size, world.gather(b"x" * world.rank), world.gather(b"")
+
+
+def test_ranks_gather_bytes_of_any_length(run):
+    assert run(gathering, 3) == [(rank, 3, [b"", b"x", b"xx"], [b""] * 3) for rank in range(3)]
+
+
+def messages(sender, receiver):
+    sizes = [0, 1, 2**17 - 1, 2**17, 2**17 + 1, 3_000_000, 0, *range(50)]
+    return [
+        (255 - i, bytes([sender, receiver, i]) * (n // 3) + bytes(n % 3))
+        for i, n in enumerate(sizes)
+    ]
+
+
+def exchanging(world):
+    with Heard(world) as heard:
+        began, transport = time.monotonic(), heard.transport
+        sent = [(peer, *message) for peer in heard.peers for message in messages(world.rank, peer)]
+        world.gather(b"")
+        assert all(transport.send(*each) for each in sent)
+        for peer in heard.peers:
+            assert all(heard.next(peer) == message for message in messages(peer, world.rank))
+            assert began < transport.heard_at(peer) <= time.monotonic()
+        return transport.bytes_sent / sum(len(data) for _, _, data in sent)
+
+
+def test_messages_arrive_whole_in_order_and_counted(run):
+    assert all(1 <= overhead < 1.01 for overhead in run(exchanging, 3))
+
+
+def starting_late(world):
+    with Heard(world, started=world.rank == 0) as heard:
+        if world.rank == 0:
+            heard.transport.send(1, 7, bytes(20_000_000))
+        world.gather(b"")  # so the send has returned, although nobody reads
+        if world.rank == 1:
+            heard.transport.start(heard)
+            return heard.next(0) == (7, bytes(20_000_000))
+        return True
+
+
+def test_sending_waits_for_nobody_and_loses_nothing(run):
+    assert run(starting_late, 2) == [True, True]
+
+
+def from_several_threads(world):
+    with Heard(world) as heard:
+
+        def send(kind):
+            for number in range(20):
+                heard.transport.send(1 - world.rank, kind, bytes([number]) * 200_000)
+
+        senders = [threading.Thread(target=send, args=[kind]) for kind in range(3)]
+        for thread in senders:
+            thread.start()
+        found = defaultdict(list)
+        for _ in range(60):
+            kind, data = heard.next(1 - world.rank)
+            found[kind].append(set(data))
+        for thread in senders:
+            thread.join()
+        return dict(found)
+
+
+def test_threads_that_send_at_once_do_not_mix_their_messages(run):
+    expected = {kind: [{number} for number in range(20)] for kind in range(3)}
+    assert run(from_several_threads, 2) == [expected, expected]
+
+
+def hanging_up(world):
+    with Heard(world) as heard:
+        transport, seen = heard.transport, []
+        if world.rank == 0:
+            transport.send(1, 1, b"last words")
+            transport.hang_up(1, grace=10)
+        if world.rank < 2:
+            seen = [heard.next(1 - world.rank) for _ in range(1 + world.rank)]
+            seen.append(transport.send(1 - world.rank, 1, b"too late"))
+            transport.send(2, 1, b"still here")
+        else:
+            seen = [heard.next(peer) for peer in range(2)]
+        return seen
+
+
+def test_both_ends_learn_of_a_hang_up_and_other_links_stand(run):
+    assert run(hanging_up, 3) == [
+        [ENDED, False],
+        [(1, b"last words"), ENDED, False],
+        [(1, b"still here")] * 2,
+    ]
+
+
+def training(world, model, rule):
+    model, (algorithm, compressor) = copy.deepcopy(model), RULES[rule]
+    base = torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9)
+    options = Options(
+        topology="ring",
+        algorithm=algorithm,
+        compressor=compressor,
+        seed=0,
+        sync_init=True,
+        timeout=PATIENCE,
+        on_peer_failure="raise",
+    )
+    job = startup.start(model, TorchBase(base, None, False), world, options)
+    for number in range(6):
+        set_gradients(model, world.rank, number)
+        step.before_update(job)
+        base.step()
+        step.gossip(job)
+    result = flat([model]), statistics.stats(job).bytes_sent, averaging.consensus_error(job)
+    job.close()
+    return result
+
+
+@pytest.mark.parametrize("rule", ["lattice", "lead"])
+def test_a_job_over_it_ends_as_the_simulation_does(run, rule):
+    replicas, optimizer = build(4, rule)
+    x = train(replicas, optimizer, 6)
+    ends, sent, errors = zip(*run(training, 4, mlp(), rule), strict=True)
+    same(torch.cat(ends), x)
+    assert sum(sent) == optimizer.stats().bytes_sent
+    assert errors == pytest.approx([optimizer.consensus_error()] * 4)
