@@ -204,18 +204,3 @@ def test_small_gamma_warns():
 def test_bad_settings_are_shown(make, text):
     with pytest.raises(ValueError, match=text):
         make()
-
-
-@pytest.mark.parametrize(
-    ("step", "text"),
-    [
-        (lambda nodes: nodes.receive(), "nothing was sent"),
-        (lambda nodes: [nodes.send(nodes.x), nodes.send(nodes.x)], "still in flight"),
-        (lambda nodes: nodes.send(nodes.x[:, :3]), "local tensor of shape"),
-        (lambda nodes: nodes.pull(nodes.x[:1]), "held tensor of shape"),
-    ],
-)
-def test_mistakes_in_a_custom_rule_are_explained(step, text):
-    rule = type("Mistaken", (torch_adc.Algorithm,), {"step": staticmethod(step)})()
-    with pytest.raises((RuntimeError, ValueError), match=text):
-        build(2, algorithm=rule)[1].step()

@@ -1,0 +1,115 @@
+"""A user has all that the built-in rules have."""
+
+import ast
+import re
+
+import numpy as np
+import pytest
+import torch
+
+import torch_adc
+from tests.support.jobs import build, mlp, same, train
+from tests.support.processes import ROOT, launch
+from torch_adc import algorithms, load_checkpoint, save_checkpoint
+
+MEMBERS = {name for name in vars(algorithms.Nodes) if not name.startswith("_")}
+
+
+def test_the_manual_has_every_member_of_the_interface():
+    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/extending.md").read_text(), re.MULTILINE)
+    hooks = {name for name in vars(torch_adc.Algorithm) if not name.startswith("_")}
+    assert set(re.findall(r"`(\w+)", " ".join(rows))) == MEMBERS | hooks | {"nodes"}
+
+
+def test_the_built_in_rules_use_nothing_else():
+    used = {
+        node.attr
+        for path in (ROOT / "torch_adc/algorithms").glob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value) == "nodes"
+    }
+    assert used == MEMBERS  # and nothing is exported that no rule needs
+
+
+class OwnGrid(torch_adc.Algorithm):
+    """Plain torch, with a grid that follows each node's updates."""
+
+    def before_update(self, nodes):
+        nodes.scratch["x"] = nodes.x.clone()
+
+    def step(self, nodes):
+        size = nodes.scalars.setdefault("size", np.zeros(len(nodes.x)))
+        size += 0.5 * ((nodes.x - nodes.scratch["x"]).abs().amax(1).numpy() - size)
+        for rows, symbols, floats in nodes.receive_symbols() if nodes.in_flight else ():
+            nodes.estimates[rows] += torch.from_numpy(symbols.dense(nodes.offsets[-1]) * floats)
+        nodes.x += 0.5 * nodes.pull(nodes.estimates)
+        grid = nodes.x.new_tensor(size[:, None] / 4)
+        nodes.send_symbols(((nodes.x - nodes.own(nodes.estimates)) / grid).round().long(), grid)
+
+
+class Silent(torch_adc.Algorithm):
+    def step(self, nodes):
+        pass
+
+
+def with_own_symbols(rank, nodes, folder):
+    job, resumed = (build(nodes, algorithm=OwnGrid()) for _ in range(2))
+    train(*job, 10)
+    save_checkpoint(folder, job[1])
+    load_checkpoint(folder, resumed[1])
+    same(x := train(*resumed, 10), train(*job, 10))
+    return x, job[1].stats().compression_ratio, job[1].consensus_error()
+
+
+def test_a_rule_with_its_own_rounding_mixes_resumes_and_runs_on_processes(tmp_path):
+    x, ratio, error = with_own_symbols(0, 3, tmp_path)
+    alone = train(*build(3, algorithm=Silent()), 20)
+    assert ratio > 6 and error < 0.5 * (alone - alone.mean(0)).norm()
+    same(torch.cat([end for end, _, _ in launch(with_own_symbols, 3, 1, tmp_path / "real")]), x)
+
+
+def csr(starts, columns, values):
+    return lambda nodes: nodes.send_symbols(tuple(map(np.array, (starts, columns, values))))
+
+
+@pytest.mark.parametrize(
+    ("step", "text"),
+    [
+        (lambda nodes: nodes.receive(), "nothing was sent"),
+        (lambda nodes: nodes.receive_symbols(), "nothing was sent"),
+        (lambda nodes: [nodes.send(nodes.x), nodes.send(nodes.x)], "still in flight"),
+        (lambda nodes: nodes.send(nodes.x[:, :3]), "local tensor of shape"),
+        (lambda nodes: nodes.pull(nodes.x[:1]), "held tensor of shape"),
+        (lambda nodes: nodes.send_symbols(nodes.x), "integer tensor"),
+        (lambda nodes: nodes.send_symbols(nodes.x.long()[:1]), "integer tensor"),
+        (lambda nodes: nodes.send_symbols(nodes.x.long(), nodes.x / 0), "all finite"),
+        (lambda nodes: nodes.send_symbols(nodes.x.long(), np.ones(2)), "2 rows"),
+        (lambda nodes: nodes.refuse(1, 280), r"node 1 .* parameter 0\.bias"),
+        (csr([0, 1], [0], [1]), "in order"),
+        (csr([0, 5, 1], [0], [1]), "in order"),
+        (csr([0, 2, 2], [3, 3], [1, 1]), "in order"),
+        (csr([0, 1, 1], [-1], [1]), "in order"),
+        (csr([0, 1, 1], [2**32], [1]), "in order"),
+        (csr([0, 1, 1], [0], [0]), "non-zero"),
+        (csr([0, 1, 1], [0], [0.5]), "integer arrays"),
+    ],
+)
+def test_mistakes_in_a_custom_rule_are_explained(step, text):
+    rule = type("Mistaken", (torch_adc.Algorithm,), {"step": staticmethod(step)})()
+    with pytest.raises((RuntimeError, ValueError, FloatingPointError), match=text):
+        build(2, algorithm=rule)[1].step()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_addresses_are_offered_only_where_they_can_be_trusted(dtype):
+    seen = []
+
+    def step(nodes):
+        seen.extend([nodes.addresses, nodes.x, nodes.addresses])
+
+    rule = type("Looking", (torch_adc.Algorithm,), {"step": staticmethod(step)})()
+    replicas, optimizer = build(2, model=mlp(dtype), algorithm=rule)
+    optimizer.step()
+    places = [[p.data_ptr() for p in replica.parameters()] for replica in replicas]
+    assert seen[0].tolist() == places if dtype == torch.float32 else seen[0] is None
+    assert seen[2] is None
