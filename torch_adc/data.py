@@ -36,6 +36,7 @@ def partition(
             batches. If false, shard sizes may differ by one.
 
     Example:
+        >>> from torch_adc.data import partition
         >>> [len(shard) for shard in partition(range(10), 3)]
         [3, 3, 3]
     """

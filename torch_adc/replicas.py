@@ -25,7 +25,7 @@ _Table = dict[str, list[Tensor]]
 
 
 class Replicas(NodeList):
-    """Independent copies of a model, one for each node of this process."""
+    """An `nn.ModuleList` of independent copies of a model, one for each node of this process."""
 
     _looping: frozenset[bool] = frozenset()  # the values of `training` for which vmap has failed
 
@@ -156,7 +156,9 @@ def replicate(model: nn.Module, n: int) -> Replicas:
     """Make n independent copies of `model`, which is itself left out of training.
 
     Example:
-        >>> replicas = replicate(nn.Linear(3, 2), 4)
+        >>> import torch
+        >>> from torch_adc import replicate
+        >>> replicas = replicate(torch.nn.Linear(3, 2), 4)
         >>> replicas(torch.zeros(4, 16, 3)).shape
         torch.Size([4, 16, 2])
     """

@@ -9,12 +9,12 @@ import signal
 from functools import partial
 
 import pytest
-import torch
 
 import torch_adc
+from docs import make_api
 from tests.support.processes import ROOT, launch
 
-PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")])
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 
 
 def after_diff(code):
@@ -56,14 +56,23 @@ def test_snippets_train(page, tmp_path, monkeypatch, request):
         assert run_page(0, page, tmp_path)
 
 
-def test_docstring_examples():
-    names = [module.name for module in pkgutil.walk_packages(torch_adc.__path__, "torch_adc.")]
-    results = [
-        doctest.testmod(importlib.import_module(name), extraglobs={"torch": torch})
-        for name in names
-    ]
-    assert sum(result.attempted for result in results) > 10
-    assert not any(result.failed for result in results)
+MODULES = [module.name for module in pkgutil.walk_packages(torch_adc.__path__, "torch_adc.")]
+EXAMPLES = {
+    test.name.rpartition(".")[2]: test
+    for name in MODULES
+    for test in doctest.DocTestFinder().find(importlib.import_module(name), globs={})
+    if test.examples
+}
+
+
+@pytest.mark.parametrize("name", sorted(EXAMPLES))
+def test_docstring_examples(name):
+    assert not doctest.DocTestRunner().run(EXAMPLES[name]).failed
+
+
+def test_every_rule_and_compressor_has_an_example():
+    names = {*torch_adc.algorithms.__all__, *torch_adc.compressors.__all__}
+    assert names - set(EXAMPLES) == {"Algorithm", "Compressor", "Nodes"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -72,7 +81,11 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_reference_names_everything_public():
-    text = (ROOT / "docs" / "api.md").read_text()
-    modules = torch_adc, torch_adc.algorithms, torch_adc.compressors, torch_adc.data
-    assert [name for module in modules for name in module.__all__ if name not in text] == []
+def test_the_reference_is_made_from_the_docstrings():
+    assert make_api.PAGE.read_text(encoding="utf-8") == make_api.page(), "run `make docs`"
+
+
+def test_the_architecture_page_names_files_that_exist():
+    paths = re.findall(r"`([\w/]+(?:\.py|/))`", (ROOT / "docs/architecture.md").read_text())
+    assert len(paths) > 30
+    assert [path for path in paths if not (ROOT / "torch_adc" / path).exists()] == []

@@ -22,6 +22,21 @@ class ADC(Algorithm):
     Args:
         gamma: the exponent γ. Convergence is proved above 1/2, and is no faster above 1.
 
+    Example:
+        >>> import torch, torch_adc
+        >>> from torch_adc.algorithms import ADC
+        >>> nodes = torch_adc.replicate(torch.nn.ParameterList([torch.zeros(1000)]), 4)
+        >>> base = torch.optim.SGD(nodes.parameters(), lr=0.02)
+        >>> optimizer = torch_adc.DecentralizedOptimizer(nodes, base, algorithm=ADC())
+        >>> for _ in range(300):
+        ...     for i, node in enumerate(nodes):
+        ...         node[0].grad = node[0].detach() - i  # the optimum is their mean, 1.5
+        ...     optimizer.step()
+        >>> [round(node[0].mean().item(), 1) for node in nodes]
+        [1.5, 1.5, 1.5, 1.5]
+        >>> optimizer.stats().compression_ratio > 10
+        True
+
     Zhang, Liu, Zhu and Bentley, "Compressed Distributed Gradient Descent", Algorithm 2.
     """
 

@@ -11,6 +11,7 @@ class Algorithm:
     """An update rule. It holds settings only: what changes in training lives in `Nodes`."""
 
     def default_compressor(self) -> Compressor:
+        """The compressor to use if the user names none."""
         return RandomRounding()
 
     def check(self, compressor: Compressor) -> None:

@@ -15,6 +15,21 @@ class CHOCO(Algorithm):
     Args:
         consensus_step: η. It needs tuning, and must shrink as compression gets harsher.
 
+    Example:
+        >>> import torch, torch_adc
+        >>> from torch_adc.algorithms import CHOCO
+        >>> nodes = torch_adc.replicate(torch.nn.ParameterList([torch.zeros(1000)]), 4)
+        >>> base = torch.optim.SGD(nodes.parameters(), lr=0.01)
+        >>> optimizer = torch_adc.DecentralizedOptimizer(nodes, base, algorithm=CHOCO(0.5))
+        >>> for _ in range(400):
+        ...     for i, node in enumerate(nodes):
+        ...         node[0].grad = node[0].detach() - i  # the optimum is their mean, 1.5
+        ...     optimizer.step()
+        >>> [round(node[0].mean().item(), 1) for node in nodes]
+        [1.4, 1.5, 1.5, 1.5]
+        >>> optimizer.stats().compression_ratio > 20
+        True
+
     Koloskova, Lin, Stich and Jaggi, "Decentralized Deep Learning with Arbitrary Communication
     Compression", in the order of their code, which lets the message overlap the next gradient.
     """

@@ -11,6 +11,19 @@ class DGD(Algorithm):
 
     Args:
         rounds: t. Only the first round travels during forward and backward.
+
+    Example:
+        >>> import torch, torch_adc
+        >>> from torch_adc.algorithms import DGD
+        >>> nodes = torch_adc.replicate(torch.nn.ParameterList([torch.zeros(1000)]), 4)
+        >>> base = torch.optim.SGD(nodes.parameters(), lr=0.1)
+        >>> optimizer = torch_adc.DecentralizedOptimizer(nodes, base, algorithm=DGD())
+        >>> for _ in range(100):
+        ...     for i, node in enumerate(nodes):
+        ...         node[0].grad = node[0].detach() - i  # the optimum is their mean, 1.5
+        ...     optimizer.step()
+        >>> [round(node[0].mean().item(), 1) for node in nodes]  # a large rate keeps them apart
+        [1.3, 1.4, 1.6, 1.7]
     """
 
     def __init__(self, rounds: int = 1) -> None:

@@ -10,6 +10,19 @@ class ECD(Algorithm):
         z_t = (1 − t/2) x_{t−1} + (t/2) x_t
         x̂_t = (1 − 2/t) x̂_{t−1} + (2/t) C(z_t)
 
+    Example:
+        >>> import torch, torch_adc
+        >>> from torch_adc.algorithms import ECD
+        >>> nodes = torch_adc.replicate(torch.nn.ParameterList([torch.zeros(1000)]), 4)
+        >>> base = torch.optim.SGD(nodes.parameters(), lr=0.02)
+        >>> optimizer = torch_adc.DecentralizedOptimizer(nodes, base, algorithm=ECD())
+        >>> for _ in range(300):
+        ...     for i, node in enumerate(nodes):
+        ...         node[0].grad = node[0].detach() - i  # the optimum is their mean, 1.5
+        ...     optimizer.step()
+        >>> [round(node[0].mean().item(), 1) for node in nodes]
+        [1.5, 1.5, 1.5, 1.5]
+
     Tang, Gan, Zhang, Zhang and Liu, "Communication Compression for Decentralized Training",
     arXiv:1803.06443, where it is ECD-PSGD. As there, the starting point is x_1.
     """

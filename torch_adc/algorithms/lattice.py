@@ -33,6 +33,21 @@ class LatticeADC(Algorithm):
     Args:
         coarseness: the dial. Larger sends fewer bytes and loses accuracy; 0.5 to 4 is useful.
         drift_correction: turn off only to study its effect, as skewed data needs it.
+
+    Example:
+        >>> import torch, torch_adc
+        >>> from torch_adc.algorithms import LatticeADC
+        >>> nodes = torch_adc.replicate(torch.nn.ParameterList([torch.zeros(1000)]), 4)
+        >>> base = torch.optim.SGD(nodes.parameters(), lr=0.02)
+        >>> optimizer = torch_adc.DecentralizedOptimizer(nodes, base, algorithm=LatticeADC(0.1))
+        >>> for _ in range(300):
+        ...     for i, node in enumerate(nodes):
+        ...         node[0].grad = node[0].detach() - i  # the optimum is their mean, 1.5
+        ...     optimizer.step()
+        >>> [round(node[0].mean().item(), 1) for node in nodes]
+        [1.5, 1.5, 1.5, 1.5]
+        >>> optimizer.stats().compression_ratio > 50
+        True
     """
 
     def __init__(self, coarseness: float = 1.0, drift_correction: bool = True) -> None:

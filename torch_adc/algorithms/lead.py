@@ -36,6 +36,19 @@ class LEAD(Algorithm):
         dual_step: γ.
         estimate_step: α, lowered to 1 / (1 + ω) if that is less; ω is the compressor's variance.
 
+    Example:
+        >>> import torch, torch_adc
+        >>> from torch_adc.algorithms import LEAD
+        >>> nodes = torch_adc.replicate(torch.nn.ParameterList([torch.zeros(1000)]), 4)
+        >>> base = torch.optim.SGD(nodes.parameters(), lr=0.1)
+        >>> optimizer = torch_adc.DecentralizedOptimizer(nodes, base, algorithm=LEAD())
+        >>> for _ in range(150):
+        ...     for i, node in enumerate(nodes):
+        ...         node[0].grad = node[0].detach() - i  # the optimum is their mean, 1.5
+        ...     optimizer.step()
+        >>> [round(node[0].mean().item(), 4) for node in nodes]
+        [1.5, 1.5, 1.5, 1.5]
+
     Liu, Li, Wang, Tang and Yan, "Linear Convergent Decentralized Optimization with Compression".
     """
 

@@ -15,6 +15,19 @@ class QDGD(Algorithm):
     Args:
         consensus_step: ε.
 
+    Example:
+        >>> import torch, torch_adc
+        >>> from torch_adc.algorithms import QDGD
+        >>> nodes = torch_adc.replicate(torch.nn.ParameterList([torch.zeros(1000)]), 4)
+        >>> base = torch.optim.SGD(nodes.parameters(), lr=0.01)
+        >>> optimizer = torch_adc.DecentralizedOptimizer(nodes, base, algorithm=QDGD(0.3))
+        >>> for _ in range(600):
+        ...     for i, node in enumerate(nodes):
+        ...         node[0].grad = node[0].detach() - i  # the optimum is their mean, 1.5
+        ...     optimizer.step()
+        >>> [round(node[0].mean().item(), 1) for node in nodes]
+        [1.4, 1.5, 1.5, 1.6]
+
     Reisizadeh, Mokhtari, Hassani and Pedarsani, "An Exact Quantized Decentralized Gradient Descent
     Algorithm", arXiv:1806.11536.
     """

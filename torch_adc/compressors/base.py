@@ -15,7 +15,8 @@ class Compressor(nn.Module):
     """Turns a vector into integer symbols and a few floats, which the library packs and sends.
 
     A subclass sets `unbiased` and `error_bound`, and defines `encode` and `decode`. It keeps no
-    state between calls: one instance serves all the nodes of a process.
+    state between calls: one instance serves all the nodes of a process. It is an `nn.Module`,
+    and `compressor(z, generator=None)` returns C(z).
 
     Attributes:
         unbiased: whether E[C(z)] = z.
@@ -67,7 +68,14 @@ class Compressor(nn.Module):
 
 
 class Identity(Compressor):
-    """No compression: C(z) = z, sent as raw floats in the parameters' own dtypes."""
+    """No compression: C(z) = z, sent as raw floats in the parameters' own dtypes.
+
+    Example:
+        >>> import torch
+        >>> from torch_adc.compressors import Identity
+        >>> Identity()(torch.tensor([0.3, -1.7]))
+        tensor([ 0.3000, -1.7000])
+    """
 
     unbiased = True
     error_bound = "absolute"

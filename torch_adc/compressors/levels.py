@@ -61,6 +61,13 @@ class LowPrecisionQuantizer(_Partition):
     Args:
         levels: increasing numbers, or m for m equal intervals of [0, 1]. Beyond both ends the
             levels go on at the outermost spacing, so nothing is clipped.
+
+    Example:
+        >>> import torch
+        >>> from torch_adc.compressors import LowPrecisionQuantizer
+        >>> draws = LowPrecisionQuantizer([0, 0.25, 1])(torch.full((10_000,), 0.4))
+        >>> draws.unique().tolist(), round(draws.mean().item(), 1)
+        ([0.25, 1.0], 0.4)
     """
 
     def __init__(self, levels: Levels) -> None:
@@ -82,6 +89,13 @@ class QuantizationSparsifier(_Partition):
 
     Args:
         levels: increasing magnitudes, with or without 0, or m for m equal intervals of [0, 1].
+
+    Example:
+        >>> import torch
+        >>> from torch_adc.compressors import QuantizationSparsifier
+        >>> draws = QuantizationSparsifier([0.5, 1, 2])(torch.full((10_000,), -0.7))
+        >>> draws.unique().tolist(), round(draws.mean().item(), 1)
+        ([-1.0, 0.0], -0.7)
     """
 
     def __init__(self, levels: Levels) -> None:

@@ -18,8 +18,11 @@ class RandomRounding(Compressor):
     Each coordinate's variance is at most step² / 4. This is Example 2 of Zhang et al.
 
     Example:
-        >>> RandomRounding(0.5)(torch.tensor([1.5, -2.0]))
-        tensor([ 1.5000, -2.0000])
+        >>> import torch
+        >>> from torch_adc.compressors import RandomRounding
+        >>> draws = RandomRounding(0.5)(torch.full((10_000,), 1.2))
+        >>> draws.unique().tolist(), round(draws.mean().item(), 1)
+        ([1.0, 1.5], 1.2)
     """
 
     unbiased = True

@@ -45,6 +45,12 @@ class QSGD(_Bucketed):
 
     With d values a bucket and s levels, E‖C(z) − z‖² ≤ min(d / s², √d / s)·‖z‖².
     Alistarh et al., "QSGD", NeurIPS 2017.
+
+    Example:
+        >>> import torch
+        >>> from torch_adc.compressors import QSGD
+        >>> QSGD(levels=5)(torch.tensor([3.0, -4.0, 0.0]))  # the norm is 5, so the grid is 1
+        tensor([ 3., -4.,  0.])
     """
 
     def __init__(self, levels: int = 16, bucket: int = 512) -> None:
@@ -64,6 +70,12 @@ class TernGrad(_Bucketed):
 
     With d values a bucket, E‖C(z) − z‖² ≤ (√d − 1) / 2 · ‖z‖².
     Wen et al., "TernGrad", NeurIPS 2017.
+
+    Example:
+        >>> import torch
+        >>> from torch_adc.compressors import TernGrad
+        >>> TernGrad()(torch.linspace(-2, 2, 99)).unique().tolist()
+        [-2.0, 0.0, 2.0]
     """
 
     def __init__(self, bucket: int = 512) -> None:
@@ -77,7 +89,14 @@ class TernGrad(_Bucketed):
 
 
 class Sign(_Bucketed):
-    """One bit a value: its sign, times the mean magnitude of its bucket. Biased."""
+    """One bit a value: its sign, times the mean magnitude of its bucket. Biased.
+
+    Example:
+        >>> import torch
+        >>> from torch_adc.compressors import Sign
+        >>> Sign()(torch.tensor([1.0, -5.0, 3.0]))
+        tensor([ 3., -3.,  3.])
+    """
 
     unbiased = False
 

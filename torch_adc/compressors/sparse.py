@@ -30,6 +30,8 @@ class TopK(_Masked):
     """Keep the share `ratio` of coordinates that are largest in magnitude, at least one. Biased.
 
     Example:
+        >>> import torch
+        >>> from torch_adc.compressors import TopK
         >>> TopK(0.5)(torch.tensor([1.0, -4.0, 3.0, 2.0]))
         tensor([ 0., -4.,  3.,  0.])
     """
@@ -44,6 +46,12 @@ class RandomK(_Masked):
     """Keep k of d coordinates at random, k / d being `ratio`, and multiply them by d / k.
 
     E‖C(z) − z‖² = (d / k − 1)·‖z‖².
+
+    Example:
+        >>> import torch
+        >>> from torch_adc.compressors import RandomK
+        >>> RandomK(0.25)(torch.ones(4)).sort().values
+        tensor([0., 0., 0., 4.])
     """
 
     unbiased = True

@@ -72,10 +72,13 @@ class DecentralizedOptimizer(Optimizer, Joinable):
     With `torch.distributed` initialised, the nodes of all ranks form one graph, numbered in rank
     order, and constructing the optimizer is collective. Without it, the graph is this process.
 
+    It is a `torch.optim.Optimizer`. `param_groups`, `state`, `zero_grad` and hooks are as in any
+    other, and the base optimizer's own members are reached through it.
+
     Args:
         models: this process's node, or several as `Replicas`, a list or a tuple. Never DDP.
         optimizer: the base optimizer, over the parameters of all of `models`.
-        topology: a `Topology`, or anything that its constructor takes.
+        topology: a `Topology`, or a name, graph or matrix as its constructor takes them.
         algorithm: the update rule, by default `ADC()`.
         compressor: by default the algorithm's own.
         seed: for compression noise, which differs between nodes and leaves the global RNG alone.
@@ -87,8 +90,9 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         on_peer_failure: "raise" a `PeerError`, or "continue" without the neighbour.
 
     Example:
-        >>> from torch_adc import replicate
-        >>> replicas = replicate(nn.Linear(4, 1), 3)
+        >>> import torch
+        >>> from torch_adc import DecentralizedOptimizer, replicate
+        >>> replicas = replicate(torch.nn.Linear(4, 1), 3)
         >>> base = torch.optim.SGD(replicas.parameters(), lr=0.1)
         >>> optimizer = DecentralizedOptimizer(replicas, base)
         >>> replicas(torch.randn(3, 8, 4)).square().mean((1, 2)).sum().backward()
@@ -289,7 +293,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
             post_hook(self)
 
     def close(self) -> None:
-        """Finish sending and close the links. Also done at exit. The models stay as they are."""
+        """Finish sending and close the links. Also done by `with`, and at exit."""
         self._job.close()
 
     def __enter__(self) -> Self:

@@ -10,16 +10,20 @@ from .job import Job
 class Stats:
     """A snapshot of this process's nodes. Taking one involves no communication.
 
+    Totals are over those nodes. No count includes the framing of gloo and TCP.
+
     Attributes:
         step: steps taken.
         bytes_sent: the encoded messages of all steps, headers included, counted once for each
-            neighbour that they went to.
+            neighbour that they went to. A copy for a neighbour in the same process counts too, and
+            neighbours in one other process share one transfer.
         bytes_uncompressed: the same messages, had they been the trained parameters as they are.
+        compression_ratio: the quotient of those two.
         max_transmitted: the largest magnitude in the latest messages, as amplified.
         amplification: what the latest messages were amplified by: k^γ for ADC, and for LatticeADC
             one over its typical grid.
         startup_bytes: traffic for starting, resuming and adding parameters, since construction.
-        control_bytes: all other traffic since construction: link framing, signs of life and
+        control_bytes: all other traffic since construction: 5 bytes a frame, signs of life and
             collective calls.
         wait_seconds: time spent waiting for neighbours since construction.
         dropped_nodes: nodes that this process can no longer reach.

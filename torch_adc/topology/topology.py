@@ -16,10 +16,13 @@ class Topology:
     Args:
         graph: "ring", "complete", "star", "torus" or "exponential"; a connected undirected
             networkx graph, whose nodes are numbered in `graph.nodes` order; or the matrix itself.
-            Names and graphs get Metropolis weights.
+            Names and graphs get Metropolis weights. A matrix must not be negative, and must be
+            symmetric and stochastic to within 10⁻⁶.
         nodes: the number of nodes. A name needs it; anything else is checked against it.
+            `len()` gives it back.
 
     Example:
+        >>> from torch_adc import Topology
         >>> ring = Topology("ring", 6)
         >>> ring.neighbors(0), round(ring.spectral_gap, 3)
         ([1, 5], 0.333)
