@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test paper accuracy wall-clock overhead
+.PHONY: demo test test-quick docs paper accuracy wall-clock overhead
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/mnist.py
@@ -11,6 +11,12 @@ test: .venv/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2
+
+test-quick: .venv/dev.installed
+	$(BIN)/pytest -q -n 2 -m "not processes and not slow"
+
+docs: .venv/dev.installed
+	$(BIN)/python docs/make_api.py
 
 paper: .venv/examples.installed
 	$(BIN)/python -m benchmarks.paper

@@ -1,8 +1,11 @@
+import inspect
 import os
 
 import pytest
 import torch
 from hypothesis import settings
+
+from tests.support import processes
 
 os.environ.update(GLOO_SOCKET_IFNAME="lo0" if os.uname().sysname == "Darwin" else "lo")
 os.environ.update(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1", MPLBACKEND="Agg")
@@ -10,6 +13,19 @@ torch.set_num_threads(1)
 
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Marks the tests that call `launch` or `python` themselves. Others have to say so."""
+    for item in items:
+        if {"launch", "python"} & set(inspect.unwrap(item.function).__code__.co_names):
+            item.add_marker(pytest.mark.processes)
+
+
+@pytest.fixture(autouse=True)
+def processes_only_if_marked(request, monkeypatch):
+    monkeypatch.setattr(processes, "allowed", bool(request.node.get_closest_marker("processes")))
 
 
 @pytest.fixture(autouse=True)

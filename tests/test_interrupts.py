@@ -49,6 +49,7 @@ def interrupted_at(line, work):
         signal.signal(signal.SIGINT, previous)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["adc", "lattice", "lead"])
 @pytest.mark.parametrize("done", [0, 2])
 def test_a_step_is_taken_whole_or_not_at_all(rule, done):
@@ -65,6 +66,7 @@ def test_a_step_is_taken_whole_or_not_at_all(rule, done):
     assert outcomes == {done, done + 1}
 
 
+@pytest.mark.slow
 def test_averaged_always_puts_the_models_back():
     replicas, optimizer = build(2)
     x = train(replicas, optimizer, 2)

@@ -7,6 +7,8 @@ import torch_adc
 from tests.support.jobs import Point, flat
 from torch_adc import algorithms, compressors
 
+pytestmark = pytest.mark.slow
+
 # The four-node problem of Zhang et al.: f_i(x) = a_i (x − b_i)², least at 0.06.
 A = torch.tensor([[-4.0], [2], [2], [5]], dtype=torch.float64)
 B = torch.tensor([[0], [0.2], [-0.3], [0.1]], dtype=torch.float64)

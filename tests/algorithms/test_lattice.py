@@ -12,6 +12,7 @@ from tests.support.jobs import Point, build, flat, train
 from torch_adc import algorithms, compressors
 
 
+@pytest.mark.slow
 def test_digits_on_a_hundredth_of_the_bytes():
     exact, _ = learn(digits(), algorithms.DGD())
     accuracy, optimizer = learn(digits(), algorithms.LatticeADC())
@@ -20,6 +21,7 @@ def test_digits_on_a_hundredth_of_the_bytes():
     assert coarse.stats().compression_ratio > 2 * optimizer.stats().compression_ratio > 200
 
 
+@pytest.mark.slow
 def test_skew_is_noticed_and_corrected():
     exact, _ = learn(digits(), algorithms.DGD(), "sorted")
     corrected, optimizer = learn(digits(), algorithms.LatticeADC(), "sorted")
@@ -49,6 +51,7 @@ def noisy_quadratic(steps, nodes=4, schedule=lambda step: 1, size=2000, **option
     return torch.tensor(sent).diff().float(), torch.stack(distances)
 
 
+@pytest.mark.slow
 def test_fifty_thousand_steps_at_a_constant_rate_neither_diverge_nor_grow():
     sent, distances = noisy_quadratic(50_000, nodes=2, size=500, schedule=lambda step: 5)
     assert distances.max() < 1  # where the nodes started

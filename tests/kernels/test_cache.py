@@ -6,6 +6,8 @@ import pytest
 
 from tests.support.processes import ROOT, python
 
+pytestmark = pytest.mark.processes
+
 CALLEE = """
 from .runtime import compiled
 

@@ -215,6 +215,7 @@ def test_a_simulation_can_be_copied(clone):
     same(train(*twin, 3), train(*job, 3))
 
 
+@pytest.mark.slow
 def test_a_compiled_step():
     replicas, optimizer = build(2)
     optimizer.step = torch.compile(optimizer.step, backend="eager")
@@ -315,6 +316,7 @@ def test_ddp_and_zero_are_refused_whenever_they_are_added():
     launch(wrapped_in_ddp, 2)
 
 
+@pytest.mark.slow
 def test_a_base_optimizer_with_a_rate_and_methods_of_its_own(tmp_path):
     from transformers.optimization import Adafactor, AdafactorSchedule
 

@@ -17,6 +17,8 @@ from examples import change_point, mnist_data
 from tests.support.digits import digits
 from tests.support.processes import ROOT, python, torchrun
 
+pytestmark = pytest.mark.slow
+
 MNIST = ROOT / "examples" / "mnist.py"
 
 

@@ -139,6 +139,7 @@ def test_averaged_batch_norm_evaluates_well_and_is_put_back():
     same(dict(replicas.state_dict()), before)
 
 
+@pytest.mark.slow
 def test_resnet18(tmp_path):
     from torchvision.models import resnet18
 
@@ -154,6 +155,7 @@ def test_resnet18(tmp_path):
     assert losses[-1] < losses[0] and optimizer.stats().compression_ratio > 30
 
 
+@pytest.mark.slow
 def test_a_hugging_face_model_trains_saves_and_resumes(tmp_path):
     from transformers import GPT2Config, GPT2LMHeadModel
 

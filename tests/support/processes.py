@@ -15,6 +15,7 @@ from pathlib import Path
 import torch.distributed as dist
 
 ROOT = Path(__file__).parents[2]
+allowed = True  # not in a test that `make test-quick` runs
 _context = multiprocessing.get_context("forkserver")
 _context.set_forkserver_preload(["tests.support.warm"])
 
@@ -31,6 +32,7 @@ def _main(function, rank, size, folder, arguments):
 
 def launch(function, size, *arguments, casualties=(), timeout=120):
     """`function(rank, *arguments)` of each rank, less the ones that are meant to die or freeze."""
+    assert allowed, "mark this test with pytest.mark.processes"
     with tempfile.TemporaryDirectory() as folder:
         ranks = [
             _context.Process(target=_main, args=(function, rank, size, folder, arguments))
@@ -64,6 +66,7 @@ def torchrun(size, *arguments):
 
 def python(*arguments, cwd, env=None, while_running=None, status=0, timeout=200):
     """The output of a Python command, run as a user would."""
+    assert allowed, "mark this test with pytest.mark.processes"
     with tempfile.TemporaryFile("w+") as log:
         process = subprocess.Popen(
             [sys.executable, *map(str, arguments)],

@@ -87,6 +87,7 @@ def test_sparse_spectrum_equals_dense(graph):
     assert spectrum._lanczos(edges) == pytest.approx(spectrum.extremes(edges), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_ten_thousand_nodes_need_no_dense_matrix():
     tracemalloc.start()
     ring = Topology("ring", 10_000)
