@@ -1,0 +1,92 @@
+"""What surrounds mnist.py: its command line, its processes and its data."""
+
+import argparse
+import os
+import shutil
+from pathlib import Path
+
+import mnist_data
+import torch
+import torch.distributed as dist
+from torch.utils.data import TensorDataset
+
+from torch_adc import algorithms
+
+ALGORITHMS = {"adc": algorithms.ADC, "lattice": algorithms.LatticeADC, "dgd": algorithms.DGD}
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text} is too small: pass 1 or more")
+    return int(text)
+
+
+def parse_options(description: str) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawTextHelpFormatter
+    )
+    add = parser.add_argument
+    add(
+        "--data",
+        default="digits",
+        help="digits (bundled), mnist, fashion, or a folder of IDX files",
+    )
+    add("--algorithm", choices=ALGORITHMS, default="adc")
+    add("--topology", choices=["ring", "complete", "star", "torus", "exponential"], default="ring")
+    add("--shards", choices=["iid", "dirichlet", "sorted"], default="iid")
+    add("--nodes", type=positive, help="nodes in each process: 4, or 1 under torchrun")
+    add("--epochs", type=positive, default=15)
+    add("--seed", type=int, default=0)
+    add("--log-dir", type=Path, help="for TensorBoard: runs/mnist-ALGORITHM")
+    add("--checkpoint", type=Path, help="save here after each epoch, and resume from here")
+    return parser.parse_args()
+
+
+def connect() -> None:
+    """`init_process_group("gloo")`, made safe for `torchrun --max-restarts`.
+
+    torchrun's store outlives its workers, and gloo would dial the dead ones' addresses in it.
+    """
+    store, rank, size = next(dist.rendezvous("env://"))
+    if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
+        store = dist.PrefixStore(f"attempt-{os.environ['TORCHELASTIC_RESTART_COUNT']}", store)
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=size)
+
+
+def load_data(source: str) -> tuple[TensorDataset, TensorDataset]:
+    """One process a host goes first, so that a download happens once."""
+    first = os.environ.get("LOCAL_RANK", "0") == "0"
+    for my_turn in first, not first:
+        if my_turn:
+            try:
+                splits = mnist_data.load(source, download_to=Path("data"))
+            except mnist_data.DataError as error:
+                raise SystemExit(f"error: {error}") from None
+        if dist.is_initialized():
+            dist.barrier()
+    std, mean = torch.std_mean(splits[0][0].float())
+    train, test = (TensorDataset((x.flatten(1) - mean) / std, y) for x, y in splits)
+    return train, test
+
+
+def start(description: str) -> argparse.Namespace:
+    """Join the other processes, if any. Returns the options, with their defaults filled in."""
+    options = parse_options(description)
+    if "RANK" in os.environ:
+        connect()
+    options.nodes = options.nodes or (1 if dist.is_initialized() else 4)
+    options.log_dir = options.log_dir or f"runs/mnist-{options.algorithm}"
+    options.algorithm = ALGORITHMS[options.algorithm]()
+    # A job that torchrun may restart keeps a checkpoint of its own until it is done.
+    restarts = int(os.environ.get("TORCHELASTIC_MAX_RESTARTS", 0))
+    options.temporary = restarts > 0 and not options.checkpoint
+    if options.temporary:
+        options.checkpoint = Path("checkpoints", f"mnist-{os.environ['TORCHELASTIC_RUN_ID']}")
+    return options
+
+
+def finish(options: argparse.Namespace) -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
+    if options.temporary:
+        shutil.rmtree(options.checkpoint, ignore_errors=True)
