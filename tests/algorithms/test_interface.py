@@ -100,6 +100,14 @@ def test_mistakes_in_a_custom_rule_are_explained(step, text):
         build(2, algorithm=rule)[1].step()
 
 
+def test_scalars_that_cannot_be_saved_are_named():
+    rule = type("Counting", (torch_adc.Algorithm,), {"step": lambda _, n: n.scalars.update(k=1.0)})
+    _, optimizer = build(2, algorithm=rule())
+    optimizer.step()
+    with pytest.raises(TypeError, match=r"scalars\['k'\].* a row for each"):
+        optimizer.state_dict()
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_addresses_are_offered_only_where_they_can_be_trusted(dtype):
     seen = []

@@ -8,9 +8,9 @@ from torch import nn
 
 from tests.support.jobs import build, flat, mlp, same, train
 from tests.support.processes import launch
-from torch_adc import load_checkpoint, save_checkpoint
+from torch_adc import Algorithm, DecentralizedOptimizer, load_checkpoint, save_checkpoint
 
-RULES = ["adc", "adc-levels", "lattice", "dgd", "choco-sign", "choco-top", "lead"]
+RULES = ["adc", "adc-levels", "lattice", "dgd", "choco-sign", "choco-top", "choco-random", "lead"]
 
 
 def gently(parameters):
@@ -22,7 +22,7 @@ def by_state_dict(model, source):
 
 
 def behind_autograds_back(model, source):
-    nn.utils.vector_to_parameters(flat([source])[0].clone(), model.parameters())
+    nn.utils.vector_to_parameters(flat([source])[0], model.parameters())
 
 
 @pytest.mark.parametrize("rule", RULES)
@@ -64,6 +64,65 @@ def test_one_node_sends_just_what_it_loaded_once_and_counts_it(tmp_path):
         same(torch.cat([part[0] for part in parts]), x)
         assert sent == sum(part[1] for part in parts)
         assert 0 < sent - 2 * 310 * size < 250
+
+
+def test_weights_can_be_loaded_twice_in_a_row():
+    replicas, optimizer = build(3, base=gently)
+    for seed in range(3):
+        for replica in replicas:
+            by_state_dict(replica, mlp(seed=seed))
+        train(replicas, optimizer, 1)
+    assert (train(replicas, optimizer, 5) - flat([mlp(seed=2)])).abs().median() < 1e-3
+
+
+def test_a_few_rows_changed_before_the_first_step_stay():
+    replicas, optimizer = build(3, model=nn.Embedding(1000, 8))
+    for replica in replicas:
+        replica.weight.data[5:7] = 0.3
+    before = flat(replicas)
+    for _ in range(5):
+        optimizer.step()
+    torch.testing.assert_close(flat(replicas), before)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_replicas_set_from_one_vector_stay_apart(dtype):
+    replicas, optimizer = build(3, "dgd", mlp(dtype))
+    vector = flat([mlp(dtype, seed=1)])[0]
+    for replica in replicas:
+        nn.utils.vector_to_parameters(vector, replica.parameters())
+    expected = train(*build(3, "dgd", mlp(dtype, seed=1)), 4)
+    torch.testing.assert_close(train(replicas, optimizer, 4), expected)
+
+
+def test_loading_over_nodes_that_differed_is_warned_of():
+    models = [mlp(seed=seed) for seed in range(2)]
+    base = gently(nn.ModuleList(models).parameters())
+    optimizer = DecentralizedOptimizer(models, base, sync_init=False)
+    by_state_dict(models[0], models[1])
+    with pytest.warns(UserWarning, match="load them first"):
+        optimizer.step()
+
+
+class Summing(Algorithm):
+    """It keeps its own books, and so must be told of every change to an estimate."""
+
+    def step(self, nodes):
+        pull = nodes.memory("pull")
+        if nodes.in_flight:
+            nodes.estimates += (q := nodes.receive())
+            pull += nodes.pull(q)
+        torch.testing.assert_close(pull, nodes.pull(nodes.estimates))
+        nodes.x += 0.5 * pull
+        nodes.send(nodes.x, minus=nodes.own(nodes.estimates), gain=100)
+
+
+def test_a_jump_reaches_a_rule_as_a_difference_like_any_other():
+    replicas, optimizer = build(3, base=gently, algorithm=Summing())
+    train(replicas, optimizer, 3)
+    for node, replica in enumerate(replicas):
+        by_state_dict(replica, mlp(seed=node))
+    assert train(replicas, optimizer, 40).std(0).max() < 0.01
 
 
 def test_weights_loaded_beside_an_older_optimizer_state_are_noticed():

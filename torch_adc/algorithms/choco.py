@@ -43,6 +43,6 @@ class CHOCO(Algorithm):
     def step(self, nodes: Nodes) -> None:
         if nodes.in_flight:
             omega = nodes.compressor.relative_variance(nodes.estimates.shape[1])
-            nodes.estimates += nodes.receive() / (1 + omega)
+            nodes.estimates += nodes.receive(absorb_jumps=True) / (1 + omega)
         nodes.x += self.consensus_step * nodes.pull(nodes.estimates)
         nodes.send(nodes.x, minus=nodes.own(nodes.estimates))

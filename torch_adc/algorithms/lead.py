@@ -68,7 +68,7 @@ class LEAD(Algorithm):
         peak = _peak_rate(nodes, dual)
         y = nodes.x - lr * dual
         nodes.send(y, minus=nodes.own(h))
-        q = nodes.receive()
+        q = nodes.receive(absorb_jumps=True)
         m = gamma / 2 * nodes.pull(h + q)
         h += alpha * q
         dual -= torch.where(lr > 0, m / (peak / kappa), 0)

@@ -84,7 +84,7 @@ class Nodes(ABC):
     @property
     @abstractmethod
     def offsets(self) -> Array:
-        """Parameter t has the columns `offsets[t]:offsets[t + 1]`."""
+        """A NumPy array. Parameter t has the columns `offsets[t]:offsets[t + 1]`."""
 
     @property
     @abstractmethod
@@ -94,7 +94,7 @@ class Nodes(ABC):
     @property
     @abstractmethod
     def rates(self) -> Array:
-        """The learning rate of each local node's each parameter."""
+        """The learning rate of each local node's each parameter, as a NumPy array."""
 
     @property
     def lr(self) -> Tensor:
@@ -103,6 +103,7 @@ class Nodes(ABC):
 
     def spread(self, values: Array) -> Tensor:
         """From an array like `rates`, a local tensor, or a scalar if all its values are equal."""
+        values = np.asarray(values)
         if (values == values.flat[0]).all():
             return self.estimates.new_tensor(values.flat[0])
         return self.estimates.new_tensor(np.repeat(values, np.diff(self.offsets), axis=1))
@@ -146,8 +147,8 @@ class Nodes(ABC):
     def send(self, z: Tensor, *, minus: Tensor | None = None, gain: float = 1.0) -> None:
         """Start sending C(gain·(z − minus)) from each local node to its neighbours.
 
-        If `minus` is `own(estimates)`, parameters that the user has just overwritten go whole.
-        `receive` then sets those parts of `estimates` to z, and returns no difference for them.
+        With `minus`, a parameter that the user has just overwritten bypasses C, whose noise would
+        be as large as that jump.
         """
 
     @property
@@ -156,8 +157,12 @@ class Nodes(ABC):
         """Whether a message awaits receiving. Not so at first, nor when parameters are added."""
 
     @abstractmethod
-    def receive(self) -> Tensor:
-        """Held. Wait for what was sent, and return C(gain·(z − minus)) / gain."""
+    def receive(self, *, absorb_jumps: bool = False) -> Tensor:
+        """Held. Wait for what was sent, and return C(gain·(z − minus)) / gain.
+
+        With `absorb_jumps`, what bypassed C is added to `estimates` at once, and left out of the
+        result. That suits a rule that moves its estimates only part of the way.
+        """
 
     @abstractmethod
     def update_estimates(self) -> None:

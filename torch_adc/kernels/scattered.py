@@ -82,10 +82,10 @@ def copy(x: Scattered, flat: torch.Tensor, *, to_flat: bool) -> None:
 
 
 @compiled
-def gather(addresses: Array, places: Array, starts: Array, out: Array) -> None:
-    """Fill `out[:, starts[t]:starts[t + 1]]` from those `places` within tensor t of each row."""
+def gather(addresses: Array, places: Array, out: Array) -> None:
+    """Fill `out[i, t]` from `places[t]` within tensor t of row i."""
     for row in range(len(out)):
-        for tensor in range(len(starts) - 1):
+        for tensor in range(len(places)):
             live = _pointer(addresses[row, tensor], out)
-            for k in range(starts[tensor], starts[tensor + 1]):
-                out[row, k] = live[places[k]]
+            for k in range(places.shape[1]):
+                out[row, tensor, k] = live[places[tensor, k]]

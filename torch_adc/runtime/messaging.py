@@ -30,21 +30,22 @@ def send(
     gain: float,
 ) -> None:
     """Compress gain·(z − minus), and start the round."""
-    state.sends_differences = minus is not None and minus.data_ptr() == state.estimates.data_ptr()
+    uncompressed = type(codec.compressor) is Identity
+    state.sends_differences = minus is not None and not uncompressed
     exact, jump = None, 0.0
     with phase("compress"):
-        if state.jumps is not None and minus is not None and state.sends_differences:
-            exact = list(map(spans.cut, z, map(vectors.stretches, state.jumps)))
-            estimates, minus = minus, minus.clone()
+        if state.jumps is not None and minus is not None and not uncompressed:
+            exact = list(map(spans.cut, z - minus, map(vectors.stretches, state.jumps)))
+            minus = minus.clone()
             for row, parts in zip(minus, exact, strict=True):
-                spans.paste(parts, row)
-            jump = gain * float((minus - estimates).abs().max())
+                spans.add(parts, row)
+            jump = gain * max(float(part.values.abs().max()) for row in exact for part in row)
         local = channel.neighborhood.local
         keys = noise.keys(state.seed, local.start, len(local), channel.sequence)
         payload = codec.encode(z, minus, gain, keys)
         if exact:
             payload = payload._replace(exact=exact)
-        if type(codec.compressor) is Identity:
+        if uncompressed:
             payload = _in_own_dtypes(payload, vectors, z.dtype)
     _start(state, vectors, channel, payload, gain)
     state.peak = partial(_peak, codec, payload, state.estimates, vectors.shape[0], jump)
@@ -116,8 +117,10 @@ def _end(channel: Channel) -> Delivery:
     return channel.receive()
 
 
-def add_received(state: RuleState, channel: Channel, codec: Codec, into: Tensor) -> None:
-    """End the round, and add what it carried to a held tensor."""
+def add_received(
+    state: RuleState, channel: Channel, codec: Codec, into: Tensor, jumps_into: Tensor
+) -> None:
+    """End the round, and add what it carried to held tensors."""
     delivery = _end(channel)
     if into is state.estimates:
         state.peak = no_peak  # lets go of the symbols before the next ones are made
@@ -125,7 +128,7 @@ def add_received(state: RuleState, channel: Channel, codec: Codec, into: Tensor)
         while delivery:
             rows, payload = delivery.pop(0)
             for row, parts in enumerate(payload.exact or (), rows.start):
-                spans.paste(parts, state.estimates[row])
+                spans.add(parts, jumps_into[row])
             codec.add_decoded(into[rows], payload)
 
 

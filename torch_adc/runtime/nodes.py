@@ -118,14 +118,16 @@ class LiveNodes(Nodes):
     def in_flight(self) -> bool:
         return bool(self._channel.outbox)
 
-    def receive(self) -> Tensor:
+    def receive(self, *, absorb_jumps: bool = False) -> Tensor:
         into = torch.zeros_like(self.estimates)
-        messaging.add_received(self._state, self._channel, self._codec, into)
+        jumps_into = self.estimates if absorb_jumps else into
+        messaging.add_received(self._state, self._channel, self._codec, into, jumps_into)
         return into
 
     def update_estimates(self) -> None:
         if self.in_flight:
-            messaging.add_received(self._state, self._channel, self._codec, self.estimates)
+            into = self.estimates
+            messaging.add_received(self._state, self._channel, self._codec, into, into)
 
     def send_symbols(
         self,

@@ -23,7 +23,7 @@ class RuleState:
         seed: of compression noise.
         amplification: of the last message.
         peak: finds the last message's largest magnitude, which is put off as it costs a pass.
-        sends_differences: whether the last message was a difference from the estimates.
+        sends_differences: whether the last message was a compressed difference.
         jumps: whether each node's each tensor was overwritten since then, or None if none was.
     """
 

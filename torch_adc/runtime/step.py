@@ -1,14 +1,17 @@
 """One step, as the parts before and after the base optimizer's update."""
 
+import warnings
 from functools import partial
 
 import torch
 
 from .. import interrupts
 from ..kernels.rounding import NotFinite
+from ..kernels.runtime import Array
 from . import reshaping
 from .job import Job
 from .network.news import Topic
+from .parameters import edits
 from .phases import phase
 from .resuming import resume
 from .state import PREVIOUS
@@ -30,11 +33,28 @@ def before_update(job: Job) -> None:
         state, vectors = job.state, job.vectors
         job.base.before_update(vectors)
         try:
-            if (jumps := job.edits.jumps(vectors)) is not None:
+            jumps = job.edits.jumps(vectors) if state.step else _changed_since_wrapping(job)
+            if jumps is not None:
                 state.jumps = jumps if state.jumps is None else jumps | state.jumps
             job.algorithm.before_update(job.nodes())
         finally:
             vectors.release()
+
+
+def _changed_since_wrapping(job: Job) -> Array | None:
+    """No update has hidden anything yet, so even a few rows of an embedding are found."""
+    nodes = job.nodes()
+    changed = edits.changed_since(nodes.own(nodes.estimates), job.vectors)
+    if changed is not None:
+        job.edits = edits.Edits()
+        job.edits.note(job.vectors)
+        if nodes.pull(nodes.estimates).any():
+            warnings.warn(
+                "weights were changed after wrapping nodes that differed, with sync_init=False. "
+                "Most rules will add that old difference to the new weights: load them first",
+                stacklevel=1,
+            )
+    return changed
 
 
 def gossip(job: Job, interruptible: bool = True) -> None:
@@ -74,7 +94,7 @@ def _apply_rule(job: Job) -> None:
             if state.sends_differences:
                 job.edits.note(vectors)
             else:
-                job.edits.samples = None
+                job.edits.samples = ()
     except NotFinite as error:
         state.memory.pop(PREVIOUS, None)
         job.refuse(error.row, vectors.name_of(error.column))

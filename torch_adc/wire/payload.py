@@ -35,7 +35,7 @@ class Payload(NamedTuple):
 
     Attributes:
         narrowed: the floats again, in the dtypes in which they are to travel.
-        exact: values that replace those of the sender's estimate, before the rest is applied.
+        exact: parts of the difference that bypass the compressor, and have no gain.
     """
 
     symbols: Array | Sparse | Packed | None

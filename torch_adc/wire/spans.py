@@ -44,6 +44,11 @@ def paste(spans: Iterable[Span], vector: torch.Tensor) -> None:
         vector[start : start + len(values)] = values
 
 
+def add(spans: Iterable[Span], vector: torch.Tensor) -> None:
+    for start, values in spans:
+        vector[start : start + len(values)] += values.to(vector)
+
+
 def encode(spans: Iterable[Span]) -> bytes:
     pieces: list[Bytes] = []
     for start, values in spans:

@@ -2,7 +2,6 @@
 
 import operator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,13 +15,6 @@ from ..base import Base
 
 _SAMPLE = 32  # values of each tensor: enough to tell a quarter of them from a few
 _nbytes = operator.attrgetter("nbytes")
-
-
-class Sampled(NamedTuple):
-    """Tensor t is sampled at `places[starts[t]:starts[t + 1]]` within it."""
-
-    places: Array
-    starts: Array
 
 
 def real(tensor: Tensor) -> Tensor:
@@ -100,11 +92,25 @@ class Vectors:
         ]
         if len(addresses) < len(self._tensors) or not runtime.use_loops(self._like):
             self._in_place, self._addresses = None, []
+            self._separate()
             return [real(p).numel() for p in self._tensors] == self._sizes
         if addresses != self._addresses:
+            if self._separate():
+                return self.survey()
             table = np.array(addresses, np.int64).reshape(self.shape[0], -1)
             self._in_place, self._addresses = Scattered(table, self.offsets), addresses
         return True
+
+    def _separate(self) -> bool:
+        """Give nodes their own memory if they share it, as after `vector_to_parameters`."""
+        shared = False
+        for tensors in zip(*self.tensors, strict=True) if self.shape[0] > 1 else ():
+            if len(set(map(Tensor.data_ptr, tensors))) < len(tensors) and tensors[0].data_ptr():
+                shared = True
+                with torch.inference_mode(False):
+                    for tensor in tensors:
+                        tensor.data = tensor.data.clone()
+        return shared
 
     def _locate(self) -> Scattered | None:
         """Where the parameters lie, if the loops can use them there.
@@ -125,7 +131,7 @@ class Vectors:
         """The part of a matrix that belongs to each node's each tensor."""
         return flat.view(-1).split(self._sizes)
 
-    def _pairs(self, flat: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def pairs(self, flat: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Each parameter, and its place in a matrix."""
         pairs = []
         for index, piece in enumerate(self.split(flat)):
@@ -142,7 +148,7 @@ class Vectors:
         if place := self._locate():
             scattered.copy(place, into, to_flat=True)
         else:
-            for tensor, piece in self._pairs(into):
+            for tensor, piece in self.pairs(into):
                 piece.copy_(tensor)
         return into
 
@@ -162,33 +168,30 @@ class Vectors:
         return self.flat() if self._staged else self._locate() or self.flat()
 
     @cached_property
-    def sampled(self) -> Sampled:
+    def _sampled(self) -> Array:
+        """The places within each tensor. A small one has some more than once."""
         scatter = np.arange(_SAMPLE) * (5**0.5 - 1) / 2 % 1  # in step with no row length
-        picks = [
-            np.arange(size) if size <= _SAMPLE else (scatter * size).astype(np.int64)
-            for size in np.diff(self.offsets)
-        ]
-        return Sampled(np.concatenate(picks), np.cumsum([0, *map(len, picks)]))
+        return (np.diff(self.offsets)[:, None] * scatter).astype(np.int64)
 
     def sample(self) -> Array:
-        """A few values of each parameter, a row for each node, in the working dtype."""
-        places, starts = self.sampled
+        """A few values of each node's each parameter, in the working dtype."""
+        shape = self.shape[0], *self._sampled.shape
         if place := self._locate():
-            out = np.empty((self.shape[0], len(places)), f"f{self._like.element_size()}")
-            scattered.gather(place.addresses, places, starts, out)
+            out = np.empty(shape, f"f{self._like.element_size()}")
+            scattered.gather(place.addresses, self._sampled, out)
             return out
-        picks = torch.from_numpy(places).to(self._like.device).split(np.diff(starts).tolist())
+        picks = torch.from_numpy(self._sampled).to(self._like.device)
         parts = [
             real(tensor.detach()).take(pick.to(tensor.device)).to(self._like)
             for row in self.tensors
             for tensor, pick in zip(row, picks, strict=True)
         ]
-        return torch.cat(parts).view(self.shape[0], -1).cpu().numpy()
+        return torch.stack(parts).view(shape).cpu().numpy()
 
     def round_like_parameters(self, copy: Tensor) -> None:
         """Make a copy of the rows equal to what half-precision parameters will hold of them."""
         if self._locate() is None:
-            for tensor, piece in self._pairs(copy):
+            for tensor, piece in self.pairs(copy):
                 if tensor.element_size() < copy.element_size():
                     piece.copy_(piece.to(tensor.dtype))
 
@@ -198,7 +201,7 @@ class Vectors:
                 scattered.copy(place, self.flat(), to_flat=False)
             torch.autograd.graph.increment_version(self._tensors)
         elif self._staged:
-            for tensor, piece in self._pairs(self.flat()):
+            for tensor, piece in self.pairs(self.flat()):
                 if tensor.element_size() > piece.element_size():  # widened after wrapping
                     tensor.sub_(tensor.to(piece.dtype)).add_(piece.to(tensor.device))
                 else:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 
 from .. import reshaping
@@ -26,6 +27,12 @@ def export(job: Job, *, whole: bool) -> list[NodeRecord]:
     reshaping.track(job)
     state, channel, tables = job.state, job.channel, job.tables()
     shared, peak, samples = terms(job), state.peak(), job.edits.samples
+    for name, rows in state.scalars.items():
+        if not isinstance(rows, np.ndarray) or rows.shape[:1] != (len(tables),):
+            raise TypeError(
+                f"nodes.scalars[{name!r}] cannot be saved: make it a NumPy array with a row for "
+                f"each of the {len(tables)} local nodes"
+            )
     bases = job.base.export(tables) if whole else None
     return [
         NodeRecord(

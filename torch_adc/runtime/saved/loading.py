@@ -117,10 +117,8 @@ def _load_gossip(
     job.base.set_copy_keys(first.copies or {}, undo)
     job.state = _rule_state(saved, job.state.estimates)
     reshaping.gossip_on(job, trained)
-    job.edits = Edits()
-    if job.state.sends_differences:
-        earlier, last = zip(*(record.samples or () for record in saved), strict=True)
-        job.edits = Edits((_stacked(earlier), _stacked(last)))
+    samples = zip(*(record.samples or () for record in saved), strict=False)
+    job.edits = Edits(tuple(map(_stacked, samples)))
     job.channel = job.channel.restored(
         first.sequence,
         [r.message.cpu().numpy().tobytes() for r in saved if r.message is not None],
