@@ -15,7 +15,7 @@ import torch
 import torch.distributed as dist
 
 import torch_adc
-from tests.support.jobs import Point, build, flat, same, set_gradients, train
+from tests.support.jobs import Point, build, flat, mlp, same, set_gradients, train
 from tests.support.processes import ROOT, launch
 from torch_adc import PeerError, load_checkpoint, save_checkpoint
 
@@ -87,12 +87,15 @@ def storm(rank, folder):
     replicas, optimizer = build(2, "lattice", Point(100_000, torch.float32))
     train(replicas, optimizer, 2)
     rounding, z = torch_adc.compressors.RandomRounding(), torch.rand(100_000)
-    for work in optimizer.step, optimizer.stats, lambda: rounding(z):
+    x = torch.rand(2, 9)
+    stacked = torch_adc.replicate(mlp(), 2)
+    for work in optimizer.step, optimizer.stats, lambda: rounding(z), lambda: stacked(x):
         for attempt in range(1, 40):
             with pytest.raises(SystemExit):
                 signal.setitimer(signal.ITIMER_REAL, attempt * 1e-4)
                 while True:
                     work()
+    same(flat(stacked), flat([mlp()] * 2))
     save_checkpoint(folder, optimizer)
     load_checkpoint(folder, optimizer)
     optimizer.step()

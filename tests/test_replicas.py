@@ -5,6 +5,7 @@ import torch
 from torch import nn
 from torch.nn.utils import parametrizations, prune
 from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils.checkpoint import checkpoint
 
 from torch_adc import replicate
 
@@ -42,11 +43,16 @@ class Stateful(nn.Linear):
         super().__init__(4, 4)
         self.register_buffer("mean", torch.zeros(4))
         self.register_buffer("first", None)
-        self.update, self.calls = update, 0
+        self.update, self.calls, self.log = update, 0, []
 
     def forward(self, x):
         self.update(self, x.detach().mean(0))
-        return (super().forward(x) - self.mean.clone()) * (1 + self.calls)
+        return (super().forward(x) - self.mean.clone()) * (1 + self.calls) + sum(self.log)
+
+
+class Recomputing(nn.Linear):
+    def forward(self, x):
+        return checkpoint(lambda x: nn.Linear.forward(self, x).tanh(), x, use_reentrant=False)
 
 
 AWKWARD = {
@@ -63,6 +69,8 @@ AWKWARD = {
     "data assigned": lambda: Stateful(lambda m, x: setattr(m.mean, "data", x)),
     "lazy": lambda: Stateful(lambda m, x: m.first is None and setattr(m, "first", x)),
     "counter": lambda: Stateful(lambda m, x: setattr(m, "calls", m.calls + 1)),
+    "logging": lambda: Stateful(lambda m, x: m.log.append(x)),
+    "recomputing": lambda: Recomputing(4, 4),
     "branching": lambda: Stateful(lambda m, x: x.sum() > 0 and m.mean.add_(1)),
     "clamped": lambda: Stateful(lambda m, x: m.bias.detach().clamp_min_(0)),
 }
@@ -83,10 +91,27 @@ def test_stacked_calls_equal_the_loop_whatever_the_model_does(name):
     torch.testing.assert_close(*results)
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda model: model[1].eval(),
+        lambda model: setattr(model[2], "negative_slope", 0.5),
+        lambda model: model[0].register_forward_hook(lambda _, x, y: 2 * y),
+        lambda model: model.__setitem__(2, nn.Tanh()),
+    ],
+)
+def test_a_replica_with_settings_of_its_own_keeps_them(change):
+    replicas = replicate(nn.Sequential(nn.Linear(4, 4), nn.BatchNorm1d(4), nn.LeakyReLU()), 3)
+    change(replicas[1])
+    x = torch.randn(3, 8, 4)
+    expected = torch.stack([m(batch) for m, batch in zip(copy.deepcopy(replicas), x, strict=True)])
+    torch.testing.assert_close(replicas(x), expected)
+
+
 def test_an_ordinary_model_is_run_once_and_a_mistake_is_the_users_own():
-    replicas, calls = replicate(nn.Sequential(nn.Linear(2, 2), nn.BatchNorm1d(2)), 3), []
-    for replica in replicas:
-        replica.register_forward_hook(lambda *_: calls.append(1))
+    model, calls = nn.Sequential(nn.Linear(2, 2), nn.BatchNorm1d(2)), []
+    model.register_forward_hook(lambda *_: calls.append(1))
+    replicas = replicate(model, 3)
     with pytest.raises(RuntimeError, match="cannot be multiplied"):
         replicas(torch.zeros(3, 4, 5))
     replicas(torch.zeros(3, 4, 2))

@@ -5,6 +5,7 @@ No other module may touch one, so this is the list to go through when a dependen
 
 import _signal  # type: ignore[import-not-found]
 import types
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -20,18 +21,11 @@ is_profiling = torch.autograd._profiler_enabled
 copy_each = torch._foreach_copy_
 tree_map = _pytree.tree_map
 
-
-def own_parameters(module: nn.Module) -> dict[str, Any]:
-    """The module's live table, in which a look-up is ten times as fast as `getattr`."""
-    return module._parameters
-
-
-def own_buffers(module: nn.Module) -> dict[str, Any]:
-    return module._buffers
-
-
-def own_children(module: nn.Module) -> dict[str, Any]:
-    return module._modules
+# A module's live tables, in which a look-up is ten times as fast as `getattr`.
+own_parameters = attrgetter("_parameters")
+own_buffers = attrgetter("_buffers")
+own_children = attrgetter("_modules")
+forward_hooks = attrgetter("_forward_pre_hooks", "_forward_hooks")
 
 
 def unsaved_buffers(module: nn.Module) -> set[str]:

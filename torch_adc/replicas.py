@@ -8,8 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from . import interrupts
 from .internals import (
     copy_each,
+    forward_hooks,
     own_buffers,
     own_children,
     own_parameters,
@@ -21,6 +23,7 @@ from .settings import integer
 
 logger = logging.getLogger("torch_adc")
 
+_PLAIN = bool, int, float, str, tuple, type(None)
 _Table = dict[str, list[Tensor]]
 
 
@@ -36,7 +39,8 @@ class Replicas(NodeList):
         Other arguments, and all keyword arguments, go to every replica as they are. Gradients and
         buffer updates reach each replica as they would from a loop.
 
-        A model that vmap cannot run, or that assigns to its own attributes, is run in a loop.
+        Replicas that vmap cannot run, that change their own attributes, or that differ in their
+        settings or hooks, are run in a loop.
         """
         for position, value in enumerate(inputs):
             if isinstance(value, Tensor) and value.shape[:1] != (len(self),):
@@ -49,43 +53,82 @@ class Replicas(NodeList):
             raise ValueError(
                 "some replicas are in eval mode: call train() or eval() on all of them"
             )
-        if replicas[0].training in self._looping:
+        if replicas[0].training in self._looping or not _alike(replicas):
             return _looped(replicas, inputs, options)
-        attributes, generator = _Attributes(replicas[0]), torch.get_rng_state()
-        try:
-            return _batched(replicas, inputs, options, attributes)
-        except Exception as error:  # if it is the user's own, the loop will raise it again
-            reason = str(error)
-        attributes.put_back()
-        torch.set_rng_state(generator)
-        result = _looped(replicas, inputs, options)
-        logger.info("the replicas run in a loop, since vmap cannot run them: %s", reason)
-        self._looping |= {replicas[0].training}
+        result, obstacle = _attempt(replicas, inputs, options)
+        if obstacle is not None:  # if it is the user's own error, the loop raises it again
+            result = _looped(replicas, inputs, options)
+            logger.info("the replicas run in a loop, since vmap cannot run them: %s", obstacle)
+            self._looping |= {replicas[0].training}
         return result
 
 
+def _alike(modules: list[Any]) -> bool:
+    """Whether the first replica's code can stand for all. The loops over replicas stay in C."""
+    every = list(map(vars, modules))
+    public = {name: value for name, value in every[0].items() if not name.startswith("_")}
+    settings = operator.itemgetter(
+        *(k for k, v in public.items() if isinstance(v, _PLAIN)), "training"
+    )
+    tensors = [name for name, value in public.items() if isinstance(value, Tensor)]
+    hooks, children = list(map(forward_hooks, modules)), list(map(own_children, modules))
+    try:
+        return (
+            len(set(map(type, modules))) == len(set(map(len, every))) == 1
+            and list(map(settings, every)).count(settings(every[0])) == len(every)
+            and hooks.count(hooks[0]) == len(hooks)
+            and all(torch.equal(public[name], each[name]) for name in tensors for each in every)
+            and all(
+                _alike(list(map(operator.itemgetter(name), children)))
+                for name, child in children[0].items()
+                if child is not None
+            )
+        )
+    except (KeyError, TypeError, RuntimeError):  # they cannot even be compared
+        return False
+
+
+@interrupts.held  # torch swaps stacked tensors into the first replica for the length of the call
+def _attempt(
+    replicas: list[Any], inputs: tuple[Any, ...], options: dict[str, Any]
+) -> tuple[Any, str | None]:
+    """The batched result, or else why there is none, with nothing changed."""
+    attributes, generator = _Attributes(replicas[0]), torch.get_rng_state()
+    try:
+        # Activation checkpointing would only fail later, in the backward pass.
+        with torch.autograd.graph.disable_saved_tensors_hooks("the model recomputes activations"):
+            return _batched(replicas, inputs, options, attributes), None
+    except Exception as error:
+        attributes.put_back()
+        torch.set_rng_state(generator)
+        return None, str(error)
+
+
 class _Attributes:
-    """What a model's modules hold. Under vmap, an assignment would reach the first replica only."""
+    """What a model's modules hold. Under vmap, a change would reach the first replica only."""
 
     def __init__(self, model: nn.Module) -> None:
-        self._tables: list[dict[str, Any]] = [
-            table
+        self._containers: list[Any] = [
+            container
             for module in model.modules()
-            for table in (vars(module), own_buffers(module), own_parameters(module))
-            if isinstance(table, dict)
+            for container in (vars(module), *vars(module).values())
+            if type(container) in (dict, list)
         ]
-        self._copies = [table.copy() for table in self._tables]
+        self._copies = [container.copy() for container in self._containers]
 
     def changed(self) -> bool:
+        def items(container: Any) -> Any:
+            return container.values() if isinstance(container, dict) else container
+
         return not all(
-            len(now) == len(then) and all(map(operator.is_, now.values(), then.values()))
-            for now, then in zip(self._tables, self._copies, strict=True)
+            len(now) == len(then) and all(map(operator.is_, items(now), items(then)))
+            for now, then in zip(self._containers, self._copies, strict=True)
         )
 
     def put_back(self) -> None:
-        for now, then in zip(self._tables, self._copies, strict=True):
+        for now, then in zip(self._containers, self._copies, strict=True):
             now.clear()
-            now.update(then)
+            now.update(then) if isinstance(now, dict) else now.extend(then)
 
 
 def _looped(replicas: list[Any], inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
@@ -144,10 +187,10 @@ def _by_name(
     for table, own in (parameters, own_parameters), (buffers, own_buffers):
         for name, tensor in own(first).items():
             if tensor is not None:
-                table[prefix + name] = [own(module)[name] for module in modules]
+                table[prefix + name] = list(map(operator.itemgetter(name), map(own, modules)))
     for name, child in own_children(first).items():
         if child is not None and id(child) not in seen:
-            children = [own_children(module)[name] for module in modules]
+            children = list(map(operator.itemgetter(name), map(own_children, modules)))
             _by_name(children, f"{prefix}{name}.", parameters, buffers, seen)
     return parameters, buffers
 
