@@ -1,6 +1,7 @@
 """Real signals at any instant, in one process and in several."""
 
 import contextlib
+import faulthandler
 import itertools
 import os
 import signal
@@ -214,3 +215,17 @@ def test_a_simulation_stops_at_once():
     assert not optimizer.should_stop()
     optimizer.request_stop()
     assert optimizer.should_stop()
+
+
+def with_a_native_handler(rank, path):
+    heard = []
+    signal.signal(signal.SIGTERM, lambda *_: heard.append("python"))
+    with path.open("w") as file:
+        faulthandler.register(signal.SIGTERM, file, chain=True)
+        train(*build(2), 2)
+        signal.raise_signal(signal.SIGTERM)
+    return heard, "with_a_native_handler" in path.read_text()
+
+
+def test_a_native_handler_in_front_of_pythons_stays(tmp_path):
+    assert launch(with_a_native_handler, 1, tmp_path / "stack") == [(["python"], True)]

@@ -6,7 +6,9 @@ take it. So a held call swaps each Python handler for one that takes a note, and
 """
 
 import contextlib
+import ctypes
 import functools
+import os
 import signal
 import threading
 from collections.abc import Callable
@@ -17,6 +19,8 @@ from .internals import get_signal_handler, set_signal_handler
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _SIGNALS = sorted(map(int, signal.valid_signals()))
+_sigaction: Any = ctypes.PyDLL(None).sigaction if os.name == "posix" else None
+_Action = ctypes.c_uint64 * 64  # room for any system's struct sigaction, which is only passed back
 
 
 class _State(threading.local):
@@ -45,6 +49,17 @@ class _Deferring:
             self.handler(number, frame)
 
 
+def _swap(number: int, handler: Any) -> None:
+    """Change the Python handler alone. Python would also displace one such as faulthandler's."""
+    action = _Action()
+    kept = _sigaction is not None and _sigaction(number, None, action) == 0
+    try:
+        set_signal_handler(number, handler)
+    finally:
+        if kept:
+            _sigaction(number, action, None)
+
+
 def _deferring() -> dict[int, _Deferring]:
     """A stand-in for each Python handler. They rarely change, and every step asks."""
     handlers = list(map(get_signal_handler, _SIGNALS))
@@ -64,7 +79,7 @@ def held(function: _Function) -> _Function:
         swapped = _deferring()
         try:
             for number, deferring in swapped.items():
-                set_signal_handler(number, deferring)
+                _swap(number, deferring)
             _state.holding = True
             return function(*arguments, **options)
         finally:
@@ -72,7 +87,7 @@ def held(function: _Function) -> _Function:
                 _state.holding = False
                 for number, deferring in swapped.items():
                     if get_signal_handler(number) is deferring:
-                        set_signal_handler(number, deferring.handler)
+                        _swap(number, deferring.handler)
             finally:
                 deliver()
 

@@ -1,11 +1,12 @@
 """What `averaged()` makes of buffers."""
 
+import contextlib
 import warnings
 
 import torch
 from torch import nn
 
-from tests.support.jobs import Point, build, same
+from tests.support.jobs import Point, build, flat, same, train
 from tests.support.processes import launch
 
 
@@ -69,3 +70,18 @@ def test_codebooks_come_from_one_node_and_statistics_are_averaged():
         same(statistics["mask"], Statistics().mask)
         same(statistics["seen"], torch.ones(2))
         assert warned == [("buffer 0.codebook", __file__)]
+
+
+def test_it_serves_as_any_context_manager_does():
+    replicas, optimizer = build(2)
+    x = train(replicas, optimizer, 2)
+    mean = optimizer.averaged()(lambda: flat(replicas))()
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(optimizer.averaged())
+        same(flat(replicas), mean)
+    (block := optimizer.averaged()).__enter__()
+    assert hasattr(block, "__exit__")
+    same(flat(replicas), mean)
+    block.__exit__(None, None, None)
+    same(flat(replicas), x)
+    torch.testing.assert_close(mean, x.mean(0).expand_as(x))

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import math
 import warnings
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -18,6 +17,7 @@ from .job import Job
 from .meeting import collective
 from .network import collectives
 from .parameters import layout
+from .undoing import Undoing
 
 _CALL = "averaged()"
 
@@ -130,21 +130,14 @@ def _swap_in(job: Job, undo: contextlib.ExitStack) -> list[str]:
     return unaligned
 
 
-@contextlib.contextmanager
-def averaged(job: Job) -> Iterator[None]:
-    undo = contextlib.ExitStack()
-    put_back = interrupts.held(torch.no_grad()(undo.close))
-    try:
-        try:
-            if unaligned := _swap_in(job, undo):
-                warnings.warn(
-                    f"buffer {unaligned[0]} differs so much between nodes that its mean would be "
-                    "meaningless, so averaged() gives its module the buffers of the lowest node. "
-                    "Initialise it before wrapping, or alike on all nodes",
-                    stacklevel=3,
-                )
-            yield
-        finally:
-            put_back()
-    finally:
-        put_back()  # in case an interrupt came just before the first call
+def averaged(job: Job) -> contextlib.AbstractContextManager[None]:
+    def change(undo: contextlib.ExitStack) -> None:
+        if unaligned := _swap_in(job, undo):
+            warnings.warn(
+                f"buffer {unaligned[0]} differs so much between nodes that its mean would be "
+                "meaningless, so averaged() gives its module the buffers of the lowest node. "
+                "Initialise it before wrapping, or alike on all nodes",
+                stacklevel=3,
+            )
+
+    return Undoing(change)
