@@ -96,6 +96,10 @@ def test_a_diverged_model_does_not_replace_a_good_save(tmp_path):
         save_checkpoint(tmp_path / "good", optimizer)
     assert contents(tmp_path) == before
     save_checkpoint(tmp_path / "to inspect", optimizer)
+    load_checkpoint(tmp_path / "good", optimizer)
+    optimizer.state[replicas[0][0].bias]["momentum_buffer"] = torch.full((31,), torch.nan)
+    with pytest.raises(FloatingPointError, match=r"node 0 .* momentum_buffer of 0\.bias"):
+        save_checkpoint(tmp_path / "good", optimizer)
 
 
 def out_of_room(rank, folder):
@@ -181,9 +185,39 @@ def test_look_alikes_in_use_together_are_refused_a_shared_directory(tmp_path):
 def test_a_new_run_replaces_an_old_one_unless_that_is_still_open(tmp_path):
     save_checkpoint(tmp_path, build(2)[1], "gone")
     save_checkpoint(tmp_path, old := build(2)[1], "old")
-    save_checkpoint(tmp_path, new := build(2)[1], "new")
+    with pytest.warns(UserWarning, match="earlier optimizer that is still open"):
+        save_checkpoint(tmp_path, new := build(2)[1], "new")
     loaded = [load_checkpoint(tmp_path, each) for each in (old, new, build(2)[1])]
     assert loaded == ["old", "new", "new"] and len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_save_that_another_open_optimizer_loaded_is_its_own(tmp_path):
+    save_checkpoint(tmp_path, build(2)[1], "teacher")
+    (_, teacher), (_, student) = build(2), build(2)
+    load_checkpoint(tmp_path, teacher)
+    with pytest.raises(ValueError, match="its own directory"):
+        save_checkpoint(tmp_path, student)
+    assert load_checkpoint(tmp_path, teacher) == "teacher"
+
+
+def test_one_jobs_damage_and_stray_files_do_not_block_another(tmp_path):
+    (_, first), (_, second) = two_models()
+    save_checkpoint(tmp_path, first, "first")
+    save_checkpoint(tmp_path, second)
+    shutil.copy(tmp_path / "save-000001/node-0-of-2.pt", tmp_path)
+    for path in tmp_path.glob("save-000002/*"):
+        path.write_bytes(b"")
+    with pytest.warns(UserWarning, match="save-000002 is damaged"):
+        assert load_checkpoint(tmp_path, first) == "first"
+    with pytest.raises(ValueError, match="is damaged"):
+        load_checkpoint(tmp_path, second)
+
+
+def test_a_state_dict_in_extra_keeps_its_modules_versions(tmp_path):
+    _, optimizer = build(2)
+    state = nn.BatchNorm1d(2).state_dict()
+    save_checkpoint(tmp_path, optimizer, [state, {1}])
+    assert load_checkpoint(tmp_path, optimizer)[0]._metadata == state._metadata
 
 
 def failing_on_one_rank(rank, folder):

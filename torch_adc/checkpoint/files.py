@@ -45,7 +45,7 @@ def _names(path: Path) -> list[str]:
 def find(root: Path) -> list[File]:
     found = []
     for name in _names(root):
-        if _FILE.fullmatch(name):
+        if _FILE.fullmatch(name) and _FOLDER.fullmatch(root.name):
             raise ValueError(f"{root} is one save of a checkpoint: pass its parent, {root.parent}")
         if (save := _FOLDER.fullmatch(name)) and not (root / name).is_file():
             for match in filter(None, map(_FILE.fullmatch, _names(root / name))):

@@ -52,7 +52,7 @@ def _load(job: Job, root: Path) -> tuple[Any, list[str]]:
                 f"and node {node} at step {step} of another save. Restore the files of one save"
             )
     loading.load_together(job, _CALL, saved)
-    ledger(job).loaded.add(marks[0][2])
+    ledger(job).note(marks[0][2])
     return saved[0].extra, cautions
 
 
@@ -66,6 +66,13 @@ def _choose(root: Path, saves: list[Save], cautions: list[str]) -> int:
         ours = [save for save in ours if "claimed" not in save.traits]
     faults: list[str] = []
     for save in ours or saves:
+        if (
+            save.complete
+            and "readable" not in save.traits
+            and any("fits" in s.traits for s in ours)
+        ):
+            faults.append(f"{files.folder(root, save.number)} is damaged, whichever job it is of")
+            continue
         if save.complete:
             cautions += [f"{fault}, so an older save was loaded" for fault in faults]
             return save.number

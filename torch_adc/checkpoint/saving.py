@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import secrets
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -35,15 +36,22 @@ def save_checkpoint(
 
     Raises:
         TypeError: `extra` or a module's extra state holds a value that could not be loaded.
-        FloatingPointError: a good save would be replaced by parameters that are not finite.
+        FloatingPointError: a good save would be replaced by a diverged state.
         OSError: this rank could not write.
         ValueError: another rank failed, or a look-alike optimizer uses the same directory.
     """
-    _save(job_of(optimizer), Path(directory), extra)
+    if _save(job_of(optimizer), Path(directory), extra):
+        warnings.warn(
+            f"{directory} also holds the save of an earlier optimizer that is still open and just "
+            "like this one. A later run cannot tell them apart, and keeps only the newer: give "
+            "each its own directory, or close the earlier one",
+            stacklevel=2,
+        )
 
 
 @collective(_CALL)
-def _save(job: Job, root: Path, extra: Any) -> None:
+def _save(job: Job, root: Path, extra: Any) -> bool:
+    """Returns whether a look-alike's save was left beside the new one."""
     root = own_directory(job, _CALL, root)
     older, ranks = survey(job, _CALL, root)
     while not _attempt(job, root, extra, older, ranks):
@@ -57,6 +65,7 @@ def _save(job: Job, root: Path, extra: Any) -> None:
         if file.save in replaced and (file.node in local or intact)
     )
     gather(job, _CALL, None)
+    return any({"fits", "claimed"} <= save.traits for save in older)
 
 
 def _is_replaced(save: Save) -> bool:
@@ -79,15 +88,16 @@ def _attempt(job: Job, root: Path, extra: Any, older: list[Save], ranks: list[in
     number = older[0].number + 1 if older else 1
     mine = [File(number, node, len(nodes), False, root) for node in seat.local]
     replacing = any(save.complete and _is_replaced(save) for save in older)
+    rates = _rates_to_save(job)
     try:
-        written = together(job, _CALL, partial(_write, job, mine, additions, replacing))
+        written = together(job, _CALL, partial(_write, job, mine, additions, replacing, rates))
     except BaseException:
         files.remove(mine)
         raise
     if list(written) != ranks:
         files.remove(mine)
         return False
-    ledger(job).note_written(additions["save"])
+    ledger(job).note(additions["save"])
     try:
         return list(together(job, _CALL, partial(_finish, mine))) == ranks
     except (OSError, ValueError):  # after a PeerError, others may have removed the last save
@@ -95,11 +105,24 @@ def _attempt(job: Job, root: Path, extra: Any, older: list[Save], ranks: list[in
         raise
 
 
-def _write(job: Job, mine: list[File], additions: dict[str, Any], replacing: bool) -> None:
-    for file, record in zip(mine, exporting.export(job, whole=True), strict=True):
+def _rates_to_save(job: Job) -> list[float | None] | None:
+    """A rank that is out of batches saves the lowest caller's `extra`, and so its rates too."""
+    callers, rank = views.standing(job).callers, views.seat(job).rank
+    rates = gather(job, _CALL, views.rates(job))
+    return None if rank in callers else rates.get(callers[0])
+
+
+def _write(
+    job: Job,
+    mine: list[File],
+    additions: dict[str, Any],
+    replacing: bool,
+    rates: list[float | None] | None,
+) -> None:
+    for file, record in zip(mine, exporting.export(job, whole=True, rates=rates), strict=True):
         if replacing and (name := record.not_finite()):
             raise FloatingPointError(
-                f"node {record.node} has NaN or infinity in parameter {name}, so the last "
+                f"node {record.node} has NaN or infinity in {name}, so the last "
                 "checkpoint is kept: resume from that, or save to another directory to inspect this"
             )
         files.write(file, dataclasses.replace(record, **additions))

@@ -19,17 +19,15 @@ class Ledger:
     """What a job has done with checkpoints. Saves go by their random identifiers.
 
     Attributes:
-        written: when it made each of its saves.
-        loaded: the saves that it resumed from.
+        used: when it wrote or loaded each.
         directories: each rank's, the last time that all of them named one.
     """
 
-    written: dict[str, float] = field(default_factory=dict)
-    loaded: set[str] = field(default_factory=set)
+    used: dict[str, float] = field(default_factory=dict)
     directories: dict[int, str] = field(default_factory=dict)
 
-    def note_written(self, identifier: str) -> None:
-        self.written[identifier] = time.perf_counter()
+    def note(self, identifier: str) -> None:
+        self.used[identifier] = time.perf_counter()
 
 
 _ledgers: weakref.WeakKeyDictionary[Job, Ledger] = weakref.WeakKeyDictionary()
@@ -66,7 +64,7 @@ class Save:
             "readable": a file of it says whose it is.
             "fits": it is of this model, rule, graph and base optimizer.
             "own": this job wrote or loaded it.
-            "claimed": it is not, and another open optimizer of this process wrote it.
+            "claimed": it is not, and another open optimizer of this process did.
             "rival": that happened after this job was built, so the two are in use together.
     """
 
@@ -93,18 +91,18 @@ def _traits(job: Job, found: list[files.File]) -> list[str]:
         with contextlib.suppress(ValueError):  # it is damaged
             label = record.label(files.peek(file))
         if label:
-            own = label.save in mine.written or label.save in mine.loaded
+            own = label.save in mine.used
             claims = [
-                theirs.written[label.save]
+                theirs.used[label.save]
                 for other, theirs in _ledgers.items()
-                if label.save in theirs.written and not own and not views.standing(other).closed
+                if label.save in theirs.used and not own and not views.standing(other).closed
             ]
             traits = {
                 "readable": True,
                 "fits": loading.fits(job, label, file.node),
                 "own": own,
                 "claimed": claims,
-                "rival": any(written > seat.built_at for written in claims),
+                "rival": any(when > seat.built_at for when in claims),
             }
             return [name for name, holds in traits.items() if holds]
     return []

@@ -172,7 +172,7 @@ class TensorBoardMonitor:
             scalars["consensus/error"] = consensus_error(self._job)
         if now.lost_links:
             scalars["consensus/dropped_nodes"] = len(now.dropped_nodes)
-        for index, rate in enumerate(gauges.rates[:_GROUPS]):
+        for index, rate in enumerate(views.rates(self._job)[:_GROUPS]):
             if rate is not None:
                 scalars[f"learning_rate/group_{index}"] = rate
         return scalars

@@ -77,8 +77,8 @@ class TorchBase:
             if "train_mode" in group:
                 undo.callback(group.update, train_mode=group["train_mode"])
 
-    def export(self, tables: list[Table]) -> list[dict[str, Any]]:
-        return base_state.split(self.optimizer, tables)
+    def export(self, tables: list[Table], rates: list[float | None] | None) -> list[dict[str, Any]]:
+        return base_state.split(self.optimizer, tables, rates)
 
     def prepare(self, tables: list[Table], parts: list[dict[str, Any]]) -> Load:
         return partial(self._load_a_copy, base_state.join(self.optimizer, tables, parts))

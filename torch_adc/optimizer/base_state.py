@@ -35,7 +35,9 @@ def state_dict(base: Optimizer) -> dict[str, Any]:
     return base.state_dict()
 
 
-def split(base: Optimizer, tables: _Tables) -> list[dict[str, Any]]:
+def split(
+    base: Optimizer, tables: _Tables, rates: list[float | None] | None
+) -> list[dict[str, Any]]:
     """What belongs to no parameter, such as MADGRAD's step count, goes with every node."""
     whole = state_dict(base)
     shared = {key: value for key, value in whole.items() if key not in ("state", "param_groups")}
@@ -47,6 +49,9 @@ def split(base: Optimizer, tables: _Tables) -> list[dict[str, Any]]:
     for number, members in enumerate(_members(base, tables, whole)):
         group = whole["param_groups"][number]
         options = {key: value for key, value in group.items() if key not in _LISTS}
+        if rates and (rate := rates[number]) is not None:
+            own = options["lr"]
+            options["lr"] = own.new_tensor(rate) if isinstance(own, Tensor) else rate
         for index, row, name in members:
             parts[row]["groups"][number] = options
             parts[row]["group_of"][name] = number

@@ -46,8 +46,8 @@ class Base(Protocol):
     def keep_mode(self, undo: contextlib.ExitStack) -> None:
         """Note how to go back to its present choice between training and evaluation weights."""
 
-    def export(self, tables: list[Table]) -> list[dict[str, Any]]:
-        """Its state, split by node and keyed by name, so that nodes can be regrouped."""
+    def export(self, tables: list[Table], rates: list[float | None] | None) -> list[dict[str, Any]]:
+        """Its state, split by node and keyed by name, with `rates` in place of its own if given."""
 
     def prepare(self, tables: list[Table], parts: list[dict[str, Any]]) -> Load:
         """Check that exported parts fit. Returns what loads them."""

@@ -52,12 +52,10 @@ class Gauges(NamedTuple):
     Attributes:
         bytes_per_value: of the trained parameters as they are.
         neighborhood_error: how far the local estimates are from their neighbours' weighted mean.
-        rates: of each parameter group, or None where the base optimizer sets its own.
     """
 
     bytes_per_value: float
     neighborhood_error: float
-    rates: list[float | None]
 
 
 def seat(job: Job) -> Seat:
@@ -77,7 +75,12 @@ def progress(job: Job) -> Progress:
 def gauges(job: Job) -> Gauges:
     nodes, vectors = job.nodes(), job.vectors
     error = float(nodes.pull(nodes.estimates).norm())
-    return Gauges(vectors.nbytes / vectors.shape[1], error, job.base.rates())
+    return Gauges(vectors.nbytes / vectors.shape[1], error)
+
+
+def rates(job: Job) -> list[float | None]:
+    """Of each parameter group, or None where the base optimizer sets its own."""
+    return job.base.rates()
 
 
 def on_load(job: Job, listener: Callable[[], None]) -> Callable[[], None]:

@@ -14,6 +14,7 @@ import pathlib
 import sys
 import types
 from collections.abc import Callable
+from copy import copy as shallow_copy
 from typing import Any
 
 import numpy as np
@@ -125,7 +126,7 @@ def _rebuilt(value: Any, visit: Callable[[Any, str], Any], where: str) -> Any:
         return type(value)(visit(item, f"{where}[{i}]") for i, item in enumerate(value))
     if not isinstance(value, dict):
         return value
-    copy = value.copy()
+    copy = shallow_copy(value)  # with its attributes: a state dict has its modules' versions there
     copy.clear()
     for key, item in value.items():
         new_key = visit(key, f"a key of {where}")

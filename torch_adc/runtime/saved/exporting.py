@@ -22,8 +22,12 @@ def terms(job: Job) -> dict[str, Any]:
     }
 
 
-def export(job: Job, *, whole: bool) -> list[NodeRecord]:
-    """Records of the local nodes. `whole` adds their models and base optimizer state."""
+def export(job: Job, *, whole: bool, rates: list[float | None] | None = None) -> list[NodeRecord]:
+    """Records of the local nodes. `whole` adds their models and base optimizer state.
+
+    Args:
+        rates: to save in place of the present ones.
+    """
     reshaping.track(job)
     state, channel, tables = job.state, job.channel, job.tables()
     shared, peak, samples = terms(job), state.peak(), job.edits.samples
@@ -33,7 +37,7 @@ def export(job: Job, *, whole: bool) -> list[NodeRecord]:
                 f"nodes.scalars[{name!r}] cannot be saved: make it a NumPy array with a row for "
                 f"each of the {len(tables)} local nodes"
             )
-    bases = job.base.export(tables) if whole else None
+    bases = job.base.export(tables, rates) if whole else None
     return [
         NodeRecord(
             node=node,

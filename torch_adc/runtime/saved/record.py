@@ -64,11 +64,16 @@ class NodeRecord:
     extra: Any = None
 
     def not_finite(self) -> str | None:
-        """Of a whole record: a trained parameter that holds NaN or infinity, if there is one."""
-        weights = self.model or {}
-        return next(
-            (k for k in self.trained if k in weights and not weights[k].isfinite().all()), None
-        )
+        """Of a whole record: where it has diverged. Other buffers may hold infinities by design."""
+        for name, value in (self.model or {}).items():
+            learned = name in self.trained or name.rpartition(".")[2].startswith("running_")
+            if learned and isinstance(value, Tensor) and not value.isfinite().all():
+                return name
+        for name, state in (self.optimizer or {}).get("state", {}).items():
+            for key, value in state.items():
+                if isinstance(value, Tensor) and value.to_dense().isnan().any():
+                    return f"the optimizer's {key} of {name}"
+        return None
 
     def seal(self) -> Sealed:
         """Raises TypeError for a value that could not be loaded again."""
