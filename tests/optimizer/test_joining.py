@@ -1,5 +1,6 @@
 """Ranks with different numbers of batches."""
 
+import contextlib
 from datetime import timedelta
 
 import pytest
@@ -74,15 +75,62 @@ def with_own_directories(rank, folder):
         for _ in range(1 + rank):
             train(replicas, optimizer, 1)
             save_checkpoint(folder / str(rank), optimizer)
-    with pytest.raises(ValueError, match="out of batches under Join"), Join([optimizer]):
+    with Join([optimizer]):
         if rank:
-            save_checkpoint(folder / "elsewhere", optimizer)
+            with pytest.raises(ValueError, match="out of batches under Join"):
+                save_checkpoint(folder / "elsewhere", optimizer)
+            train(replicas, optimizer, 2)  # the other rank is still there
 
 
 def test_a_rank_out_of_batches_keeps_to_its_own_directory(tmp_path):
     launch(with_own_directories, 2, tmp_path)
     saved = sorted(str(path.relative_to(tmp_path)) for path in tmp_path.rglob("*.pt"))
     assert saved == [f"{rank}/save-000002/node-{rank}-of-2.pt" for rank in range(2)]
+
+
+def with_a_schedule(rank, folder):
+    replicas, optimizer = build(1)
+    scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)
+    with Join([optimizer]):
+        for _ in range(1 + 3 * rank):
+            train(replicas, optimizer, 1)
+            scheduler.step()
+            save_checkpoint(folder, optimizer, scheduler.state_dict())
+    scheduler.load_state_dict(load_checkpoint(folder, optimizer))
+    return optimizer.param_groups[0]["lr"], scheduler.get_last_lr()[0]
+
+
+def test_a_rank_out_of_batches_saves_the_rate_that_goes_with_the_schedule(tmp_path):
+    assert launch(with_a_schedule, 2, tmp_path) == [(0.05 / 16, 0.05 / 16)] * 2
+
+
+def leaving_a_step_apart(rank):
+    replicas, optimizer = build(1)
+    with contextlib.suppress(KeyboardInterrupt), Join([optimizer]):
+        train(replicas, optimizer, 2 + rank)
+        raise KeyboardInterrupt
+    optimizer.consensus_error()
+    dist.all_reduce(total := torch.ones(3))
+    return total.tolist(), optimizer.stats().step
+
+
+def test_the_process_group_is_in_step_after_an_interrupt():
+    assert launch(leaving_a_step_apart, 2, timeout=40) == [([2, 2, 2], 3)] * 2
+
+
+def between_two_steps(rank):
+    first, second = build(1), build(1)
+    refusal = pytest.raises(RuntimeError, match="between the steps" if rank else None)
+    with refusal, first[1], second[1], Join([first[1], second[1]]):
+        for _ in range(1 + rank):
+            train(*first, 1)
+            second[1].consensus_error()
+            train(*second, 1)
+    return first[1].stats().step
+
+
+def test_a_call_between_two_optimizers_steps_is_refused_once_a_rank_is_out():
+    assert launch(between_two_steps, 2)[1] == 2
 
 
 class Foreign(Joinable):
@@ -100,7 +148,7 @@ def behind_another_joinable(rank):
     _, optimizer = build(1)
     with Join([Foreign(), optimizer]):
         assert optimizer.consensus_error() == 0
-    refusal = pytest.raises(RuntimeError, match="after the `with Join` block")
+    refusal = pytest.raises(RuntimeError, match="after the `with Join` block" if rank else None)
     with refusal, optimizer, Join([Foreign(), optimizer]):
         if rank:
             optimizer.consensus_error()

@@ -5,6 +5,7 @@ a collective call they start one more, having first left the call's name in the 
 """
 
 import contextlib
+import logging
 import weakref
 from typing import Any
 
@@ -15,6 +16,8 @@ from .. import interrupts
 from ..internals import as_first_joinable, join_config
 from ..runtime import meeting, step
 from ..runtime.job import Job
+
+logger = logging.getLogger("torch_adc")
 
 _NOT_OURS = "-"  # the turn is a call of another optimizer under the same Join
 
@@ -27,16 +30,16 @@ class KeepGossiping(JoinHook):
     def __init__(self, joinable: Joinable, job: Job) -> None:
         self._joinable, self._job = weakref.ref(joinable), job
         self.group = joinable.join_process_group
-        self._joins, self._turn, self._finished = 0, 0, False
+        self._joins, self.turn, self._finished = 0, 0, False
         if job.peers.live:
             _everyone.add(self)
-            job.on_collective = self._summon
+            job.on_collective, job.on_met = self._summon, self._even_out
 
     def count_join(self) -> None:
-        self._joins, self._turn, self._finished = self._joins + 1, 0, False
+        self._joins, self.turn, self._finished = self._joins + 1, 0, False
 
     def count_step(self) -> None:
-        self._turn, self._finished = self._turn + 1, False
+        self.turn, self._finished = self.turn + 1, False
 
     @interrupts.held
     def main_hook(self) -> None:
@@ -44,14 +47,19 @@ class KeepGossiping(JoinHook):
         if not store.check([key]):
             step.idle(self._job)
         elif (call := store.get(key).decode()) != _NOT_OURS:
-            meeting.attend(self._job, call)
+            try:
+                meeting.attend(self._job, call)
+            except (OSError, ValueError, TypeError, FloatingPointError) as error:
+                self._job.peers.require_open()
+                # The callers have raised it too, and only they are inside the user's `try`.
+                logger.warning("%s failed while this rank was out of batches: %s", call, error)
 
     def post_hook(self, is_last_joiner: bool) -> None:
         self._finished = True
 
     def next_key(self) -> str:
-        self._turn += 1
-        return f"torch_adc/{self._job.identifier}/join-{self._joins}/{self._turn}"
+        self.turn += 1
+        return f"torch_adc/{self._job.identifier}/join-{self._joins}/{self.turn}"
 
     def config(self) -> Any:
         """torch leaves this enabled after the `with` block, and may enter the same Join again."""
@@ -59,22 +67,40 @@ class KeepGossiping(JoinHook):
         config = joinable and join_config(joinable)
         return config if config and config.enable else None
 
+    def _is_in_force(self) -> bool:
+        over = not dist.is_initialized() or (self._finished and self._job.peers.tolerant)
+        return self.config() is not None and not over
+
+    def has_yet_to_step(self, turn: int) -> bool:
+        return not self._finished and self.turn == turn - 1
+
     def _summon(self, call: str) -> None:
         """Have any ranks that are out of batches take part in a collective call."""
-        joinable = self._joinable()
-        over = not dist.is_initialized() or (self._finished and self._job.peers.tolerant)
-        if self.config() is None or over:
+        if not self._is_in_force():
             return
         party = [hook for hook in _everyone if hook.group is self.group and hook.config()]
+        turns = [hook.turn for hook in party if hook.config().is_first_joinable]
+        obstacle = None if turns else "this Join has joinables of another kind"
+        if len(turns) == 1 and any(hook.has_yet_to_step(turns[0]) for hook in party):
+            obstacle = "it comes between the steps of two optimizers"
         for hook in party:
-            name = call if hook is self else _NOT_OURS
-            with contextlib.suppress(dist.DistError):  # the links will say who is gone
-                self.group.get_group_store().compare_set(hook.next_key(), "", name)
-        count = Join.notify_join_context(as_first_joinable(joinable))
-        if not any(hook.config().is_first_joinable for hook in party):
+            key, name = hook.next_key(), call if hook is self else _NOT_OURS
+            if not obstacle:
+                with contextlib.suppress(dist.DistError):  # the links will say who is gone
+                    self.group.get_group_store().compare_set(key, "", name)
+        count = Join.notify_join_context(as_first_joinable(self._joinable()))
+        if obstacle:
             count.wait()
             if count.result()[0].item() < dist.get_world_size(self.group):
                 raise RuntimeError(
-                    f"{call} cannot reach ranks that are out of batches, as this Join has "
-                    "joinables of another kind: make the call after the `with Join` block"
+                    f"{call} cannot reach ranks that are out of batches, as {obstacle}: make the "
+                    "call after all optimizers have stepped, or after the `with Join` block"
                 )
+
+    def _even_out(self, call: str) -> None:
+        """Ranks that an interrupt left behind owe the process group their missing all-reduces."""
+        if self._is_in_force():
+            goal = max(meeting.gather(self._job, call, self.turn).values())
+            while self.turn < goal:
+                self.turn += 1
+                Join.notify_join_context(self._joinable())  # type: ignore[arg-type]

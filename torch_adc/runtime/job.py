@@ -37,7 +37,8 @@ class Job:
         averaging: the models hold the mean of all nodes.
         consolidated: every node's sealed record, if they were gathered since the last step.
         callers: the ranks that made the present collective call. Any others are out of batches.
-        on_collective: called with the name of each collective call that this rank begins.
+        on_collective, on_met: called with the name of each collective call that this rank begins,
+            and again if all ranks turn out to have begun it.
         on_load: called whenever a saved state replaces the present one.
     """
 
@@ -67,6 +68,7 @@ class Job:
     consolidated: dict[int, dict[str, Any]] | None = None
     callers: list[int] = field(default_factory=list)
     on_collective: Callable[[str], None] | None = None
+    on_met: Callable[[str], None] | None = None
     on_load: list[Callable[[], None]] = field(default_factory=list)
 
     def __getstate__(self) -> dict[str, Any]:

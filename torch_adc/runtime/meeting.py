@@ -65,6 +65,8 @@ def _meet(job: Job, call: str, arguments: tuple[Any, ...] | None) -> tuple[Any, 
             if not any(offers.values()):
                 raise PeerError(f"the rank that called {call} was lost, and Join cannot go on")
             arguments = stand_ins.restore(*next(filter(None, offers.values())))
+    elif job.on_met:
+        job.on_met(call)
     assert arguments is not None
     return arguments
 
