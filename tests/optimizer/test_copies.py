@@ -33,6 +33,12 @@ class InState(Descent):
         )
 
 
+class FlatAndNested(Descent):
+    def own(self, index, p):
+        inner = self.state[p].setdefault("inner", {"wide": p.flatten().clone()})
+        return inner["wide"].view_as(p)
+
+
 class InAnInnerOptimizer(Descent):
     def __init__(self, parameters):
         super().__init__(parameters)
@@ -70,7 +76,7 @@ class WithoutACopy(Descent):
 
 @pytest.mark.parametrize("rule", ["adc", "lattice", "dgd", "lead"])
 @pytest.mark.parametrize(
-    "base", [InState, InAnInnerOptimizer, InOneVector, FromItsStart, WithoutACopy]
+    "base", [InState, FlatAndNested, InAnInnerOptimizer, InOneVector, FromItsStart, WithoutACopy]
 )
 def test_descent_on_a_copy_is_plain_descent(rule, base):
     expected = train(*build(3, rule, mlp(torch.float64), partial(torch.optim.SGD, lr=0.05)), 20)

@@ -6,10 +6,9 @@ No interface declares them, so they are recognised by their values, with names a
 """
 
 import collections
-import inspect
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,17 +17,15 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..runtime.parameters.vectors import Vectors, real
+from .masters import Masters, shaped_like, tensors_in
 
 _NAMED_COPIES = {"master", "slow", "x0"}
 _NEVER_WRITTEN_BACK = {"avg", "ema", "swa", "grad", "momentum", "p0", "kahan", "compensation"}
-_NEAR = 0.25  # of the parameters' norm
-_PARALLEL = 0.9
+_NEAR = 0.25  # of the parameters' norm. Gradients and their moments are about a whole norm away.
+_PARALLEL = 0.9  # a cosine that rounding and one step's lag stay well above
 _MOST_GAIN = 10.0  # of z over the parameters. At 50, CHOCO's lagging estimates made it diverge.
 _HEAD = 256  # values of each tensor that are compared
 _ZERO_STEPS = 5  # after which state that is still zero is taken for a copy of a start at zero
-_DEPTH = 5  # of attributes and containers searched
-
-_Path = tuple[Any, ...]
 
 
 class Copy(NamedTuple):
@@ -60,15 +57,8 @@ def _head(tensor: Tensor) -> Tensor:
     return real(tensor.detach()).flatten()[:_HEAD].to("cpu", torch.float64, copy=True)
 
 
-def _is_like(value: Any, parameter: Tensor) -> bool:
-    if not isinstance(value, Tensor) or value.layout != torch.strided:
-        return False
-    inexact = value.is_complex() if parameter.is_complex() else value.is_floating_point()
-    return inexact and value.shape == parameter.shape and value.data_ptr() != parameter.data_ptr()
-
-
 class Copies:
-    """Finds the copies in `state` by their key, and those in other attributes by their path.
+    """Finds the copies in `state` by their key, and has `Masters` find any others.
 
     Attributes:
         verdicts: for each key of the state judged so far, whether it holds a copy.
@@ -80,14 +70,14 @@ class Copies:
         self._foreign = not type(base).__module__.startswith("torch.optim.")
         self._starts: list[Tensor] = []
         self._zero_for: collections.Counter[str] = collections.Counter()
-        self._owners: dict[_Path, Tensor] = {}
+        self._masters = Masters(base, [])
         self._vectors: Vectors | None = None
-        self._searches = 0
 
     def before_update(self, vectors: Vectors) -> None:
         if self._foreign and vectors is not self._vectors:
-            self._vectors, self._owners, self._searches = vectors, {}, 0
-            self._starts = [_head(p) for row in vectors.tensors for p in row]
+            parameters = [p for row in vectors.tensors for p in row]
+            self._vectors, self._masters = vectors, Masters(self._base, parameters)
+            self._starts = list(map(_head, parameters))
 
     def follower(self, vectors: Vectors) -> Callable[[], None] | None:
         """Call after the update. What it returns moves the copies as gossip moved the rest."""
@@ -95,7 +85,7 @@ class Copies:
             return None
         self.before_update(vectors)
         parameters = [p for row in vectors.tensors for p in row]
-        copies = self._in_state(parameters) + self._elsewhere(parameters)
+        copies = self._in_state(parameters) + [Copy(*each) for each in self._masters.find()]
         return partial(_shift, copies, vectors, vectors.flat().clone()) if copies else None
 
     def iterates(self, table: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -112,10 +102,10 @@ class Copies:
     def _in_state(self, parameters: list[Tensor]) -> list[Copy]:
         by_key = collections.defaultdict(list)
         for index, p in enumerate(parameters):
-            state = self._base.state.get(p)
-            for key, value in state.items() if isinstance(state, dict) else ():
-                if isinstance(key, str) and self.verdicts.get(key, True) and _is_like(value, p):
-                    by_key[key].append((index, value))
+            for path, value in tensors_in(self._base.state.get(p), set()):
+                key = ".".join(map(str, path))
+                if self.verdicts.get(key, True) and (view := shaped_like(value, p)) is not None:
+                    by_key[key].append((index, view))
         for key in by_key.keys() - self.verdicts.keys():
             if (verdict := self._judge(key, by_key[key], parameters)) is not None:
                 self.verdicts[key] = verdict
@@ -160,60 +150,6 @@ class Copies:
             if (state - gradient).norm() <= (state - now).norm():  # as when the loss is ‖x‖² / 2
                 return False
         return at_start or bool((state - now).norm() <= _NEAR * now.norm())
-
-    def _elsewhere(self, parameters: list[Tensor]) -> list[Copy]:
-        """Only master weights count here, which equal their parameter right after a step."""
-        self._searches += 1
-        searching = self._searches.bit_count() == 1  # nodes that start alike take time to differ
-        if not searching and not self._owners:
-            return []
-        tensors = dict(self._attributes())
-        if searching:
-            self._match(tensors, parameters)
-        index = {id(p): number for number, p in enumerate(parameters)}
-        return [
-            Copy(index[id(p)], tensors[path])
-            for path, p in self._owners.items()
-            if _is_like(tensors.get(path), p)
-        ]
-
-    def _match(self, tensors: dict[_Path, Tensor], parameters: list[Tensor]) -> None:
-        by_shape = collections.defaultdict(list)
-        for p in parameters:
-            by_shape[p.shape].append(p)
-        for path, tensor in tensors.items():
-            equal = [
-                p
-                for p in by_shape[tensor.shape]
-                if _is_like(tensor, p) and torch.equal(tensor.to(p), p)
-            ]
-            if len(equal) == 1 and tensor.any():
-                self._owners[path] = equal[0]
-
-    def _attributes(self) -> Iterator[tuple[_Path, Tensor]]:
-        """Each tensor outside `state`. One as long as a whole group is also cut to its shapes."""
-        groups = [group["params"] for group in self._base.param_groups]
-        sizes = [[p.numel() for p in group] for group in groups]
-        seen = {id(self._base), id(self._base.state), *(id(p) for group in groups for p in group)}
-        for path, tensor in _tensors(vars(self._base), (), seen):
-            yield path, tensor
-            for number, group in enumerate(groups):
-                if len(group) > 1 and tensor.shape == (sum(sizes[number]),):
-                    for place, piece in enumerate(tensor.detach().split(sizes[number])):
-                        yield (*path, number, place), piece.view(group[place].shape)
-
-
-def _tensors(value: Any, path: _Path, seen: set[int]) -> Iterator[tuple[_Path, Tensor]]:
-    if id(value) in seen or len(path) > _DEPTH:
-        return
-    seen.add(id(value))
-    if isinstance(value, Tensor):
-        yield path, value
-    elif isinstance(value, dict | list | tuple):
-        for place, item in enumerate(value.values() if isinstance(value, dict) else value):
-            yield from _tensors(item, (*path, place), seen)
-    elif not (callable(value) or inspect.ismodule(value)):
-        yield from _tensors(getattr(value, "__dict__", ()), path, seen)
 
 
 def _shift(copies: list[Copy], vectors: Vectors, before: Tensor) -> None:
