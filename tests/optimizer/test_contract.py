@@ -9,8 +9,9 @@ from functools import partial
 import pytest
 import torch
 from torch import nn, optim
+from torch.distributed.algorithms.model_averaging import averagers
 from torch.distributed.checkpoint import state_dict as dcp
-from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.distributed.optim import PostLocalSGDOptimizer, ZeroRedundancyOptimizer
 
 import torch_adc
 from tests.support.jobs import RULES, build, flat, mlp, same, set_gradients, train
@@ -302,6 +303,9 @@ def wrapped_in_ddp(rank):
         DecentralizedOptimizer(model.module, zero)
 
     replicas, optimizer = build(1)
+    around = PostLocalSGDOptimizer(optimizer, averagers.PeriodicModelAverager(period=2))
+    with pytest.raises(ValueError, match="PostLocalSGDOptimizer"):
+        around.step()
     later, other = (nn.parallel.DistributedDataParallel(m) for m in (replicas[0], mlp()))
     with later.no_sync():  # neither of these sends our gradients
         backward([later], optimizer, 0)

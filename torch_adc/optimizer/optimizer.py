@@ -192,7 +192,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step the base optimizer, mix in the neighbours' last messages, and start sending ours."""
         at_rest = not self._base.state and not self._base.param_groups[0].get("lr")
-        if at_rest and callers.is_within(_MAKES_STATE, depth=10):
+        if at_rest and callers.nearest(*_MAKES_STATE, depth=10):
             return self._base.step()
         if self._guard:
             self._guard.check()

@@ -26,7 +26,7 @@ def overflows_if_unscaling(models: list[nn.Module], base: Optimizer) -> list[boo
 
     It keeps one flag for all nodes, and by `step()` clipping may have made every gradient finite.
     """
-    if len(models) == 1 or not callers.is_within(_UNSCALES, depth=6):
+    if len(models) == 1 or not callers.nearest(*_UNSCALES, depth=6):
         return None
     return [not all(_finite(g) for _, g in node) for node in _gradients(models, base)]
 

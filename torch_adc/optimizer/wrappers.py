@@ -9,6 +9,9 @@ from torch.optim import Optimizer
 
 from ..internals import reduces_gradients
 from ..runtime.parameters import layout
+from . import callers
+
+_TORCHS_OWN = "torch.distributed.optim"
 
 # A model keeps no trace of being wrapped, but the wrapper takes it as a submodule.
 _wrappers: weakref.WeakSet[Any] = weakref.WeakSet()
@@ -26,29 +29,37 @@ def _ranks(group: Any) -> set[int]:
     return set(dist.get_process_group_ranks(group or dist.group.WORLD))
 
 
+def _refuse_if_it_spans(optimizer: Any, ranks: set[int]) -> None:
+    """ZeRO and PostLocalSGD are harmless only if their traffic never runs between our ranks."""
+    if any(kind.__module__.startswith(_TORCHS_OWN) for kind in type(optimizer).mro()):
+        theirs = getattr(getattr(optimizer, "averager", optimizer), "process_group", None)
+        if len(_ranks(theirs) & ranks) > 1:
+            raise ValueError(
+                f"{type(optimizer).__name__} sends whole parameters between ranks, uncounted by "
+                "stats(), and overwrites each node's own: put it neither under nor around this "
+                "optimizer"
+            )
+
+
 def refuse_sharded_base(base: Any, group: Any) -> None:
-    """ZeRO and the like, even under other wrappers, if their traffic runs between our ranks."""
+    """Looks under other wrappers too."""
     seen = set()
-    while base is not None and id(base) not in seen:
+    while base is not None and id(base) not in seen and dist.is_initialized():
         seen.add(id(base))
-        if any(kind.__module__.startswith("torch.distributed.optim") for kind in type(base).mro()):
-            theirs = getattr(getattr(base, "averager", base), "process_group", None)
-            if dist.is_initialized() and len(_ranks(theirs) & _ranks(group)) > 1:
-                raise ValueError(
-                    f"the base optimizer is or wraps a {type(base).__name__}, which sends whole "
-                    "parameters between ranks and overwrites each node's own: pass a plain one"
-                )
+        _refuse_if_it_spans(base, _ranks(group))
         base = next((inner for inner in vars(base).values() if isinstance(inner, Optimizer)), None)
 
 
 class AllReduceGuard:
-    """Notices DDP around the models, once it has run with gradient synchronisation on."""
+    """Notices DDP around the models, once it has run, and ZeRO and the like around `step()`."""
 
     def __init__(self, models: list[nn.Module], group: Any) -> None:
         self._models, self._ranks = models, _ranks(group)
         self._harmless: weakref.WeakSet[Any] = weakref.WeakSet()
 
     def check(self) -> None:
+        if caller := callers.nearest(_TORCHS_OWN, "step", depth=12):
+            _refuse_if_it_spans(caller.f_locals.get("self"), self._ranks)
         for wrapper in _wrappers - self._harmless if _wrappers else ():
             if reduces_gradients(wrapper):
                 ours = layout.identities([layout.parameters(model) for model in self._models])
