@@ -31,6 +31,7 @@ COMPRESSORS = [row[0] for row in TABLE]
 Z = torch.tensor([-7.3, -2, -1, -0.6, -0.25, -0.01, 0, 0.1, 0.5, 0.8, 1, 1.7, 2, 2.2, 5.9, 11.4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("compressor", "bound"), [r[:2] for r in TABLE if r[0].unbiased], ids=repr)
 def test_unbiased_and_within_its_variance_bound(compressor, bound):
     draws, z = 3000, Z.double()

@@ -105,6 +105,7 @@ REAL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["adc", "lattice"])
 @pytest.mark.parametrize("name", REAL)
 def test_nodes_that_want_different_points_meet_near_the_optimum(rule, name):

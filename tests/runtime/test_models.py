@@ -70,6 +70,7 @@ def test_memory_format_does_not_change_the_result(rule):
     torch.testing.assert_close(train(replicas, optimizer, 5), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", DEFAULTS)
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float64])
 def test_dtypes_learn(rule, dtype):

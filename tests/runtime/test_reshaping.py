@@ -72,6 +72,7 @@ def changed(change, nodes, rule, steps):
     return replicas, optimizer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("rule", ["adc", "lattice", "lead"])
 @pytest.mark.parametrize("steps_since", [0, 2])
