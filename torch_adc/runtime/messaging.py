@@ -32,13 +32,14 @@ def send(
     """Compress gain·(z − minus), and start the round."""
     uncompressed = type(codec.compressor) is Identity
     state.sends_differences = minus is not None and not uncompressed
-    exact, jump = None, 0.0
+    exact: list[list[spans.Span]] = []
+    jump = 0.0
     with phase("compress"):
         if state.jumps is not None and minus is not None and not uncompressed:
-            exact = list(map(spans.cut, z - minus, map(vectors.stretches, state.jumps)))
-            minus = minus.clone()
-            for row, parts in zip(minus, exact, strict=True):
-                spans.add(parts, row)
+            exact, minus = [[] for _ in range(len(z))], minus.clone()
+            for row in np.flatnonzero(state.jumps.any(1)).tolist():
+                exact[row] = spans.cut(z[row] - minus[row], vectors.stretches(state.jumps[row]))
+                spans.add(exact[row], minus[row])
             jump = gain * max(float(part.values.abs().max()) for row in exact for part in row)
         local = channel.neighborhood.local
         keys = noise.keys(state.seed, local.start, len(local), channel.sequence)
@@ -128,7 +129,8 @@ def add_received(
         while delivery:
             rows, payload = delivery.pop(0)
             for row, parts in enumerate(payload.exact or (), rows.start):
-                spans.add(parts, jumps_into[row])
+                if parts:
+                    spans.add(parts, jumps_into[row])
             codec.add_decoded(into[rows], payload)
 
 

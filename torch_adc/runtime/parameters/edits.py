@@ -7,12 +7,13 @@ as the weights, so it is sent whole instead.
 import numpy as np
 import torch
 
-from ...kernels.runtime import Array
+from ...kernels.runtime import Array, compiled
 from .vectors import Vectors
 
 # A tensor has jumped if over this share of its sample has moved by more than both of the others.
 _SHARE = 0.25
 _STEPS = 6  # times its median move, which includes any edit: one made at every step is no jump
+_FEW = 8  # values. The median of fewer is so noisy that the factor grows, as the shortfall squared.
 _RELATIVE = 2.0**-10  # of its value, which leaves out rounding
 _KEPT = 3  # samples. Of the two moves between them the smaller counts, as one may be a jump.
 
@@ -35,15 +36,46 @@ class Edits:
         """Whether each node's each tensor has jumped since `note`, or None if none has."""
         if not self.samples:
             return None
-        last, now = self.samples[-1], vectors.sample()
-        if now.tobytes() == last.tobytes():
+        now = vectors.sample()
+        if now.tobytes() == self.samples[-1].tobytes():
             return None
-        with np.errstate(invalid="ignore", over="ignore"):
-            moves = np.abs(np.diff(self.samples, axis=0))
-            usual = np.median(moves, axis=-1, keepdims=True).min(0) if len(moves) else 0
-            far = abs(now - last) > np.maximum(_STEPS * usual, _RELATIVE * abs(last))
-        jumped = far.mean(-1) > _SHARE
-        return jumped if jumped.any() else None
+        first, second, last = (self.samples[0],) * (_KEPT - len(self.samples)) + self.samples
+        jumped = np.empty(now.shape[:2], np.bool_)
+        # Where there were too few steps, the one move or the lack of any has to serve twice.
+        before = first if len(self.samples) == _KEPT else last
+        found = _find_jumps(before, second, last, now, vectors.offsets, jumped)
+        return jumped if found else None
+
+
+@compiled
+def _outruns(edit: float, start: Array, end: Array) -> bool:
+    """Whether `edit` is above the median move, which this finds without sorting."""
+    smaller = 0
+    for k in range(len(start)):
+        smaller += abs(end[k] - start[k]) < edit
+    return 2 * smaller > len(start)
+
+
+@compiled
+def _find_jumps(
+    first: Array, second: Array, last: Array, now: Array, offsets: Array, jumped: Array
+) -> bool:
+    """Fill `jumped`, and return whether any tensor has. A loop may edit at every step."""
+    found = False
+    for row in range(now.shape[0]):
+        for t in range(now.shape[1]):
+            a, b, c, d = first[row, t], second[row, t], last[row, t], now[row, t]
+            factor = _STEPS * max(_FEW / (offsets[t + 1] - offsets[t]), 1.0) ** 2
+            far, largest = 0, 0.0
+            for k in range(len(d)):
+                largest = max(largest, abs(d[k] - c[k]) / factor)
+            for k in range(len(d) if _outruns(largest, a, b) or _outruns(largest, b, c) else 0):
+                edit = abs(d[k] - c[k])
+                unusual = _outruns(edit / factor, a, b) or _outruns(edit / factor, b, c)
+                far += unusual and edit > _RELATIVE * abs(c[k])
+            jumped[row, t] = far > _SHARE * len(d)
+            found |= jumped[row, t]
+    return found
 
 
 def changed_since(start: torch.Tensor, vectors: Vectors) -> Array | None:
