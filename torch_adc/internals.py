@@ -25,7 +25,7 @@ tree_map = _pytree.tree_map
 own_parameters = attrgetter("_parameters")
 own_buffers = attrgetter("_buffers")
 own_children = attrgetter("_modules")
-forward_hooks = attrgetter("_forward_pre_hooks", "_forward_hooks")
+FORWARD_HOOKS = "_forward_pre_hooks", "_forward_hooks"
 
 
 def unsaved_buffers(module: nn.Module) -> set[str]:

@@ -1,0 +1,92 @@
+"""Copies of a model, which can be called as one."""
+
+import copy
+import logging
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..internals import tree_map
+from ..runtime.parameters.layout import NodeList
+from ..settings import integer
+from . import batching
+
+logger = logging.getLogger("torch_adc")
+
+
+class Replicas(NodeList):
+    """An `nn.ModuleList` of independent copies of a model, one for each node of this process."""
+
+    _looping: frozenset[bool] = frozenset()  # the values of `training` for which vmap has failed
+
+    def forward(self, *inputs: Any, **options: Any) -> Any:
+        """Run all replicas at once under `torch.vmap`, which is far faster for small models.
+
+        Positional tensors have a first dimension of one entry a replica, and so has the result.
+        Other arguments, and all keyword arguments, go to every replica as they are. Gradients and
+        buffer updates reach each replica as they would from a loop.
+
+        Replicas that vmap cannot run, that change their own attributes, or that differ in their
+        settings or hooks, are run in a loop.
+        """
+        for position, value in enumerate(inputs):
+            if isinstance(value, Tensor) and value.shape[:1] != (len(self),):
+                raise ValueError(
+                    f"input {position} has shape {tuple(value.shape)}: stack one batch for each of "
+                    f"the {len(self)} replicas along the first dimension"
+                )
+        replicas = list(self)
+        if len({replica.training for replica in replicas}) > 1:
+            raise ValueError(
+                "some replicas are in eval mode: call train() or eval() on all of them"
+            )
+        layers = (
+            None if replicas[0].training in self._looping else batching.layers_if_alike(replicas)
+        )
+        if layers is None:
+            return _looped(replicas, inputs, options)
+        result, obstacle = batching.attempt(layers, inputs, options)
+        if obstacle is not None:  # if it is the user's own error, the loop raises it again
+            result = _looped(replicas, inputs, options)
+            logger.info("the replicas run in a loop, since vmap cannot run them: %s", obstacle)
+            self._looping |= {replicas[0].training}
+        return result
+
+
+def _looped(replicas: list[Any], inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    def stack(*leaves: Any) -> Any:
+        if isinstance(leaves[0], Tensor):
+            return torch.stack(leaves)
+        return None if all(leaf is None for leaf in leaves) else list(leaves)
+
+    outputs = [
+        replica(*(each[row] if isinstance(each, Tensor) else each for each in inputs), **options)
+        for row, replica in enumerate(replicas)
+    ]
+    return tree_map(stack, *outputs)
+
+
+def replicate(model: nn.Module, n: int) -> Replicas:
+    """Make n independent copies of `model`, which is itself left out of training.
+
+    Example:
+        >>> import torch
+        >>> from torch_adc import replicate
+        >>> replicas = replicate(torch.nn.Linear(3, 2), 4)
+        >>> replicas(torch.zeros(4, 16, 3)).shape
+        torch.Size([4, 16, 2])
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model is a {type(model).__name__}: pass an nn.Module")
+    # Pruning and the older norms keep a computed weight, which deepcopy refuses.
+    computed = [
+        value
+        for module in model.modules()
+        for value in (*vars(module).values(), *module.buffers(recurse=False))
+        if isinstance(value, Tensor) and not value.is_leaf
+    ]
+    return Replicas(
+        copy.deepcopy(model, {id(value): value.detach().clone() for value in computed})
+        for _ in range(integer("n", n))
+    )
