@@ -6,6 +6,7 @@ separate header and no extra round trip, as long as the posted receives can hold
 """
 
 import contextlib
+import io
 import struct
 import time
 from collections import deque
@@ -53,22 +54,20 @@ class Reader:
 
     def __iter__(self) -> Iterator[tuple[int, bytes]]:
         """Each message with its kind. Raises RuntimeError, or ends, when the connection breaks."""
-        chunks: list[memoryview] = []
+        message = io.BytesIO()  # grows in place, and gives up its bytes without a copy
         self._fill(None)
         while self._posted:
             work, buffer = self._posted.popleft()
             work.wait(FOREVER)
             self.heard_at = time.monotonic()
             kind, left = _HEADER.unpack_from(buffer.data)
-            if not chunks:
+            if not message.tell():
                 self._long.append(left // _CHUNK)
-            chunks.append(buffer[_HEADER.size : _HEADER.size + left].data)
-            if left > _CHUNK:
-                self._fill(None)
-            else:
-                data, chunks = b"".join(chunks), []
-                yield kind, data
-                self._fill(buffer)
+            message.write(buffer[_HEADER.size : _HEADER.size + left].data)
+            if left <= _CHUNK:
+                yield kind, message.getvalue()
+                message = io.BytesIO()
+            self._fill(buffer)
 
     def _fill(self, free: Array | None) -> None:
         window = _SPARE + 2 * self._burst + min(max(self._long) * self._burst, _WIDEST)

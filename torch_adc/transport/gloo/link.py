@@ -121,3 +121,4 @@ class Link:
         with contextlib.suppress(RuntimeError):  # the watcher reports a broken connection
             for kind, data in self._messages:
                 deliver(kind, data)
+                del data  # or it would last until the next message is complete
