@@ -116,6 +116,16 @@ def test_a_closure_is_interrupted_at_once():
     assert (reached, optimizer.stats().step) == ([], 0)
 
 
+def test_the_rest_of_a_step_is_held_after_a_closure_that_calls_the_library():
+    _, optimizer = build(2)
+    optimizer._base.register_step_post_hook(lambda *_: signal.raise_signal(signal.SIGINT))
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        optimizer.step(optimizer.stats)
+    assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
+    assert optimizer.stats().step == 1
+
+
 def caught_while_waiting(rank, rule):
     """Rank 0 has one neighbour's message, and the other neighbour waits for it to give up."""
     replicas, optimizer = build(1, rule)

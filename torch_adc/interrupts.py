@@ -27,6 +27,7 @@ class _State(threading.local):
     """Only the main thread runs handlers, so only its copy ever changes."""
 
     holding = False
+    swapped = False  # true within a held call, even while it is lifted
 
     def __init__(self) -> None:
         self.noted: list[tuple[int, Callable[..., Any], FrameType | None]] = []
@@ -76,15 +77,16 @@ def held(function: _Function) -> _Function:
     def call(*arguments: Any, **options: Any) -> Any:
         if _state.holding or threading.current_thread() is not threading.main_thread():
             return function(*arguments, **options)
-        swapped = _deferring()
+        outermost = not _state.swapped
+        swapped = _deferring() if outermost else {}
         try:
             for number, deferring in swapped.items():
                 _swap(number, deferring)
-            _state.holding = True
+            _state.holding = _state.swapped = True
             return function(*arguments, **options)
         finally:
             try:
-                _state.holding = False
+                _state.holding, _state.swapped = False, not outermost
                 for number, deferring in swapped.items():
                     if get_signal_handler(number) is deferring:
                         _swap(number, deferring.handler)
