@@ -88,7 +88,7 @@ def _attempt(job: Job, root: Path, extra: Any, older: list[Save], ranks: list[in
     number = older[0].number + 1 if older else 1
     mine = [File(number, node, len(nodes), False, root) for node in seat.local]
     replacing = any(save.complete and _is_replaced(save) for save in older)
-    rates = _rates_to_save(job)
+    rates = _rates_to_save(job, ranks)
     try:
         written = together(job, _CALL, partial(_write, job, mine, additions, replacing, rates))
     except BaseException:
@@ -105,9 +105,11 @@ def _attempt(job: Job, root: Path, extra: Any, older: list[Save], ranks: list[in
         raise
 
 
-def _rates_to_save(job: Job) -> list[float | None] | None:
+def _rates_to_save(job: Job, ranks: list[int]) -> list[float | None] | None:
     """A rank that is out of batches saves the lowest caller's `extra`, and so its rates too."""
     callers, rank = views.standing(job).callers, views.seat(job).rank
+    if set(callers) >= set(ranks):
+        return None
     rates = gather(job, _CALL, views.rates(job))
     return None if rank in callers else rates.get(callers[0])
 

@@ -1,5 +1,6 @@
 """torch's form of an optimizer's state: the base optimizer's, with the nodes' records added."""
 
+import functools
 from typing import Any
 
 from torch.optim import Optimizer
@@ -19,6 +20,7 @@ def load(job: Job, base: Optimizer, state_dict: dict[str, Any]) -> None:
     """Load the output of `export`, or change nothing."""
     held, local = state_dict["nodes"], job.place.local
 
+    @functools.cache  # opening hashes the whole record
     def opened(node: int) -> NodeRecord:
         return NodeRecord.open(held[node], node, f"the state of node {node}")
 
