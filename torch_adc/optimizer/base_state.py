@@ -7,13 +7,13 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..internals import tree_map
+from ..runtime.base import Table
 
-_Tables = list[dict[str, Tensor]]
 _LISTS = ("params", "param_names")
 
 
 def _members(
-    base: Optimizer, tables: _Tables, whole: dict[str, Any]
+    base: Optimizer, tables: list[Table], whole: dict[str, Any]
 ) -> list[list[tuple[int, int, str]]]:
     """Each group's parameters that are in a model: their index in `whole`, row and name."""
     found = {id(p): (row, name) for row, table in enumerate(tables) for name, p in table.items()}
@@ -36,7 +36,7 @@ def state_dict(base: Optimizer) -> dict[str, Any]:
 
 
 def split(
-    base: Optimizer, tables: _Tables, rates: list[float | None] | None
+    base: Optimizer, tables: list[Table], rates: list[float | None] | None
 ) -> list[dict[str, Any]]:
     """What belongs to no parameter, such as MADGRAD's step count, goes with every node."""
     whole = state_dict(base)
@@ -60,7 +60,7 @@ def split(
     return parts
 
 
-def join(base: Optimizer, tables: _Tables, parts: list[dict[str, Any]]) -> dict[str, Any]:
+def join(base: Optimizer, tables: list[Table], parts: list[dict[str, Any]]) -> dict[str, Any]:
     """A state dict for `base`, from the output of `split` for its nodes."""
     whole, shared = state_dict(base), parts[0].get("shared", {})
     groups = _members(base, tables, whole)

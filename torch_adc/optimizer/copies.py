@@ -75,7 +75,7 @@ class Copies:
 
     def before_update(self, vectors: Vectors) -> None:
         if self._foreign and vectors is not self._vectors:
-            parameters = [p for row in vectors.tensors for p in row]
+            parameters = vectors.every
             self._vectors, self._masters = vectors, Masters(self._base, parameters)
             self._starts = list(map(_head, parameters))
 
@@ -84,7 +84,7 @@ class Copies:
         if not self._foreign:
             return None
         self.before_update(vectors)
-        parameters = [p for row in vectors.tensors for p in row]
+        parameters = vectors.every
         copies = self._in_state(parameters) + [Copy(*each) for each in self._masters.find()]
         return partial(_shift, copies, vectors, vectors.flat().clone()) if copies else None
 

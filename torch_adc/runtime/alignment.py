@@ -1,11 +1,11 @@
 """Telling buffers that can be averaged from those, like a codebook, that cannot."""
 
-import torch
 from torch import Tensor
 
 from .base import Table
 from .network import collectives
 from .network.peers import Peers
+from .parameters.vectors import wide
 
 _ALIGNED = 0.9  # the least mean correlation between nodes; shuffled rows of a small matrix get 0.5
 _ROUNDING = 1e-10  # of the squared norm: all that centring leaves of a constant float32 matrix
@@ -13,7 +13,7 @@ _ROUNDING = 1e-10  # of the squared norm: all that centring leaves of a constant
 
 def _square(tensor: Tensor, centred: bool = True) -> float:
     """The squared norm, by default without what all rows or all columns have in common."""
-    tensor = tensor.detach().to("cpu", torch.promote_types(tensor.dtype, torch.float64)).squeeze()
+    tensor = wide(tensor).squeeze()
     for dim in range(tensor.ndim if centred else 0):
         tensor = tensor - tensor.mean(dim, keepdim=True)
     return float(tensor.norm()) ** 2

@@ -6,7 +6,6 @@ import math
 import warnings
 
 import torch
-from torch import Tensor
 
 from .. import interrupts
 from ..internals import own_buffers
@@ -17,6 +16,7 @@ from .job import Job
 from .meeting import collective
 from .network import collectives
 from .parameters import layout
+from .parameters.vectors import wide
 from .undoing import Undoing
 
 _CALL = "averaged()"
@@ -24,24 +24,18 @@ _CALL = "averaged()"
 _Mean = tuple[int, Table]  # how many nodes, and their mean
 
 
-def _wide(tensor: Tensor) -> Tensor:
-    return tensor.detach().to("cpu", torch.promote_types(tensor.dtype, torch.float64))
-
-
 def _merge(first: _Mean, second: _Mean) -> _Mean:
     """Sums are float64, so values on which all nodes agree come back exactly."""
     (m, a), (n, b) = first, second
-    return m + n, {
-        k: ((m * _wide(v) + n * _wide(b[k])) / (m + n)).to(v.dtype) for k, v in a.items()
-    }
+    return m + n, {k: ((m * wide(v) + n * wide(b[k])) / (m + n)).to(v.dtype) for k, v in a.items()}
 
 
 def _mean(job: Job, purpose: str, tables: list[Table]) -> Table:
     local = {}
     for name, tensor in tables[0].items():
-        total = torch.zeros_like(_wide(tensor))
+        total = torch.zeros_like(wide(tensor))
         for table in tables:
-            total += _wide(table[name])
+            total += wide(table[name])
         local[name] = (total / len(tables)).to(torch.promote_types(tensor.dtype, torch.float32))
     return collectives.fold(job.peers, purpose, (len(tables), local), _merge)[1]
 
@@ -68,7 +62,7 @@ def consensus_error(job: Job) -> float:
     tables = _learned(job)
     mean = _mean(job, "consensus_error()", tables)
     squares = sum(
-        float(torch.linalg.vector_norm(_wide(tensor) - mean[name])) ** 2
+        float(torch.linalg.vector_norm(wide(tensor) - mean[name])) ** 2
         for table in tables
         for name, tensor in table.items()
     )

@@ -39,11 +39,10 @@ class Edits:
         now = vectors.sample()
         if now.tobytes() == self.samples[-1].tobytes():
             return None
-        first, second, last = (self.samples[0],) * (_KEPT - len(self.samples)) + self.samples
-        jumped = np.empty(now.shape[:2], np.bool_)
         # Where there were too few steps, the one move or the lack of any has to serve twice.
-        before = first if len(self.samples) == _KEPT else last
-        found = _find_jumps(before, second, last, now, vectors.offsets, jumped)
+        first, second, last = (self.samples[-1], self.samples[-1], *self.samples)[-_KEPT:]
+        jumped = np.empty(now.shape[:2], np.bool_)
+        found = _find_jumps(first, second, last, now, vectors.offsets, jumped)
         return jumped if found else None
 
 

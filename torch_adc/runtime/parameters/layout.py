@@ -53,6 +53,11 @@ def _is_dense(tensor: Tensor) -> bool:
     return tensor.layout == torch.strided and not hasattr(tensor, "device_mesh")
 
 
+def _require_dense(name: str, parameter: Tensor) -> None:
+    if not _is_dense(parameter):
+        raise ValueError(f"parameter {name} is sparse or sharded: give each node a dense one")
+
+
 def can_be_gossiped(tensor: Tensor) -> bool:
     return _is_dense(tensor) and (tensor.is_floating_point() or tensor.is_complex())
 
@@ -92,10 +97,7 @@ def node_models(models: Any) -> list[nn.Module]:
         for name, tensor in parameters(model).items():
             if nn.parameter.is_lazy(tensor) or tensor.is_meta:
                 raise ValueError(f"parameter {name} has no values yet: run or load the model first")
-            if not _is_dense(tensor):
-                raise ValueError(
-                    f"parameter {name} is sparse or sharded: give each node a dense one"
-                )
+            _require_dense(name, tensor)
     outlines = [outline(parameters(model) | buffers(model)) for model in found]
     for index, other in enumerate(outlines):
         if other != outlines[0] and (fault := difference(outlines[0], other)):
@@ -129,8 +131,7 @@ def trained_names(
         )
     names = trained[0]
     for name in names:
-        if not _is_dense(tables[0][name]):
-            raise ValueError(f"parameter {name} is sparse or sharded: give each node a dense one")
+        _require_dense(name, tables[0][name])
     if len({id(table[name]) for table in tables for name in names}) < len(tables) * len(names):
         raise ValueError("the replicas share trained parameters: make copies with replicate()")
     return names

@@ -55,7 +55,7 @@ class Roster:
                     "one: give it the new one with add_param_group. To change values only, use "
                     "copy_(), or load_state_dict() without assign=True"
                 )
-        known = set(map(id, chain.from_iterable(gossiped.tensors)))
+        known = set(map(id, gossiped.every))
         names = layout.trained_names(tables, self._base, ignoring=known | retired)
         for name in names:
             if len({table[name].shape for table in tables}) > 1:
@@ -71,7 +71,7 @@ def successors(tables: list[Table], gossiped: Vectors) -> dict[int, list[Tensor]
     That is the same tensor under any name, as after pruning, or else a new one under its name.
     """
     present = layout.identities(tables)
-    taken = set(map(id, chain.from_iterable(gossiped.tensors)))
+    taken = set(map(id, gossiped.every))
     found = {}
     for number, name in enumerate(gossiped.names):
         size, heirs = gossiped.offsets[number + 1] - gossiped.offsets[number], []

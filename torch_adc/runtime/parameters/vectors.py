@@ -21,14 +21,20 @@ def real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor) if tensor.is_complex() else tensor
 
 
+def wide(tensor: Tensor) -> Tensor:
+    """On the CPU and in double precision, for sums over nodes."""
+    return tensor.detach().to("cpu", torch.promote_types(tensor.dtype, torch.float64))
+
+
 class Vectors:
-    """Gives an algorithm the parameters for the length of one step, and never rebinds them.
+    """Gives an algorithm the parameters for the length of one step.
 
     The compiled loops work on contiguous CPU parameters of the working dtype where they lie.
     Otherwise, or on request, parameters are copied to a flat matrix, which `commit` writes back.
 
     Attributes:
         tensors: each local node's parameters.
+        every: the same in one list, node after node.
         names: what the first node calls them.
     """
 
@@ -37,14 +43,14 @@ class Vectors:
     ) -> None:
         self.names, self.tensors = names, tensors
         self._base, self._like = base, like.new_empty(0)
-        self._tensors = [tensor for row in tensors for tensor in row]
+        self.every = [tensor for row in tensors for tensor in row]
         first = self.first_node().values()
         self.offsets: Array = np.cumsum([0] + [real(tensor).numel() for tensor in first])
         self.shape = len(tensors), int(self.offsets[-1])
         self.eps = min((torch.finfo(tensor.dtype).eps for tensor in first), default=1.0)
         self._sizes = np.diff(self.offsets).tolist() * len(tensors)
         groups = {id(p): i for i, group in enumerate(base.groups()) for p in group}
-        self._groups = np.array([groups.get(id(p), -1) for p in self._tensors]).reshape(
+        self._groups = np.array([groups.get(id(p), -1) for p in self.every]).reshape(
             len(tensors), len(names)
         )
         self._flat: Tensor | None = None
@@ -54,7 +60,7 @@ class Vectors:
         self._located = self._staged = False
 
     def first_node(self) -> dict[str, Tensor]:
-        return dict(zip(self.names, self._tensors, strict=False))
+        return dict(zip(self.names, self.every, strict=False))
 
     def name_of(self, column: int) -> str:
         return self.names[int(np.searchsorted(self.offsets, column, "right")) - 1]
@@ -87,13 +93,13 @@ class Vectors:
         self._located, dtype = True, self._like.dtype
         addresses = [
             p.data_ptr()
-            for p, size in zip(self._tensors, self._sizes, strict=True)
+            for p, size in zip(self.every, self._sizes, strict=True)
             if p.dtype is dtype and p.is_cpu and p.is_contiguous() and p.numel() == size
         ]
-        if len(addresses) < len(self._tensors) or not runtime.use_loops(self._like):
+        if len(addresses) < len(self.every) or not runtime.use_loops(self._like):
             self._in_place, self._addresses = None, []
             self._separate()
-            return [real(p).numel() for p in self._tensors] == self._sizes
+            return [real(p).numel() for p in self.every] == self._sizes
         if addresses != self._addresses:
             if self._separate():
                 return self.survey()
@@ -120,8 +126,8 @@ class Vectors:
         if not self._located:
             self._located = (
                 self._in_place is not None
-                and list(map(Tensor.data_ptr, self._tensors)) == self._addresses
-                and list(map(_nbytes, self._tensors)) == self._lengths
+                and list(map(Tensor.data_ptr, self.every)) == self._addresses
+                and list(map(_nbytes, self.every)) == self._lengths
             )
         if not self._located:
             self.survey()
@@ -135,7 +141,7 @@ class Vectors:
         """Each parameter, and its place in a matrix."""
         pairs = []
         for index, piece in enumerate(self.split(flat)):
-            tensor = real(self._tensors[index].detach())
+            tensor = real(self.every[index].detach())
             if tensor.numel() != len(piece):
                 raise RuntimeError(
                     f"parameter {self.names[index % len(self.names)]} changed its size after "
@@ -199,7 +205,7 @@ class Vectors:
         if place := self._locate():
             if self._staged:
                 scattered.copy(place, self.flat(), to_flat=False)
-            torch.autograd.graph.increment_version(self._tensors)
+            torch.autograd.graph.increment_version(self.every)
         elif self._staged:
             for tensor, piece in self.pairs(self.flat()):
                 if tensor.element_size() > piece.element_size():  # widened after wrapping
@@ -214,6 +220,6 @@ class Vectors:
 
 def working_type(tensors: list[Tensor]) -> Tensor:
     """An empty tensor of the dtype, float32 at least, and on the device where state is kept."""
-    wide = any(real(tensor).dtype == torch.float64 for tensor in tensors)
+    double = any(real(tensor).dtype == torch.float64 for tensor in tensors)
     device = tensors[0].device if tensors[0].is_cuda else "cpu"
-    return torch.empty(0, dtype=torch.float64 if wide else torch.float32, device=device)
+    return torch.empty(0, dtype=torch.float64 if double else torch.float32, device=device)
