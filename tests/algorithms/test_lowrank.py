@@ -164,3 +164,15 @@ def test_a_model_too_small_for_its_ratio_is_warned_of():
 def test_bad_settings_are_shown(make, text):
     with pytest.raises(ValueError, match=text):
         make()
+
+
+@pytest.mark.parametrize(
+    ("ratio", "topology", "nodes", "interval"),
+    [(200, "ring", 4, 4), (200, "ring", 5, 6), (200, "torus", 16, 4), (20, "ring", 4, 2)],
+)
+def test_a_link_gets_its_turns_in_time_on_any_graph(ratio, topology, nodes, interval):
+    replicas, optimizer = build(
+        nodes, model=nn.Linear(200, 200), algorithm=LowRankADC(ratio), topology=topology
+    )
+    train(replicas, optimizer, 1)
+    assert optimizer._job.channel.interval == interval

@@ -213,7 +213,7 @@ def test_a_message_that_outgrows_the_credit_is_cut_to_fit(monkeypatch):
         ({"speak": lambda link: [link.send([]), link.send([])]}, "twice"),
         ({"speak": lambda link: link.refuse(1)}, r"node 0 .* 0\.bias"),
         ({"speak": lambda link: None, "hear": lambda link, *_: link.send([])}, "in speak"),
-        ({"period": lambda shapes: 0}, "period=0"),
+        ({"period": lambda shapes, matchings: 0}, "period=0"),
     ],
 )
 def test_mistakes_in_a_custom_link_rule_are_explained(methods, text):

@@ -110,8 +110,8 @@ class LinkAlgorithm(Algorithm):
                 f"compressor={describe(compressor)}: leave that out"
             )
 
-    def period(self, shapes: Sequence[torch.Size]) -> int:
-        """Steps from one turn to the next, for parameters of these shapes."""
+    def period(self, shapes: Sequence[torch.Size], matchings: int) -> int:
+        """Steps from one turn to the next, for these parameters and so many matchings."""
         return 1
 
     def speak(self, link: Link) -> None:

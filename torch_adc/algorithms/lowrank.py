@@ -58,8 +58,8 @@ class LowRankADC(LinkAlgorithm):
         self.delay = integer("delay", delay, 0)
         self._tuning = Tuning(self.ratio, self.delay)
 
-    def period(self, shapes: Sequence[torch.Size]) -> int:
-        period = max(self._budget(shapes).period, self._tuning.shortest_period)
+    def period(self, shapes: Sequence[torch.Size], matchings: int) -> int:
+        period = max(self._budget(shapes).period, self._tuning.shortest_period(matchings))
         if period > _SLUGGISH:
             warnings.warn(
                 f"at ratio={self.ratio:g}, so small a model can afford a message only every "

@@ -12,6 +12,7 @@ from ..kernels.runtime import Array
 
 _RICH = 128  # the ratio up to which there are bytes for a turn in every step
 _COAST = 55  # steps, or six delays, over which each move of a reference is made a second time
+_INTERVAL = 4  # steps. A link gains nothing from more turns than that, unless rich.
 _DRIFT = 0.1  # of each gap between two messages, which a node closes again in every later step
 _LEAK = 0.04  # of that sum, forgotten in each step
 _LEAD = 4.5  # steps of a node's motion that it sends ahead, or one less without delay
@@ -31,7 +32,6 @@ class Tuning:
         rich: messages are large, so they are made precise and drift is corrected.
         late: messages outlast a turn.
         trails: whether the node's recent motion is needed.
-        shortest_period: a turn in every other step does as well at half the work, unless rich.
         early: the share of its half that a node gives up when it sends.
     """
 
@@ -39,8 +39,10 @@ class Tuning:
         self._delay = delay
         self.rich, self.late = ratio <= _RICH, delay >= _LATE
         self.trails = self.late or not self.rich
-        self.shortest_period = 2 if self.trails else 1
         self.early = _EARLY * min(delay / _VERY_LATE, 1) ** 0.5
+
+    def shortest_period(self, matchings: int) -> int:
+        return 2 if self.trails and matchings < _INTERVAL else 1
 
     def coasted(self, steps: int) -> float:
         """The share of the moves to come that is made in so many steps."""

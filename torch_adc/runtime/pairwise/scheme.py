@@ -103,7 +103,8 @@ class Pairwise(Scheme):
             state.note_jumps(np.repeat(jumps, list(map(len, channel.ends)), 0))
             whole.restart_trail(state, vectors, jumps)
         if vectors.shapes != self._shapes:
-            self._period = integer("period", self._algorithm.period(vectors.shapes))
+            period = self._algorithm.period(vectors.shapes, channel.matchings)
+            self._period = integer("period", period)
             self._shapes = vectors.shapes
         channel.period = self._period
         if SPOKE_AT not in state.scalars:

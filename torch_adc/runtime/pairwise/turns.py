@@ -70,9 +70,13 @@ class Turns(Channel):
                 number += 1
 
     @property
+    def matchings(self) -> int:
+        return len(self._matchings)
+
+    @property
     def interval(self) -> int:
         """Steps from one turn of a link to its next."""
-        return self.period * len(self._matchings)
+        return self.period * self.matchings
 
     @property
     def lag(self) -> int:
