@@ -42,8 +42,8 @@ ENTRIES = [
     *(Entry("small", method, {"lr": 0.004}, {}) for method in ("All-reduce", "ADC", "LowRankADC")),
     Entry("small", "ADC", {"lr": 0.008}, {}),
     Entry("sixteen", "All-reduce", {}, {"lr": 0.017}),
-    Entry("sixteen", "LowRankADC", {"ratio": 300, "topology": "torus"}, {"lr": 0.017}),
+    Entry("sixteen", "LowRankADC", {"ratio": 300, "topology": "torus"}, {"lr": 0.012}),
     Entry("million", "All-reduce", {}, {"lr": 0.004}),
     _sparseloco("million", 1000, 0.006, 8, 0.5),
-    Entry("million", "LowRankADC", {"ratio": 1000}, {"lr": 0.006}),
+    Entry("million", "LowRankADC", {"ratio": 1000}, {"lr": 0.004}),
 ]

@@ -1,5 +1,7 @@
 """What LowRankADC promises beyond the conformance suite."""
 
+import itertools
+import math
 from functools import partial
 
 import networkx
@@ -11,6 +13,7 @@ from tests.support.digits import digits, learn
 from tests.support.jobs import Point, build, flat, mlp, same, train
 from torch_adc import DecentralizedOptimizer, compressors
 from torch_adc.algorithms import DGD, LowRankADC
+from torch_adc.algorithms.levelling import levelled
 from torch_adc.compressors import sketch
 from torch_adc.wire import parcels
 
@@ -84,6 +87,19 @@ def test_a_turn_follows_the_equations(ratio, delay, monkeypatch):
         )
 
 
+def test_the_mean_coasts_along_the_levelled_moves():
+    model, base = nn.Linear(60, 50, bias=False).double(), partial(torch.optim.SGD, lr=1)
+    replicas, optimizer = build(2, model=model, base=base, algorithm=LowRankADC(200))
+    x = train(replicas, optimizer, 4)  # one turn has been heard, and the next is in flight
+    moves = optimizer._job.state.link_memory["moves"][0].view(50, 60)
+    wanted = 1.5 * (1 - math.exp(-2 / 55)) * levelled(moves).flatten()
+    for node in replicas:
+        node.weight.grad = torch.ones_like(node.weight)
+    optimizer.step()
+    assert wanted.norm() > 1e-3
+    torch.testing.assert_close(flat(replicas).mean(0), x.mean(0) - 1 + wanted)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("graph", [networkx.cycle_graph(4), networkx.lollipop_graph(3, 2)])
 @pytest.mark.parametrize(("ratio", "delay"), [(10, 0), (10, 1), (150, 1), (10, 6)])
@@ -112,11 +128,12 @@ def test_unlike_starts_are_exchanged_whole_once_and_counted_as_start_up():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ratio", [30, 300])
-@pytest.mark.parametrize("delay", [1, 2, 4, 16])
-def test_stiff_and_flat_directions_stay_stable_under_momentum(ratio, delay):
+@pytest.mark.parametrize(
+    ("ratio", "delay", "lr"), [*itertools.product([30, 300], [1, 2, 4, 16], [1]), (5, 1, 0.5)]
+)
+def test_stiff_and_flat_directions_stay_stable_under_momentum(ratio, delay, lr):
     curvature = torch.logspace(-2.5, 0, 48)[:, None].expand(48, 64)
-    base = partial(torch.optim.SGD, lr=1, momentum=0.9)
+    base = partial(torch.optim.SGD, lr=lr, momentum=0.9)
     model = nn.ParameterList([torch.ones(48, 64)])
     replicas, optimizer = build(4, model=model, base=base, algorithm=LowRankADC(ratio, delay))
     generator = torch.Generator().manual_seed(0)

@@ -58,17 +58,17 @@ class Link(ABC):
     def interval(self) -> int:
         """Steps from one turn of this link to its next."""
 
+    @property
+    @abstractmethod
+    def rates(self) -> Array:
+        """The learning rate of each parameter, or 0 if this step's update seems to have left it."""
+
     # In `speak` only
 
     @property
     @abstractmethod
     def elapsed(self) -> int:
         """Steps since the node last spoke, on any link."""
-
-    @property
-    @abstractmethod
-    def rates(self) -> Array:
-        """The learning rate of each parameter, or 0 if this step's update seems to have left it."""
 
     @property
     @abstractmethod

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..compressors import sketch
 from ..kernels.runtime import Array
 from ..settings import integer, number
+from .levelling import levelled
 from .links import Link, LinkAlgorithm
 from .lowrank_budget import Budget, budget
 from .lowrank_tuning import Tuning
@@ -26,7 +27,8 @@ class LowRankADC(LinkAlgorithm):
 
     C keeps a few products of vectors of −1, 0 and 1, and what it leaves out stays in x − r for a
     later turn. v is the node's velocity, and λ a few steps. Nodes also coast along the moves of
-    r, which is outer momentum at no cost in bytes. docs/algorithms.md has the details.
+    r, with their spectrum levelled: outer momentum at no cost in bytes. docs/algorithms.md has the
+    details.
 
     Args:
         ratio: all that a node sends, headers included, is at most two float32 models a step
@@ -69,8 +71,9 @@ class LowRankADC(LinkAlgorithm):
         return period
 
     def speak(self, link: Link) -> None:
-        self._coast(link)
         tuning, x, reference = self._tuning, link.x, link.reference
+        if tuning.rich:
+            self._drift(link)
         trail = link.trail if tuning.trails else ()
         kept = link.memory("kept") if tuning.late else ()
         missed = link.scalars("missed", len(x))
@@ -95,6 +98,7 @@ class LowRankADC(LinkAlgorithm):
     def hear(self, link: Link, sent: Sequence[Array], heard: Sequence[Array]) -> None:
         tuning, x, reference = self._tuning, link.x, link.reference
         mine, theirs = sketch.unpack(sent, x), sketch.unpack(heard, x)
+        self._coast(link)
         trail = link.trail if tuning.trails else ()
         kept = link.memory("kept") if tuning.late else ()
         drift = link.memory("drift") if tuning.rich else ()
@@ -123,20 +127,28 @@ class LowRankADC(LinkAlgorithm):
         kept.add_(q, alpha=(1 - early) / 2)
 
     def _coast(self, link: Link) -> None:
-        """The moves that cost no bytes. A parameter that its optimizer left alone makes none."""
-        tuning, x, rates, steps = self._tuning, link.x, link.rates, link.elapsed
-        part = tuning.coasted(link.interval)
+        """Make a part of the reference's moves again, unless the optimizer left a parameter alone.
+
+        Levelling is not linear, so the references stay equal only if both ends do this with the
+        same moves. Hence it follows hearing, which neither end ever skips.
+        """
+        part, rates = self._tuning.coasted(link.interval), link.rates
+        length = self._tuning.push * part
         for t, moves in enumerate(link.memory("moves", per_link=True)):
-            link.reference[t].add_(moves, alpha=part)
+            move = levelled(moves)
+            link.reference[t].add_(move, alpha=length)
             if rates[t]:
-                x[t].add_(moves, alpha=part / link.degree)
+                link.x[t].add_(move, alpha=length / link.degree)
             moves.mul_(1 - part)
-        if tuning.rich:
-            before = link.scalars("rates", len(x))
-            for t, drift in enumerate(link.memory("drift")):
-                slowing = rates[t] / before[t] if rates[t] < before[t] else float(rates[t] > 0)
-                x[t].add_(drift.mul_(slowing * tuning.drift_left(steps)), alpha=steps)
-            before[:] = rates
+
+    def _drift(self, link: Link) -> None:
+        """Go on the way that the neighbours have pulled, and slow down with the learning rate."""
+        x, rates, steps = link.x, link.rates, link.elapsed
+        before = link.scalars("rates", len(x))
+        for t, drift in enumerate(link.memory("drift")):
+            slowing = rates[t] / before[t] if rates[t] < before[t] else float(rates[t] > 0)
+            x[t].add_(drift.mul_(slowing * self._tuning.drift_left(steps)), alpha=steps)
+        before[:] = rates
 
     def _budget(self, shapes: Iterable[torch.Size]) -> Budget:
         return budget(tuple(shapes), self.ratio, self._tuning.rich)

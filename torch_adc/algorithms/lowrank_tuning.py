@@ -11,7 +11,8 @@ import numpy as np
 from ..kernels.runtime import Array
 
 _RICH = 128  # the ratio up to which there are bytes for a turn in every step
-_COAST = 55  # steps, or six delays, over which each move of a reference is made a second time
+_COAST = 55  # steps, or six delays, over which each move of a reference is made again
+_PUSH = 1.5  # times its length. With drift correction as well, more than once is unstable.
 _INTERVAL = 4  # steps. A link gains nothing from more turns than that, unless rich.
 _DRIFT = 0.1  # of each gap between two messages, which a node closes again in every later step
 _LEAK = 0.04  # of that sum, forgotten in each step
@@ -32,6 +33,7 @@ class Tuning:
         rich: messages are large, so they are made precise and drift is corrected.
         late: messages outlast a turn.
         trails: whether the node's recent motion is needed.
+        push: how far a node coasts, for each move of a reference.
         early: the share of its half that a node gives up when it sends.
     """
 
@@ -39,6 +41,7 @@ class Tuning:
         self._delay = delay
         self.rich, self.late = ratio <= _RICH, delay >= _LATE
         self.trails = self.late or not self.rich
+        self.push = 1 if self.rich else _PUSH
         self.early = _EARLY * min(delay / _VERY_LATE, 1) ** 0.5
 
     def shortest_period(self, matchings: int) -> int:

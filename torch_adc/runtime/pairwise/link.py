@@ -100,7 +100,6 @@ class LiveLink(Link):
 
     @property
     def rates(self) -> Array:
-        self._require_turn("rates")
         rates: Array = self._state.scratch[RATES][self._end.row]
         return rates
 

@@ -84,7 +84,8 @@ class Pairwise(Scheme):
         if not channel.busy:
             return
         nowhere = zeros(state.estimates, *vectors.shape)
-        aside = replace(state, memory={}, link_memory={})
+        still = {RATES: np.zeros((vectors.shape[0], len(vectors.names)))}
+        aside = replace(state, memory={}, link_memory={}, scratch=still)
         with _reproducibly(state.estimates), torch.no_grad():
             for end, sent, heard in channel.receive(channel.sequence):
                 if heard:
@@ -109,14 +110,13 @@ class Pairwise(Scheme):
         channel.period = self._period
         if SPOKE_AT not in state.scalars:
             state.scalars[SPOKE_AT] = np.full(vectors.shape[0], state.step)
-        if (state.step + 1) % channel.period == 0:
-            state.scratch[_BEFORE] = vectors.sample()
+        state.scratch[_BEFORE] = vectors.sample()
 
     def step(self, job: Job) -> None:
         state, vectors, channel = job.state, job.vectors, _turns(job)
         channel.begin_step(vectors.nbytes)
-        if (before := state.scratch.pop(_BEFORE, None)) is not None:
-            state.scratch[RATES] = vectors.rates() * (vectors.sample() != before).any(2)
+        updated = (vectors.sample() != state.scratch.pop(_BEFORE)).any(2)
+        state.scratch[RATES] = vectors.rates() * updated
         with _reproducibly(state.estimates):
             self._hear(job)
             speakers = channel.speakers(state.step)
