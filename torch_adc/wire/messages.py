@@ -12,9 +12,9 @@ import torch
 from ..errors import MessageError
 from ..kernels.symbols import Sparse
 from . import spans
-from .codecs import gaps, packing
+from .codecs import packing
 from .entropy import WORTH_CODING, Bytes, read_section, section
-from .payload import Packed, Payload, read_symbols
+from .payload import Packed, Payload, read_symbol_sections, read_symbols, symbol_sections
 
 VERSION = 1
 MAX_SIZE = 2**32 - 1
@@ -23,7 +23,7 @@ _HEADER = struct.Struct("<BBIII")  # version, flags, sender, sequence, vector si
 _GAIN = struct.Struct("<d")
 _CHECKSUM = struct.Struct("<I")
 _HAS_GAIN, _HAS_FLOAT32, _HAS_FLOAT64, _HAS_SYMBOLS, _IN_SECTIONS = 1, 2, 4, 8, 16
-_FLOATS_IN_SPANS, _HAS_EXACT = 32, 64
+_FLOATS_IN_SPANS, HAS_EXACT = 32, 64
 _WRAP = 2**32
 _Content = TypeVar("_Content")
 
@@ -59,18 +59,17 @@ def encode(payload: Payload, size: int, first_sender: int, sequence: int) -> lis
         its_flags = flags
         pieces: list[Bytes] = [gain]
         if exact and exact[row]:
-            its_flags |= _HAS_EXACT
-            pieces += section(spans.encode(exact[row]), code=False)
+            its_flags |= HAS_EXACT
+            pieces += spans.as_section(exact[row])
         if narrowed:
-            pieces += section(spans.encode(narrowed[row]), code=False)
+            pieces += spans.as_section(narrowed[row])
         elif floats is not None:  # floats alone are the uncompressed baseline, and stay as they are
             pieces += section(floats[row].tobytes(), code=symbols is not None)
         if end - start < WORTH_CODING:
             pieces.append(streams[start:end])
         else:
             its_flags |= _IN_SECTIONS
-            pieces += section(streams[start:middle], code=True)
-            pieces += section(streams[middle:end], code=True)
+            pieces += symbol_sections(streams, start, middle, end)
         messages.append(seal(its_flags, pieces, size, first_sender + row, sequence))
     return messages
 
@@ -130,12 +129,11 @@ def _parse(flags: int, rest: memoryview, size: int) -> Payload:
         rest = rest[_GAIN.size :]
         if not 0 < gain < math.inf:
             raise MessageError(f"its gain is {gain}")
-    if flags & _HAS_EXACT:
-        data, rest = read_section(rest, spans.MOST_BYTES * size)
-        exact = [spans.decode(data, size)]
+    if flags & HAS_EXACT:
+        parts, rest = spans.from_section(rest, size)
+        exact = [parts]
     if flags & _FLOATS_IN_SPANS:
-        data, rest = read_section(rest, spans.MOST_BYTES * size)
-        parts = spans.decode(data, size)
+        parts, rest = spans.from_section(rest, size)
         if sum(len(part.values) for part in parts) != size:
             raise MessageError("its spans leave out some floats")
         wide = torch.float64 if flags & _HAS_FLOAT64 else torch.float32
@@ -150,15 +148,10 @@ def _parse(flags: int, rest: memoryview, size: int) -> Payload:
         floats = np.frombuffer(data, dtype).copy()[None]
         if not np.isfinite(floats).all():
             raise MessageError("it holds NaN or infinity")
-    if flags & _HAS_SYMBOLS:
-        streams: list[Bytes] = []
-        if flags & _IN_SECTIONS:
-            for bytes_per_symbol in gaps.MOST_BYTES, gaps.MOST_MAGNITUDE_BYTES:
-                stream, rest = read_section(rest, 16 + bytes_per_symbol * size)
-                streams.append(stream)
-        else:
-            streams, rest = [rest], rest[:0]
-        symbols = read_symbols(streams, size)
+    if flags & _HAS_SYMBOLS and flags & _IN_SECTIONS:
+        symbols, rest = read_symbol_sections(rest, size)
+    elif flags & _HAS_SYMBOLS:
+        symbols, rest = read_symbols([rest], size), rest[:0]
     if len(rest) or (symbols is None and floats is None):
         raise MessageError("its length does not match its flags")
     return Payload(symbols, floats, gain, exact=exact)

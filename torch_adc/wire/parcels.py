@@ -9,12 +9,12 @@ from ..errors import MessageError
 from ..kernels.runtime import Array
 from ..kernels.symbols import Sparse, as_sparse
 from . import messages, spans
-from .codecs import gaps, packing
-from .entropy import Bytes, read_section, read_unsigned, section, unsigned
-from .payload import read_symbols
+from .codecs import packing
+from .entropy import Bytes, read_unsigned, unsigned
+from .payload import read_symbol_sections, symbol_sections
 
 MOST_PARTS = 16
-_IS_PARCEL, _HAS_EXACT = 128, 64
+_IS_PARCEL = 128
 _TABLE_MATTERS = 1 << 14  # symbols. In fewer, a Huffman table may cost more than it saves.
 
 
@@ -33,10 +33,10 @@ def symbol_limit(size: int) -> int:
 def encode(parcel: Parcel, size: int, sender: int, step: int) -> bytes:
     pieces: list[Bytes] = []
     if parcel.exact:
-        pieces += section(spans.encode(parcel.exact), code=False)
+        pieces += spans.as_section(parcel.exact)
     for part in parcel.parts:
         pieces += unsigned(len(part)), _shortest(part[None]) if len(part) else b""
-    flags = _IS_PARCEL | _HAS_EXACT * bool(parcel.exact)
+    flags = _IS_PARCEL | messages.HAS_EXACT * bool(parcel.exact)
     return messages.seal(flags, pieces, size, sender, step)
 
 
@@ -44,11 +44,8 @@ def _shortest(row: Array) -> bytes:
     forms = [packing.pack_dense(row)]
     if row.size < _TABLE_MATTERS and forms[0][0][0] != packing.SPARSE and abs(row).max() == 1:
         forms.append(packing.pack_sparse(as_sparse(row), row.size))
-    return min((_sections(out.data, *cuts[0].tolist()) for out, cuts in forms), key=len)
-
-
-def _sections(data: memoryview, start: int, middle: int, end: int) -> bytes:
-    return b"".join(section(data[start:middle], code=True) + section(data[middle:end], code=True))
+    coded = (b"".join(symbol_sections(out.data, *cuts[0].tolist())) for out, cuts in forms)
+    return min(coded, key=len)
 
 
 def decode(message: bytes, size: int, sender: int, step: int) -> Parcel:
@@ -57,12 +54,11 @@ def decode(message: bytes, size: int, sender: int, step: int) -> Parcel:
 
 
 def parse(flags: int, rest: memoryview, size: int) -> Parcel:
-    if flags & ~_HAS_EXACT != _IS_PARCEL:
+    if flags & ~messages.HAS_EXACT != _IS_PARCEL:
         raise MessageError("it is not from a link rule")
     exact: list[spans.Span] = []
-    if flags & _HAS_EXACT:
-        data, rest = read_section(rest, spans.MOST_BYTES * size)
-        exact = spans.decode(data, size)
+    if flags & messages.HAS_EXACT:
+        exact, rest = spans.from_section(rest, size)
     parts: list[Array] = []
     room = symbol_limit(size)
     while len(rest):
@@ -70,14 +66,13 @@ def parse(flags: int, rest: memoryview, size: int) -> Parcel:
         room -= length
         if room < 0 or len(parts) == MOST_PARTS:
             raise MessageError("it declares more than the model can need")
-        streams: list[Bytes] = []
-        for bytes_per_symbol in (gaps.MOST_BYTES, gaps.MOST_MAGNITUDE_BYTES) if length else ():
-            stream, rest = read_section(rest, 16 + bytes_per_symbol * length)
-            streams.append(stream)
-        parts.append(_dense(streams, length) if length else np.empty(0, np.int16))
+        part, rest = _read_part(rest, length)
+        parts.append(part)
     return Parcel(parts, exact)
 
 
-def _dense(streams: list[Bytes], length: int) -> Array:
-    symbols = read_symbols(streams, length)
-    return symbols.dense(length)[0] if isinstance(symbols, Sparse) else symbols.unpack()
+def _read_part(rest: memoryview, length: int) -> tuple[Array, memoryview]:
+    if not length:
+        return np.empty(0, np.int16), rest
+    symbols, rest = read_symbol_sections(rest, length)
+    return symbols.dense(length)[0] if isinstance(symbols, Sparse) else symbols.unpack(), rest

@@ -10,7 +10,7 @@ from ..kernels.runtime import Array
 from ..kernels.symbols import Sparse, narrowed, to_number
 from .codecs import codes, gaps, packing
 from .codecs.varints import read_varints
-from .entropy import Bytes
+from .entropy import Bytes, read_section, section
 from .spans import Span
 
 
@@ -58,6 +58,20 @@ class Payload(NamedTuple):
         symbols = self.unpacked()
         values = symbols.values if isinstance(symbols, Sparse) else symbols
         return to_number(max(int(values.max(initial=0)), -int(values.min(initial=0))))
+
+
+def symbol_sections(streams: memoryview, start: int, middle: int, end: int) -> list[Bytes]:
+    """A packed row's two streams, each with a Huffman code of its own."""
+    return section(streams[start:middle], code=True) + section(streams[middle:end], code=True)
+
+
+def read_symbol_sections(rest: memoryview, size: int) -> tuple[Packed | Sparse, memoryview]:
+    """Also returns what follows them."""
+    streams = []
+    for bytes_per_symbol in gaps.MOST_BYTES, gaps.MOST_MAGNITUDE_BYTES:
+        stream, rest = read_section(rest, 16 + bytes_per_symbol * size)
+        streams.append(stream)
+    return read_symbols(streams, size), rest
 
 
 def read_symbols(streams: list[Bytes], size: int) -> Packed | Sparse:

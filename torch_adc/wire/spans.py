@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..errors import MessageError
-from .entropy import Bytes
+from .entropy import Bytes, read_section, section
 
 _DTYPES = torch.float16, torch.bfloat16, torch.float32, torch.float64
 _HEADER = struct.Struct("<BII")  # dtype, first column, number of values
@@ -76,3 +76,13 @@ def decode(data: Bytes, size: int) -> list[Span]:
         spans.append(Span(start, values))
         rest, end = rest[stop:], start + count
     return spans
+
+
+def as_section(spans: Iterable[Span]) -> list[Bytes]:
+    return section(encode(spans), code=False)
+
+
+def from_section(rest: memoryview, size: int) -> tuple[list[Span], memoryview]:
+    """Also returns what follows the section."""
+    data, rest = read_section(rest, MOST_BYTES * size)
+    return decode(data, size), rest
