@@ -28,7 +28,7 @@ from ..scheme import Scheme
 from ..state import RuleState
 from . import records, whole
 from .link import RATES, SPOKE_AT, LiveLink
-from .turns import End, Turns
+from .turns import Turns
 
 _BEFORE = "_before"  # in `scratch`: a sample of the parameters before the update
 
@@ -119,28 +119,24 @@ class Pairwise(Scheme):
         state.scratch[RATES] = vectors.rates() * updated
         with _reproducibly(state.estimates):
             self._hear(job)
-            speakers = channel.speakers(state.step)
-            try:
-                for end in speakers:
-                    self._speak(job, end)
-            finally:
-                for end in speakers:  # after an error too, the neighbour counts on it
-                    if (state.step, end.node) not in channel.flight:
-                        LiveLink(state, vectors, channel, end, (), ()).send([])
+            self._speak(job)
             if not self._delay:
                 self._hear(job)
 
-    def _speak(self, job: Job, end: End) -> None:
+    def _speak(self, job: Job) -> None:
         state, vectors, channel = job.state, job.vectors, _turns(job)
-        exact = whole.take(state, vectors, end)
-        link = LiveLink(state, vectors, channel, end, vectors.views(end.row), exact)
+        speakers, exact = channel.speakers(state.step), {}
         try:
-            with phase("compress"):
-                self._algorithm.speak(link)
+            for end in speakers:
+                exact[end] = whole.take(state, vectors, end)
+                link = LiveLink(state, vectors, channel, end, vectors.views(end.row), exact[end])
+                with phase("compress"):
+                    self._algorithm.speak(link)
+                state.scalars[SPOKE_AT][end.row] = state.step
         finally:
-            if (state.step, end.node) not in channel.flight:
-                link.send([])
-        state.scalars[SPOKE_AT][end.row] = state.step
+            for end in speakers:  # after silence or an error too, the neighbour counts on a message
+                if (state.step, end.node) not in channel.flight:
+                    LiveLink(state, vectors, channel, end, (), exact.get(end, ())).send([])
 
     def _hear(self, job: Job) -> None:
         state, vectors, channel = job.state, job.vectors, _turns(job)
