@@ -34,6 +34,20 @@ def test_a_node_runs_ahead_by_the_delay_and_ends_with_the_same_bits():
     same(torch.cat(launch(running_ahead, 2)), expected)
 
 
+def saved_early(rank, path):
+    replicas, optimizer = build(1, "low-rank-late")
+    train(replicas, optimizer, 2)
+    save_checkpoint(path, optimizer)
+    return train(replicas, optimizer, 12)
+
+
+def test_a_simulation_resumes_processes_of_which_one_had_yet_to_speak(tmp_path):
+    expected = torch.cat(launch(saved_early, 3, tmp_path))
+    replicas, optimizer = build(3, "low-rank-late")
+    load_checkpoint(tmp_path, optimizer)
+    same(train(replicas, optimizer, 12), expected)
+
+
 def on_the_wire(rank):
     replicas, optimizer = build(1, algorithm=LowRankADC(100))
     train(replicas, optimizer, 200)

@@ -1,11 +1,12 @@
 """A node's links as they are saved. docs/checkpoints.md has the format."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..saved.record import NodeRecord, from_tensor, to_tensor
+from ..saved.record import NodeRecord, from_tensor, stacked, to_tensor
 from ..state import RuleState
 from .turns import Turns
 
@@ -40,19 +41,15 @@ def restore(saved: list[NodeRecord], state: RuleState, channel: Turns) -> None:
     if any(record.links is None for record in saved):
         start_afresh(state, channel, tensors)
         return
+    links = [link for record in saved for link in record.links or ()]
     jumps, messages = np.zeros((len(state.estimates), tensors), bool), []
-    for record, ends in zip(saved, channel.ends, strict=True):
-        for link, end in zip(record.links or (), ends, strict=True):
-            state.estimates[end.number] = link["reference"]
-            jumps[end.number] = False if link["jumps"] is None else link["jumps"].cpu().numpy()
-            messages += [(step, end, data) for step, data in link["messages"].items()]
-            for name, row in link["memory"].items():
-                if name not in state.link_memory:
-                    state.link_memory[name] = torch.zeros_like(state.estimates)
-                state.link_memory[name][end.number] = row
-            for name, row in link["scalars"].items():
-                table = state.link_scalars.setdefault(name, np.zeros((len(jumps), len(row))))
-                table[end.number] = row.cpu().numpy()
+    for link, end in zip(links, itertools.chain(*channel.ends), strict=True):
+        state.estimates[end.number] = link["reference"]
+        jumps[end.number] = False if link["jumps"] is None else link["jumps"].cpu().numpy()
+        messages += [(step, end, data) for step, data in link["messages"].items()]
+    memory, scalars = (stacked([link[key] for link in links]) for key in ("memory", "scalars"))
+    state.link_memory = {name: rows.to(state.estimates) for name, rows in memory.items()}
+    state.link_scalars = {name: rows.cpu().numpy() for name, rows in scalars.items()}
     state.note_jumps(jumps)
     for step, end, data in sorted(messages, key=lambda each: each[:2]):
         channel.reopen(step, end, size, from_tensor(data))

@@ -20,7 +20,7 @@ from ..parameters.vectors import real
 from ..resuming import resume
 from ..state import RuleState
 from . import exporting, models
-from .record import Label, NodeRecord
+from .record import Label, NodeRecord, stacked
 
 
 def fits(job: Job, label: Label, node: int) -> bool:
@@ -129,25 +129,19 @@ def _load_gossip(
     job.state, job.channel = state, channel
     reshaping.gossip_on(job, trained)
     samples = zip(*(record.samples or () for record in saved), strict=False)
-    job.edits = Edits(tuple(map(_stacked, samples)))
+    job.edits = Edits(tuple(torch.stack(rows).cpu().numpy() for rows in samples))
     job.resuming, job.consolidated = bool(job.place.sources), None
-
-
-def _stacked(rows: Any) -> Any:
-    return np.stack([row.cpu().numpy() for row in rows])
 
 
 def _rule_state(saved: list[NodeRecord], like: Tensor) -> RuleState:
     first = saved[0]
+    memory, scalars = stacked([r.memory for r in saved]), stacked([r.scalars for r in saved])
     return RuleState(
         step=first.step,
         seed=first.seed,
         estimates=zeros(like, len(like), len(first.estimate)),
-        memory={
-            name: torch.stack([record.memory[name] for record in saved]).to(like.device)
-            for name in first.memory
-        },
-        scalars={name: _stacked(r.scalars[name] for r in saved) for name in first.scalars},
+        memory={name: rows.to(like.device) for name, rows in memory.items()},
+        scalars={name: rows.cpu().numpy() for name, rows in scalars.items()},
         amplification=first.amplification,
         peak=partial(float, max(record.max_transmitted for record in saved)),
         sends_differences=all(record.samples for record in saved),

@@ -1,5 +1,6 @@
 """One node's saved state, and its sealed form. docs/checkpoints.md has the format."""
 
+from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, fields
 from typing import Any, NamedTuple, Self
 
@@ -29,6 +30,17 @@ def to_tensor(message: bytes) -> Tensor:
 
 def from_tensor(message: Tensor) -> bytes:
     return message.cpu().numpy().tobytes()
+
+
+def stacked(tables: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """By name, a row from each table: zeros, if its process had yet to use that name."""
+    examples = {name: row for table in tables for name, row in table.items()}
+    return {
+        name: torch.stack(
+            [each[name] if name in each else torch.zeros_like(row) for each in tables]
+        )
+        for name, row in examples.items()
+    }
 
 
 def _current(terms: dict[str, Any]) -> dict[str, Any]:
