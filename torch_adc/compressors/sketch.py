@@ -49,6 +49,7 @@ class Piece(NamedTuple):
     captured: float
 
 
+@torch.inference_mode()  # saves a sixth of the time on small matrices
 def compress(
     like: Sequence[Tensor],
     counts: Array,

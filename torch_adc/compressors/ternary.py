@@ -38,7 +38,7 @@ def _rounded(rows: Tensor, threshold: float) -> Tensor:
     least = torch.minimum(
         norm.mul_(threshold / rows.shape[-1] ** 0.5), size.amax(-1, keepdim=True).mul_(0.5)
     )
-    return rows.sign().mul_(size > least)
+    return size.gt_(least).mul_(rows.sign())
 
 
 def _solved(gram: Tensor, right: Tensor) -> Tensor:
