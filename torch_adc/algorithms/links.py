@@ -60,6 +60,11 @@ class Link(ABC):
 
     @property
     @abstractmethod
+    def delay(self) -> int:
+        """Steps from speaking to hearing. A swarm's is a forecast, alike in a turn's two calls."""
+
+    @property
+    @abstractmethod
     def rates(self) -> Array:
         """The learning rate of each parameter, or 0 if this step's update seems to have left it."""
 
@@ -95,7 +100,7 @@ class LinkAlgorithm(Algorithm):
     speak, and `delay` steps later both hear. They need not compute the same bits.
 
     Attributes:
-        delay: the steps that a message has to arrive.
+        delay: the steps that a message has to arrive. In a swarm it takes as long as it takes.
     """
 
     delay = 1

@@ -35,7 +35,7 @@ class LowRankADC(LinkAlgorithm):
             divided by this, whatever its number of neighbours. Two models a step is what ring
             all-reduce sends.
         delay: the steps that a message has to arrive. A link that is quicker costs no waiting.
-            Raise it no more than you must, as late messages cost accuracy.
+            Raise it no more than you must, as late messages cost accuracy. A swarm measures it.
 
     Example:
         >>> import torch, torch_adc
@@ -71,7 +71,7 @@ class LowRankADC(LinkAlgorithm):
         return period
 
     def speak(self, link: Link) -> None:
-        tuning, x, reference = self._tuning, link.x, link.reference
+        tuning, x, reference = Tuning(self.ratio, link.delay), link.x, link.reference
         if tuning.rich:
             self._drift(link)
         trail = link.trail if tuning.trails else ()
@@ -93,10 +93,10 @@ class LowRankADC(LinkAlgorithm):
             # A prompt q has landed before the node next speaks, so r can hold all of it.
             reference[t].add_(q, alpha=0.5 if kept else 1)
             if kept:
-                self._set_aside(q, x[t], trail[t], kept[t])
+                _set_aside(q, tuning.early, x[t], trail[t], kept[t])
 
     def hear(self, link: Link, sent: Sequence[Array], heard: Sequence[Array]) -> None:
-        tuning, x, reference = self._tuning, link.x, link.reference
+        tuning, x, reference = Tuning(self.ratio, link.delay), link.x, link.reference
         mine, theirs = sketch.unpack(sent, x), sketch.unpack(heard, x)
         self._coast(link)
         trail = link.trail if tuning.trails else ()
@@ -117,14 +117,7 @@ class LowRankADC(LinkAlgorithm):
             if drift:
                 drift[t].add_(gap, alpha=tuning.drift_gain(link.interval))
             if kept:
-                self._set_aside(own.neg_(), x[t], trail[t], kept[t])
-
-    def _set_aside(self, q: Tensor, x: Tensor, trail: Tensor, kept: Tensor) -> None:
-        """Give up a part of q / 2 ahead of time. The rest is `kept`: shown, but not sent again."""
-        early = self._tuning.early
-        x.sub_(q, alpha=early / 2)
-        trail.sub_(q, alpha=early / 2)
-        kept.add_(q, alpha=(1 - early) / 2)
+                _set_aside(own.neg_(), tuning.early, x[t], trail[t], kept[t])
 
     def _coast(self, link: Link) -> None:
         """Make a part of the reference's moves again, unless the optimizer left a parameter alone.
@@ -171,3 +164,10 @@ class LowRankADC(LinkAlgorithm):
                 unassigned -= cost
                 return parts
             pieces = sketch.shortened(pieces)
+
+
+def _set_aside(q: Tensor, early: float, x: Tensor, trail: Tensor, kept: Tensor) -> None:
+    """Give up a part of q / 2 ahead of time. The rest is `kept`: shown, but not sent again."""
+    x.sub_(q, alpha=early / 2)
+    trail.sub_(q, alpha=early / 2)
+    kept.add_(q, alpha=(1 - early) / 2)

@@ -27,10 +27,9 @@ from ..saved.record import NodeRecord
 from ..scheme import Scheme
 from ..state import RuleState
 from . import records, whole
-from .link import RATES, SPOKE_AT, LiveLink
+from .link import SPOKE_AT, LiveLink
+from .stateful import RATES, note_rates, watch_update
 from .turns import Turns
-
-_BEFORE = "_before"  # in `scratch`: a sample of the parameters before the update
 
 
 def _turns(job: Job) -> Turns:
@@ -110,13 +109,12 @@ class Pairwise(Scheme):
         channel.period = self._period
         if SPOKE_AT not in state.scalars:
             state.scalars[SPOKE_AT] = np.full(vectors.shape[0], state.step)
-        state.scratch[_BEFORE] = vectors.sample()
+        watch_update(state, vectors)
 
     def step(self, job: Job) -> None:
         state, vectors, channel = job.state, job.vectors, _turns(job)
         channel.begin_step(vectors.nbytes)
-        updated = (vectors.sample() != state.scratch.pop(_BEFORE)).any(2)
-        state.scratch[RATES] = vectors.rates() * updated
+        note_rates(state, vectors)
         with _reproducibly(state.estimates):
             self._hear(job)
             self._speak(job)
