@@ -74,7 +74,7 @@ class LowRankADC(LinkAlgorithm):
         tuning, x, reference = Tuning(self.ratio, link.delay), link.x, link.reference
         if tuning.rich:
             self._drift(link)
-        trail = link.trail if tuning.trails else ()
+        trail = _resumed_trail(link, tuning.trails)
         kept = link.memory("kept") if tuning.late else ()
         missed = link.scalars("missed", len(x))
         leads, gains = tuning.leads_and_gains(1 - missed, link.elapsed)
@@ -164,6 +164,15 @@ class LowRankADC(LinkAlgorithm):
                 unassigned -= cost
                 return parts
             pieces = sketch.shortened(pieces)
+
+
+def _resumed_trail(link: Link, needed: bool) -> Sequence[Tensor]:
+    """A swarm's delay varies, so a trail may be needed again after it was left far behind."""
+    left = link.scalars("trail left", 1)
+    for behind, x in zip(link.trail, link.x, strict=True) if needed and left[0] else ():
+        behind.copy_(x)
+    left[0] = not needed
+    return link.trail if needed else ()
 
 
 def _set_aside(q: Tensor, early: float, x: Tensor, trail: Tensor, kept: Tensor) -> None:
