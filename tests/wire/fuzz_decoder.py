@@ -17,20 +17,37 @@ def main():
     import atheris
     import numpy as np
 
+    from tests.wire import swarm_samples
     from torch_adc import MessageError
-    from torch_adc.wire import entropy, messages, parcels, payload, records, spans
+    from torch_adc.wire import (
+        bonds,
+        entropy,
+        frames,
+        membership,
+        messages,
+        parcels,
+        payload,
+        records,
+        spans,
+    )
     from torch_adc.wire.payload import Payload
 
     # Only these are instrumented: numba cannot compile a loop that atheris has rewritten.
     parsers = messages._open, messages._parse, entropy.read_section, payload.read_symbols
     parsers += parcels.parse, entropy.read_unsigned
+    parsers += frames.Joiner.add, membership.decode, membership._plain, bonds.decode, bonds._checked
     for function in *parsers, records.loads, spans.decode:
         atheris.instrument_func(function)
 
+    half = bonds.encode(bonds.Half({}), 0)[:3]
+
     def decode(data):
         """Inputs get a valid checksum, as the checksum would otherwise stop nearly all of them."""
+        record = struct.pack("<BIQ", 1, zlib.crc32(data), data.find(b"\0") % 2**32) + data
         with contextlib.suppress(MessageError):
-            records.loads(struct.pack("<BIQ", 1, zlib.crc32(data), data.find(b"\0") % 2**32) + data)
+            records.loads(record)
+        swarm_samples.parse_anything(data)
+        swarm_samples.parse_anything(half + record)
         size = 1 + int.from_bytes(data[10:12], "little") % 5000
         body = data[:2] + struct.pack("<III", 0, 0, size) + data[14:]
         with contextlib.suppress(MessageError):
@@ -59,6 +76,8 @@ def main():
     span = struct.pack("<BII", 1, 0, 3) + bytes(6)
     for flags in 2 | 32, 64:
         seeds.append(struct.pack("<BBIIIB", 1, flags, 0, 0, 2, 2 * len(span)) + span)
+    seeds += [next(frames.cut(*membership.encode(each))) for each in swarm_samples.MEMBERSHIP]
+    seeds += [bonds.encode(each, 0) for each in swarm_samples.BONDS]
     for index, seed in enumerate(seeds):
         decode(seed)  # compiles the loops before the fuzzer's clock starts
         with open(f"{corpus}/{index}", "wb") as file:

@@ -59,7 +59,7 @@ def dumps(value: Any) -> bytes:
     return b"".join([_HEADER.pack(VERSION, checksum, len(pieces[0])), *pieces])
 
 
-def loads(data: bytes) -> Any:
+def loads(data: bytes | memoryview) -> Any:
     if len(data) < _HEADER.size:
         raise MessageError(f"a record is truncated to {len(data)} bytes")
     version, checksum, length = _HEADER.unpack_from(data)

@@ -1,0 +1,46 @@
+"""One of each of a swarm's messages, and what must hold of parsing any bytes."""
+
+import contextlib
+
+import torch
+
+from torch_adc import MessageError
+from torch_adc.wire import bonds, frames, membership
+
+CARDS = (membership.Card("a", 3, ("[::1]:7447",), ("b", "c")),)
+TABLE = {"#0": torch.ones(2, 2), "count": torch.tensor(3)}
+MEMBERSHIP = [
+    membership.Hello("a", "digest", "lab:7447", True),
+    membership.Refuse('{"model": 1}'),
+    membership.Welcome("a", "127.0.0.1", True, False, CARDS),
+    membership.Ask(True),
+    membership.Grant(),
+    membership.Cards(CARDS),
+    membership.Want(("a", "b")),
+    membership.Ping(10**12, 5, 4),
+    membership.Pong(10**12),
+    membership.Bye(),
+    membership.Data(b"\x00\xff"),
+]
+BONDS = [
+    bonds.Reset(),
+    bonds.Offer(10**15, 3, 100, b"f" * 32),
+    bonds.Gift(10**15, 3, 4, TABLE),
+    bonds.Half(TABLE),
+    bonds.Ready(),
+    bonds.Turn(3, 0.25, 4, 5, b"parcel"),
+    bonds.Poll(9),
+    bonds.Pass(9),
+    bonds.Tally(9, True, 10**15, 3, 100, 4, 2, 0.5, TABLE),
+]
+
+
+def parse_anything(data):
+    """Each parser raises MessageError, or gives something that can be sent on unchanged."""
+    with contextlib.suppress(MessageError):
+        if whole := frames.Joiner(10**6).add(data):
+            message = membership.decode(*whole)
+            assert membership.decode(*membership.encode(message)) == message
+    with contextlib.suppress(MessageError):
+        message, epoch = bonds.decode(data)
+        assert repr(bonds.decode(bonds.encode(message, epoch))) == repr((message, epoch))

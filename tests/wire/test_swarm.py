@@ -1,0 +1,85 @@
+"""A swarm's frames and messages, whole and damaged."""
+
+import contextlib
+import json
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.wire.swarm_samples import BONDS, MEMBERSHIP, parse_anything
+from torch_adc import MessageError
+from torch_adc.wire import bonds, frames, membership
+
+EDITS = st.lists(st.tuples(st.integers(0), st.integers(0, 255)), max_size=4)
+JSON = st.sampled_from([None, True, -1, 7, 2**70, 0.5, "a", "\n", [], [[]], [1], ["a"], {}])
+
+
+def test_the_samples_cover_every_kind():
+    assert {type(each) for each in MEMBERSHIP} == set(membership.Message.__args__)
+    assert {type(each) for each in BONDS} == set(bonds.Message.__args__)
+
+
+def test_messages_go_round():
+    for message in MEMBERSHIP:
+        assert membership.decode(*membership.encode(message)) == message
+    for message in BONDS:
+        data = bonds.encode(message, 7)
+        decoded, epoch = bonds.decode(data)
+        assert (repr(decoded), epoch) == (repr(message), 7)
+        assert bonds.is_turn(data) == isinstance(message, bonds.Turn)
+
+
+@pytest.mark.parametrize("length", [0, 1, frames.PIECE, frames.PIECE + 1, 3 * frames.PIECE])
+def test_frames_go_round(length):
+    body, joiner = torch.randint(256, (length,)).byte().numpy().tobytes(), frames.Joiner(10**6)
+    for _ in range(2):
+        *parts, last = frames.cut(5, body)
+        assert not any(map(joiner.add, parts)) and joiner.progress[0] == len(parts) * frames.PIECE
+        assert joiner.add(last) == (5, body) and max(map(len, [*parts, last])) <= frames.LONGEST
+
+
+def test_a_message_that_is_too_long_is_refused_at_its_first_frame():
+    with pytest.raises(MessageError, match="declares 200000 bytes"):
+        frames.Joiner(10**5).add(next(frames.cut(0, bytes(200_000))))
+
+
+@given(st.sampled_from(BONDS), EDITS, st.integers(0, 9))
+def test_a_damaged_link_message_is_refused_or_well_formed(message, edits, shorter):
+    data = bytearray(bonds.encode(message, 0))
+    for position, byte in edits:
+        data[position % len(data)] = byte
+    parse_anything(bytes(data[: len(data) - shorter * (shorter < 3)]))
+
+
+@given(st.binary(max_size=80))
+def test_any_bytes_are_refused_or_well_formed(data):
+    parse_anything(data)
+
+
+@given(st.sampled_from(MEMBERSHIP[:-1]), st.integers(0), JSON)
+def test_a_field_of_another_type_is_refused(message, place, value):
+    kind, body = membership.encode(message)
+    fields = json.loads(body) or [None]
+    old, fields[place % len(fields)] = fields[place % len(fields)], value
+    with contextlib.suppress(MessageError):
+        membership.decode(kind, json.dumps(fields).encode())
+        assert type(value) is type(old) and old is not None
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        bonds.Turn(0, math.nan, 1, 1, b""),
+        bonds.Turn(0, -1.0, 1, 1, b""),
+        bonds.Gift(1, 0, 0, {"#0": torch.tensor([math.inf])}),
+        bonds.Gift(1, 0, 0, {"#0": 1}),
+        bonds.Half({"grids": torch.tensor([math.nan])}),
+        bonds.Half([]),
+    ],
+)
+def test_what_would_harm_a_model_is_refused(message):
+    with pytest.raises(MessageError):
+        bonds.decode(bonds.encode(message, 0))
