@@ -1,0 +1,201 @@
+"""Who links to whom, on a network in memory."""
+
+import math
+
+import networkx
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from benchmarks.swarm.virtual import Network
+from torch_adc import PeerError
+from torch_adc.transport.mesh import Clock, OtherTerms
+from torch_adc.transport.swarm.wiring import MOST_LINKS
+
+TIMEOUT = 15
+
+
+class Deaf:
+    on_link = on_data = on_end = staticmethod(lambda *_: None)
+
+
+def start(network, name, peers=(), terms=None, **options):
+    host = network.host(str(name), map(str, peers), **options)
+    host.enter(terms or {}, 0, Deaf)
+    return host
+
+
+def grown(count, seed=0, pause=0.5, **options):
+    network = Network(seed, jitter=0.02)
+    for name in range(count):
+        start(network, name, [0] if name else [], **(options if name else {}))
+        network.run(pause)
+    network.run(2 * TIMEOUT)
+    return network
+
+
+def whole(network):
+    """The graph, which is connected, and of which every member knows just who is in it."""
+    graph = network.graph()
+    assert networkx.is_connected(graph)
+    ids = {network.hosts[name].id for name in graph}
+    for name in graph:
+        members = network.hosts[name].members()
+        assert {member.id for member in members} == ids and members[0].id == network.hosts[name].id
+        assert sum(member.neighbor for member in members) == graph.degree[name]
+    return graph
+
+
+def degrees(graph):
+    return sorted(degree for _, degree in graph.degree)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_four_members_make_a_ring(seed):
+    assert degrees(whole(grown(4, seed))) == [2] * 4
+
+
+@pytest.mark.parametrize("pause", [0, 0.5])
+def test_many_that_name_one_member_have_few_links_and_a_short_diameter(pause):
+    graph = whole(grown(40, pause=pause))
+    assert len(graph) == 40 and 4 <= degrees(graph)[0] <= degrees(graph)[-1] <= MOST_LINKS
+    assert sum(degrees(graph)) < 4.5 * 40 and networkx.diameter(graph) <= math.log2(40) + 1
+
+
+def test_a_settled_swarm_keeps_its_links():
+    network = grown(12)
+    network.run(4 * TIMEOUT)
+    before = set(map(frozenset, network.graph().edges))
+    network.run(10 * TIMEOUT)
+    assert set(map(frozenset, network.graph().edges)) == before
+
+
+@pytest.mark.parametrize("silently", [False, True])
+def test_it_outlives_all_its_first_members(silently):
+    network = grown(6)
+    for name in range(6):
+        network.hosts[str(name)].kill(silently=silently)
+        start(network, name + 6, [name + 1])
+        network.run(1.5 * TIMEOUT)
+        assert len(whole(network)) == 6
+
+
+@pytest.mark.parametrize("barrier", [{"listens": False}, {"walled": True}])
+def test_members_that_take_no_calls_link_to_those_that_do(barrier):
+    network = grown(2)
+    for name in "ab":
+        start(network, name, [0], **barrier)
+    network.run(2 * TIMEOUT)
+    assert set(whole(network)["a"]) == set(whole(network)["b"]) == {"0", "1"}
+    network.hosts["0"].kill()
+    network.run(TIMEOUT)
+    assert len(whole(network)) == 3
+
+
+def test_one_listener_takes_all_who_have_no_other():
+    assert degrees(whole(grown(12, listens=False))) == [1] * 11 + [11]
+
+
+@pytest.mark.parametrize(("count", "timeouts"), [(4, 0.5), (4, 2), (4, 20), (24, 6)])
+def test_a_healed_partition_merges(count, timeouts):
+    network = grown(count)
+    network.hosts["0"].kill()  # the only one that anybody was told of
+    start(network, count, [1])
+    network.run(TIMEOUT)
+    network.apart = lambda a, b: int(a) % 2 != int(b) % 2
+    network.run(timeouts * TIMEOUT)
+    if timeouts > 1:
+        assert networkx.number_connected_components(network.graph()) == 2
+    network.apart = lambda a, b: False
+    network.run(3 * TIMEOUT)
+    graph = whole(network)
+    assert len(graph) == count and networkx.edge_connectivity(graph) >= 2
+
+
+@pytest.mark.parametrize("gap", [0, 0.3, 2, 40])
+@pytest.mark.parametrize("order", ["abc", "cab"])
+def test_one_list_serves_all_hosts_in_any_order(order, gap):
+    network = Network(jitter=0.05)
+    for name in order:
+        start(network, name, "abc")
+        network.run(gap)
+    network.run(TIMEOUT)
+    assert len(whole(network)) == 3
+    assert sorted(host.founded() for host in network.hosts.values()) == [False, False, True]
+
+
+def test_a_stranger_is_told_why_and_disturbs_nobody():
+    network = grown(3)
+    other, lonely = start(network, "x", [0], {"model": "other"}), start(network, "y", ["nobody"])
+    network.run(1)
+    with pytest.raises(OtherTerms):
+        other.founded()
+    assert lonely.founded() is None
+    network.run(TIMEOUT)
+    with pytest.raises(PeerError, match=r"within timeout=15 s. nobody:7447 did not answer"):
+        lonely.founded()
+    assert len(whole(network)) == 3
+
+
+def test_two_that_name_only_each_other_are_told_to_found_a_swarm():
+    network = Network()
+    first, _ = start(network, "a", "b"), start(network, "b", "a")
+    network.run(TIMEOUT + 1)
+    with pytest.raises(PeerError, match="b:7447 is itself waiting to join"):
+        first.founded()
+
+
+def test_the_dead_are_forgotten():
+    network = grown(3)
+    for name in range(3, 90):
+        start(network, name, [0])
+        network.run(1)
+        network.hosts[str(name)].kill()
+    network.run(5 * TIMEOUT)
+    membership = network.hosts["0"].membership
+    assert len(membership._directory.cards) == 3 and len(membership._wiring._lost) <= 64
+    assert len(membership.connections) < 16 and len(membership._wiring._tries) <= 3
+
+
+def test_the_clock_is_no_faster_for_having_more_members():
+    clocks = [Clock() for _ in range(5)]
+    for _ in range(100):
+        for clock in clocks:  # their steps overlap, and all hear of each at once
+            clock.step(0)
+            for other in clocks:
+                other.hear(clock.now)
+    assert {clock.now for clock in clocks} == {100}
+
+
+EVENTS = st.tuples(
+    st.sampled_from(["join", "join", "hide", "kill", "vanish", "leave", "freeze", "split", "heal"]),
+    st.integers(0, 99),
+    st.sampled_from([0, 0.03, 0.2, 1, 5, 20]),
+)
+
+
+@pytest.mark.slow
+@settings(max_examples=40)
+@given(st.lists(EVENTS, max_size=14), st.integers(0, 2**16), st.sampled_from([0, 0.05, 0.8]))
+def test_any_order_of_joins_deaths_and_delays_ends_in_one_swarm(events, seed, jitter):
+    network = Network(seed, jitter=jitter)
+    start(network, 0)  # it stays, so that each knows of one that is alive
+    for number, (event, which, pause) in enumerate(events, 1):
+        inside = sorted(network.graph())
+        host = network.hosts[inside[which % len(inside)] if inside else "0"]
+        if event in ("join", "hide"):
+            start(network, number, sorted({host.name, "0"}), walled=event == "hide")
+        elif event in ("split", "heal"):
+            cut = which if event == "split" else 0
+            network.apart = lambda a, b, cut=cut: cut >> int(a) % 7 & 1 != cut >> int(b) % 7 & 1
+        elif event == "freeze":
+            host.frozen = not host.frozen
+        elif host.name != "0":
+            host.close() if event == "leave" else host.kill(silently=event == "vanish")
+        network.run(pause)
+    network.apart = lambda a, b: False
+    for host in network.hosts.values():
+        host.frozen = False
+    network.run(4 * TIMEOUT)
+    assert all(each.membership.outcome is not None for each in network.hosts.values() if each.alive)
+    whole(network)
