@@ -11,6 +11,7 @@ from .replicas import Replicas, replicate
 from .runtime.statistics import Stats
 from .schedule import DiminishingLR
 from .topology import Topology
+from .transport.swarm import Swarm
 
 __version__ = "0.2.0"
 
@@ -23,6 +24,7 @@ __all__ = [
     "PeerError",
     "Replicas",
     "Stats",
+    "Swarm",
     "TensorBoardMonitor",
     "Topology",
     "algorithms",

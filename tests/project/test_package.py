@@ -19,7 +19,7 @@ ROOMS = [
 
 WITHOUT_EXTRAS = """
 import sys
-for name in "tensorboard matplotlib torchvision mlxtend sklearn scipy tqdm lightning".split():
+for name in "tensorboard matplotlib torchvision mlxtend sklearn scipy tqdm lightning zmq".split():
     sys.modules[name] = None
 import torch, torch_adc
 print(torch_adc.__file__, torch_adc.compressors.RandomRounding()(torch.tensor([3.0])))
@@ -52,7 +52,7 @@ def test_no_private_name_is_imported():
 def test_the_runtime_knows_only_the_transport_interface():
     for path, node in nodes_in("runtime/**/*.py"):
         if isinstance(node, ast.Import | ast.ImportFrom):
-            assert not re.search("gloo|distributed", ast.unparse(node)), path
+            assert not re.search(r"gloo|distributed|zmq|transport\.swarm", ast.unparse(node)), path
 
 
 def test_the_monitor_and_checkpoints_never_look_inside_a_job():
@@ -74,7 +74,7 @@ def test_public_names():
     assert set(torch_adc.__all__) == {
         *("DecentralizedOptimizer", "Stats", "Replicas", "replicate", "Topology", "DiminishingLR"),
         *("Algorithm", "Compressor", "algorithms", "compressors", "data", "TensorBoardMonitor"),
-        *("save_checkpoint", "load_checkpoint", "MessageError", "PeerError"),
+        *("save_checkpoint", "load_checkpoint", "MessageError", "PeerError", "Swarm"),
     }
 
 

@@ -24,8 +24,10 @@ from ..runtime.options import Options
 from ..runtime.phases import phase
 from ..runtime.saved import exporting
 from ..runtime.statistics import Stats
+from ..runtime.swarm import startup as swarm_startup
 from ..topology import Topology
 from ..transport import gloo
+from ..transport.swarm import Swarm, mesh_of
 from . import callers, scaling, state_dicts
 from .base import TorchBase, parameter_device
 from .joining import KeepGossiping
@@ -71,6 +73,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
 
     With `torch.distributed` initialised, the nodes of all ranks form one graph, numbered in rank
     order, and constructing the optimizer is collective. Without it, the graph is this process.
+    With a `swarm`, this process is one member of that, and no call is collective.
 
     It is a `torch.optim.Optimizer`. `param_groups`, `state`, `zero_grad` and hooks are as in any
     other, and the base optimizer's own members are reached through it.
@@ -88,6 +91,9 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         timeout: how long a neighbour may give no sign of life. One that is alive but busy
             elsewhere is given ten times as long, and one that waits for others has no limit.
         on_peer_failure: "raise" a `PeerError`, or "continue" without the neighbour.
+        swarm: a `Swarm` to found or join, in place of `torch.distributed`. A newcomer waits here
+            for the swarm's weights. It needs one model and a link rule, keeps its own graph, and
+            always continues without a neighbour that failed.
 
     Example:
         >>> import torch
@@ -118,6 +124,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         process_group: Any = None,
         timeout: timedelta = timedelta(minutes=3),
         on_peer_failure: Literal["raise", "continue"] = "raise",
+        swarm: Swarm | None = None,
     ) -> None:
         options = Options(
             topology=topology,
@@ -129,12 +136,17 @@ class DecentralizedOptimizer(Optimizer, Joinable):
             on_peer_failure=on_peer_failure,
         )
         base = TorchBase(optimizer, process_group, isinstance(optimizer, DecentralizedOptimizer))
-        job = startup.start(
-            models, base, gloo.rendezvous(process_group, parameter_device(optimizer)), options
-        )
+        if swarm is None:
+            world = gloo.rendezvous(process_group, parameter_device(optimizer))
+            job = startup.start(models, base, world, options)
+        elif process_group is None:
+            job = swarm_startup.start(models, base, mesh_of(swarm), options)
+        else:
+            raise ValueError("a swarm takes the place of a process_group: pass only one of them")
         self.__setstate__({"_job": job, "_base": optimizer, "_process_group": process_group})
         if job.peers.live:
             self._guard = AllReduceGuard(job.models, process_group)
+        if job.peers.live or swarm is not None:
             # This also runs at exit, before threads are torn down.
             weakref.finalize(self, _close_unreferenced, job)
 
@@ -199,10 +211,12 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         if self._joining:
             Join.notify_join_context(self)
             self._joining.count_step()
-        step.before_update(self._job)
-        with phase("update"):
-            loss = self._update(closure)
-        step.gossip(self._job)
+        with self._job.scheme.exclusive():
+            step.before_update(self._job)
+            with phase("update"):
+                loss = self._update(closure)
+            step.gossip(self._job)
+        self._job.scheme.after_step()
         return loss
 
     def _update(self, closure: Callable[[], Any] | None) -> Any:
@@ -236,7 +250,8 @@ class DecentralizedOptimizer(Optimizer, Joinable):
 
         That takes one step more than there are links between the two farthest ranks, or under
         `on_peer_failure="continue"` than there are ranks. Under a link rule, each of those counts
-        as the steps between a link's turns plus the delay. It then stays true.
+        as the steps between a link's turns plus the delay. It then stays true. In a swarm it
+        concerns this member alone, and turns true at once.
         """
         return self._job.stop.due
 
@@ -250,7 +265,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         Floating-point buffers, such as BatchNorm statistics, are averaged too. A matrix that is
         unlike between nodes, such as a codebook that each filled from its own data, is taken from
         the lowest node with a warning. Everything is put back exactly afterwards. Entering is
-        collective, and sends whole models.
+        collective, and sends whole models. In a swarm, any member may enter at any time.
         """
         return averaging.averaged(self._job)
 

@@ -60,6 +60,8 @@ def _learned(job: Job) -> list[Table]:
 @collective("consensus_error()", on_mean_model=True)
 def consensus_error(job: Job) -> float:
     tables = _learned(job)
+    if known := job.scheme.mean(job):
+        return known.error
     mean = _mean(job, "consensus_error()", tables)
     squares = sum(
         float(torch.linalg.vector_norm(wide(tensor) - mean[name])) ** 2
@@ -80,6 +82,13 @@ def _mean_model(job: Job) -> tuple[list[Table], Table, list[str]]:
         learned | own | job.base.iterates(learned)
         for learned, own in zip(_learned(job), buffers, strict=True)
     ]
+    if known := job.scheme.mean(job):
+        fitting = {k: v for k, v in tables[0].items() if k in known.table}
+        return (
+            tables,
+            {k: v for k in fitting if (v := known.table[k]).shape == fitting[k].shape},
+            [],
+        )
     shared = _on_all_nodes(job, tables)
     inexact = [name for name in shared if layout.can_be_gossiped(tables[0][name])]
     mean = _mean(job, _CALL, [{name: table[name] for name in inexact} for table in tables])

@@ -93,3 +93,4 @@ class Job:
     def close(self) -> None:
         self.closed = True
         self.peers.close(self.channel.expected())
+        self.scheme.close()

@@ -1,7 +1,8 @@
-"""Where the runtime treats the two kinds of rule differently."""
+"""Where the runtime treats broadcast rules, link rules and swarms differently."""
 
+import contextlib
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 
@@ -17,8 +18,34 @@ if TYPE_CHECKING:
     from .job import Job
 
 
+_UNGUARDED = contextlib.nullcontext()
+
+
+class Mean(NamedTuple):
+    """Of all nodes: their tensors, and `consensus_error()`."""
+
+    table: dict[str, Tensor]
+    error: float
+
+
+class LinkGauges(NamedTuple):
+    """`round_trip` is in seconds, and `disagreement` the distance from the link's reference."""
+
+    bytes_sent: int
+    round_trip: float
+    disagreement: float
+
+
+class SwarmGauges(NamedTuple):
+    """`links` go by the member at their other end."""
+
+    me: str
+    members: int
+    links: dict[str, LinkGauges]
+
+
 class Scheme(ABC):
-    """Runs one rule. It keeps none of a job's state, which loading and reshaping replace.
+    """Runs one rule. It keeps nothing of a job's that loading and reshaping replace.
 
     Attributes:
         minds_shapes: whether messages in flight are void once a parameter is viewed another way.
@@ -86,3 +113,26 @@ class Scheme(ABC):
 
     def let_go(self, job: "Job") -> None:  # noqa: B027
         """Drop any reference to a state that a load has replaced."""
+
+    # What only a swarm has
+
+    def exclusive(self) -> contextlib.AbstractContextManager[Any]:
+        """Held while the models or the job's state change, if another thread reads them."""
+        return _UNGUARDED
+
+    def after_step(self) -> None:  # noqa: B027
+        """Called once nothing is half done, so it may warn."""
+
+    def clock(self, job: "Job") -> int:
+        """For `Stats.swarm_step`."""
+        return job.state.step
+
+    def mean(self, job: "Job") -> Mean | None:
+        """None if collective calls have to find it."""
+        return None
+
+    def swarm(self) -> SwarmGauges | None:
+        return None
+
+    def close(self) -> None:  # noqa: B027
+        """End any links of its own."""

@@ -1,12 +1,14 @@
 """From a constructor's arguments to a running job, with all ranks agreeing or all raising."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import nn
 
 from .. import interrupts, transport
-from ..algorithms import LinkAlgorithm
+from ..algorithms import Algorithm, LinkAlgorithm
+from ..compressors import Compressor
 from ..errors import PeerError
 from ..settings import describe
 from ..topology import Topology
@@ -24,34 +26,63 @@ from .pairwise.scheme import Pairwise
 from .parameters import layout
 from .parameters.roster import Roster
 from .parameters.vectors import Vectors, working_type
+from .scheme import Scheme
 from .state import RuleState
 from .stopping import Stop
 
 
+class Plan(NamedTuple):
+    """The arguments, once they are known to fit each other.
+
+    Attributes:
+        like: as `working_type` gives it.
+        rule: the algorithm and the compressor, in words.
+        terms: those, and all else that nodes must have in common on any network.
+    """
+
+    modules: list[nn.Module]
+    base: Base
+    algorithm: Algorithm
+    compressor: Compressor
+    like: torch.Tensor
+    rule: dict[str, str]
+    terms: dict[str, Any]
+
+
+def plan(models: Any, base: Base, options: Options) -> Plan:
+    modules = layout.node_models(models)
+    base.check(len(modules))
+    options.check()
+    algorithm, compressor = options.rule()
+    tables = [layout.parameters(model) for model in modules]
+    names = layout.trained_names(tables, base)
+    if not names:
+        raise ValueError("the base optimizer has nothing to train: unfreeze a parameter")
+    rule = {"algorithm": describe(algorithm), "compressor": describe(compressor)}
+    terms = {
+        "wire version": messages.VERSION,
+        "model parameter": layout.outline(tables[0]),
+        "model buffer": layout.outline(layout.buffers(modules[0])),
+        "trained parameter": {name: f"number {index}" for index, name in enumerate(names)},
+        **rule,
+    }
+    like = working_type([tables[0][name] for name in names])
+    return Plan(modules, base, algorithm, compressor, like, rule, terms)
+
+
 def start(models: Any, base: Base, world: transport.Rendezvous, options: Options) -> Job:
     with Agreement(world) as first:
-        modules = layout.node_models(models)
-        base.check(len(modules))
-        options.check()
-        algorithm, compressor = options.rule()
+        planned = plan(models, base, options)
+        algorithm = planned.algorithm
         scheme = (
             Pairwise(algorithm)
             if isinstance(algorithm, LinkAlgorithm)
-            else Broadcast(algorithm, compressor)
+            else Broadcast(algorithm, planned.compressor)
         )
-        tables = [layout.parameters(model) for model in modules]
-        names = layout.trained_names(tables, base)
-        if not names:
-            raise ValueError("the base optimizer has nothing to train: unfreeze a parameter")
-        rule = {"algorithm": describe(algorithm), "compressor": describe(compressor)}
-        first.count = len(modules)
+        first.count = len(planned.modules)
         first.terms = {
-            "wire version": messages.VERSION,
             "link version": transport.VERSION,
-            "model parameter": layout.outline(tables[0]),
-            "model buffer": layout.outline(layout.buffers(modules[0])),
-            "trained parameter": {name: f"number {index}" for index, name in enumerate(names)},
-            **rule,
+            **planned.terms,
             "sync_init": bool(options.sync_init),
             "timeout": options.timeout.total_seconds(),
             "on_peer_failure": options.on_peer_failure,
@@ -62,17 +93,34 @@ def start(models: Any, base: Base, world: transport.Rendezvous, options: Options
         edges = [torch.from_numpy(column) for column in graph.edges[1:]]
         second.terms = {"topology": f"{graph} with weights {records.digest(edges)[:8]}"}
 
-    like = working_type([tables[0][name] for name in names])
-    dtype = np.float64 if like.dtype == torch.float64 else np.float32
-    place = Neighborhood(graph, first.counts, world.rank, dtype)
+    place = neighborhood(planned, graph, first.counts, world.rank)
+    return assemble(planned, scheme, place, world, options, second.terms, first.identifier)
+
+
+def neighborhood(planned: Plan, graph: Topology, counts: list[int], rank: int) -> Neighborhood:
+    dtype = np.float64 if planned.like.dtype == torch.float64 else np.float32
+    return Neighborhood(graph, counts, rank, dtype)
+
+
+def assemble(
+    planned: Plan,
+    scheme: Scheme,
+    place: Neighborhood,
+    world: transport.Rendezvous,
+    options: Options,
+    graph_terms: dict[str, str],
+    identifier: str,
+) -> Job:
+    """Open the links, and make the job ready for its first step. Collective."""
+    modules, base, like = planned.modules, planned.base, planned.like
     peers = _connect(world, place, options)
     try:
         job = Job(
             models=modules,
             base=base,
             scheme=scheme,
-            terms=rule | second.terms,
-            identifier=first.identifier,
+            terms=planned.rule | graph_terms,
+            identifier=identifier,
             place=place,
             peers=peers,
             channel=scheme.channel(place, peers),

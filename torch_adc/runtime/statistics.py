@@ -14,6 +14,8 @@ class Stats:
 
     Attributes:
         step: steps taken.
+        swarm_step: a swarm's progress, which goes at the pace of its fastest member. All members
+            roughly share it, and it never goes back. Without a swarm it is `step`.
         bytes_sent: the encoded messages of all steps, headers included, counted once for each
             neighbour that they went to. A copy for a neighbour in the same process counts too, and
             neighbours in one other process share one transfer.
@@ -25,9 +27,10 @@ class Stats:
         amplification: what the latest messages were amplified by: k^γ for ADC, and for LatticeADC
             one over its typical grid.
         startup_bytes: traffic for starting, resuming and adding parameters, since construction.
-            For a link rule, also for weights that were loaded after wrapping.
+            For a link rule, also for weights that were loaded after wrapping. In a swarm, for the
+            model that each new link costs.
         control_bytes: all other traffic since construction: 5 bytes a frame, signs of life and
-            collective calls.
+            collective calls. In a swarm, also membership and about 40 bytes a frame of encryption.
         wait_seconds: time spent waiting for neighbours since construction.
         dropped_nodes: nodes that this process can no longer reach.
         lost_links: pairs of nodes whose link is known to be lost.
@@ -35,6 +38,7 @@ class Stats:
     """
 
     step: int
+    swarm_step: int = field(default=0, compare=False)
     bytes_sent: int
     bytes_uncompressed: int
     max_transmitted: float
@@ -55,15 +59,16 @@ class Stats:
 @interrupts.held
 def stats(job: Job) -> Stats:
     job.channel.take_in_losses()
-    traffic, on_links = job.channel.traffic, job.peers.transport.bytes_sent
+    traffic, on_links = job.channel.traffic, job.channel.carried
     return Stats(
         step=job.state.step,
+        swarm_step=job.scheme.clock(job),
         bytes_sent=int(traffic.sent.sum()),
         bytes_uncompressed=int(traffic.uncompressed.sum()),
         max_transmitted=job.state.peak(),
         amplification=job.state.amplification,
         startup_bytes=traffic.startup_on_links + traffic.startup_elsewhere,
-        control_bytes=on_links - traffic.startup_on_links - traffic.gossip_on_links,
+        control_bytes=max(on_links - traffic.startup_on_links - traffic.gossip_on_links, 0),
         wait_seconds=job.peers.waited,
         **job.place.damage._asdict(),
     )

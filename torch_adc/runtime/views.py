@@ -8,6 +8,7 @@ from .. import interrupts
 from ..topology import Topology
 from .job import Job
 from .network.news import Topic
+from .scheme import SwarmGauges
 
 
 class Seat(NamedTuple):
@@ -43,6 +44,7 @@ class Progress(NamedTuple):
     """Cheap enough to take at every step."""
 
     step: int
+    swarm_step: int
     first_node_bytes: int
 
 
@@ -68,13 +70,18 @@ def standing(job: Job) -> Standing:
 
 
 def progress(job: Job) -> Progress:
-    return Progress(job.state.step, int(job.channel.traffic.sent[0]))
+    return Progress(job.state.step, job.scheme.clock(job), int(job.channel.traffic.sent[0]))
 
 
 @interrupts.held
 def gauges(job: Job) -> Gauges:
     vectors = job.vectors
     return Gauges(vectors.nbytes / vectors.shape[1], job.scheme.disagreement(job))
+
+
+def swarm(job: Job) -> SwarmGauges | None:
+    """None if the job is in none."""
+    return job.scheme.swarm()
 
 
 def rates(job: Job) -> list[float | None]:

@@ -64,6 +64,11 @@ class Channel(ABC):
         return (self.sequence,)
 
     @property
+    def carried(self) -> int:
+        """All bytes that the network has been given."""
+        return self.peers.transport.bytes_sent
+
+    @property
     @abstractmethod
     def busy(self) -> bool:
         """Whether anything was sent that has yet to be applied."""

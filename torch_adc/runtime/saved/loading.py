@@ -44,13 +44,14 @@ def check_terms(job: Job, record: NodeRecord) -> None:
 def transaction(job: Job) -> Iterator[contextlib.ExitStack]:
     """Yields where to note how each change is undone, which happens if the block fails."""
     state = job.state
-    with torch.inference_mode(False), contextlib.ExitStack() as undo:
-        yield undo
-        undo.pop_all()
-    if job.state is not state:
-        job.scheme.let_go(job)
-        for listener in job.on_load:
-            listener()
+    with job.scheme.exclusive():
+        with torch.inference_mode(False), contextlib.ExitStack() as undo:
+            yield undo
+            undo.pop_all()
+        if job.state is not state:
+            job.scheme.let_go(job)
+            for listener in job.on_load:
+                listener()
 
 
 def load_together(job: Job, call: str, saved: list[NodeRecord]) -> None:

@@ -78,6 +78,7 @@ class NodeRecord:
     samples: list[Tensor] | None = None
     jumps: Tensor | None = None
     links: list[dict[str, Any]] | None = None
+    swarm: dict[str, int] | None = None
     # Of a whole record:
     model: dict[str, Any] | None = None
     optimizer: dict[str, Any] | None = None

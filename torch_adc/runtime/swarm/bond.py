@@ -1,0 +1,79 @@
+"""This member's end of one link."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...kernels.runtime import Array
+from ...wire.bonds import Gift, Offer, Turn
+from .pacing import Timetable
+from .standing import Verdict
+
+
+class Spoken(NamedTuple):
+    """A turn whose other half has yet to be heard. `delay` is what the rule was told."""
+
+    turn: Turn
+    parts: Sequence[Array]
+    step: int
+    at: float
+    delay: int
+
+
+@dataclass(eq=False)
+class Shared:
+    """All that a reset makes void.
+
+    Attributes:
+        mine, theirs: the offers. Once both are there, so is the `verdict`.
+        halves: the rounded weights of this end and of the other, until both are there.
+        gift: waiting for the training thread.
+        reference: as a matrix of one row.
+        ready: the other end has its reference too.
+        turns: how many were heard.
+        gap: the distance from the reference when this end last spoke.
+    """
+
+    mine: Offer | None = None
+    theirs: Offer | None = None
+    offered_at: float = 0.0
+    verdict: Verdict | None = None
+    halves: list[Tensor] = field(default_factory=list)
+    gift: Gift | None = None
+
+    reference: Tensor | None = None
+    ready: bool = False
+    memory: dict[str, Tensor] = field(default_factory=dict)
+    scalars: dict[str, Array] = field(default_factory=dict)
+    spoken: Spoken | None = None
+    turns: int = 0
+    gap: float = 0.0
+    timetable: Timetable = field(default_factory=Timetable)
+
+    @property
+    def running(self) -> bool:
+        return self.ready and self.reference is not None
+
+
+@dataclass(eq=False)
+class Bond:
+    """Each end has at most one turn in flight, so a slow link carries fewer and queues none.
+
+    Attributes:
+        epoch: counts resets. A message of an earlier one is void.
+        arrivals: the other end's turns and when they came, straight from the network's thread.
+            It may speak again as soon as it has heard, so there can be two.
+        bytes_sent: of the rule's messages.
+    """
+
+    link: int
+    member: str
+    epoch: int = 0
+    shared: Shared = field(default_factory=Shared)
+    arrivals: deque[tuple[bytes | memoryview, float]] = field(
+        default_factory=lambda: deque(maxlen=2)
+    )
+    bytes_sent: int = 0

@@ -1,0 +1,146 @@
+"""The mean of all members, for whoever asks, while the others train on.
+
+A poll floods the graph, and the links on which it first arrives form a tree. Tallies go up that
+tree, and the result comes down to all. Of polls that overlap the highest key goes on, so a link
+carries about one model each way however many members ask, and all get the same bits.
+"""
+
+import random
+from dataclasses import dataclass, field, replace
+
+import torch
+
+from ...wire.bonds import Pass, Poll, Tally
+from ..parameters import layout
+from . import weights
+from .standing import Verdict, verdict
+from .station import Station
+
+
+@dataclass
+class _Wave:
+    """`parent` is None for this member's own."""
+
+    tally: Tally
+    parent: int | None
+    called: frozenset[int]
+    awaited: set[int]
+    children: list[int] = field(default_factory=list)
+
+
+def _empty(key: int, final: bool = False) -> Tally:
+    return Tally(key, final, 0, 0, 0, 0, 0, 0.0, {})
+
+
+def _merged(first: Tally, second: Tally) -> Tally:
+    """Members that are far behind, or of a lineage that is about to give way, do not count."""
+    outcome, clock = verdict(first.standing, second.standing), max(first.clock, second.clock)
+    if outcome is not Verdict.MEET:
+        return replace(second if outcome is Verdict.TAKE else first, clock=clock)
+    count, apart = first.count + second.count, 0.0
+    share, theirs = second.count / max(count, 1), layout.outline(second.table)
+    for name, form in layout.outline(first.table).items():
+        if theirs.get(name) == form:
+            mean, other = first.table[name], second.table[name]
+            apart += float(torch.dist(mean, other)) ** 2 if name.startswith("#") else 0
+            mean.copy_(torch.where(mean == other, mean, mean.lerp(other, share)))
+    return replace(
+        first,
+        vintage=max(first.vintage, second.vintage),
+        clock=clock,
+        count=count,
+        squares=min(first.squares + second.squares + apart * first.count * share, 1e18),
+    )
+
+
+class Census:
+    """All its methods are chores.
+
+    Attributes:
+        result: the latest. A member that asks before its clock has passed it need not poll, so
+            at the end of a run the last to finish has it even if the others have left.
+        wanted: the training thread is waiting for one.
+    """
+
+    def __init__(self, station: Station) -> None:
+        self.result: Tally | None = None
+        self.wanted = False
+        self._station, self._chance = station, random.Random(station.mesh.id)
+        self._rising: _Wave | None = None
+        self._reported: _Wave | None = None
+
+    def start(self) -> None:
+        """Unless a result is on its way."""
+        if self.wanted and not self._rising and not self._reported:
+            self._join(self._chance.getrandbits(61), None)
+
+    def on_poll(self, link: int, poll: Poll) -> None:
+        rising, known = self._rising, [w.tally.key for w in (self._rising, self._reported) if w]
+        if poll.key not in known and (not rising or poll.key > rising.tally.key):
+            self._join(poll.key, link)
+        elif poll.key in known or (rising and link not in rising.called):
+            self._send(link, Pass(poll.key))
+
+    def on_answer(self, link: int, answer: Pass | Tally) -> None:
+        if isinstance(answer, Tally) and answer.final:
+            for wave in self._rising, self._reported:
+                if wave and (wave.parent, wave.tally.key) == (link, answer.key):
+                    self._finish(wave, answer)
+        elif (wave := self._rising) and wave.tally.key == answer.key and link in wave.awaited:
+            if isinstance(answer, Tally):
+                wave.tally = _merged(wave.tally, answer)
+                wave.children.append(link)
+            wave.awaited.remove(link)
+            self._report()
+
+    def on_end(self, link: int) -> None:
+        for wave in self._rising, self._reported:
+            if wave and wave.parent == link:
+                self._finish(wave, _empty(wave.tally.key, final=True))
+        if self._rising and link in self._rising.awaited:
+            self._rising.awaited.remove(link)
+            self._report()
+
+    def _join(self, key: int, parent: int | None) -> None:
+        with self._station.lock:
+            links, own = frozenset(self._station.bonds), self._own(key)
+        self._rising = _Wave(own, parent, links, set(links) - {parent})
+        for link in sorted(self._rising.awaited):
+            self._send(link, Poll(key))
+        self._report()
+
+    def _own(self, key: int) -> Tally:
+        station, job = self._station, self._station.job
+        learned = weights.trained(job)
+        table = {
+            name: each.detach().to("cpu", torch.promote_types(each.dtype, torch.float32), copy=True)
+            for name, each in (learned | weights.buffers(job) | job.base.iterates(learned)).items()
+            if layout.can_be_gossiped(each)
+        }
+        if not station.lineage or not weights.are_sound(table):
+            return _empty(key)
+        return Tally(key, False, *station.standing(), station.mesh.clock.now, 1, 0.0, table)
+
+    def _report(self) -> None:
+        if (wave := self._rising) and not wave.awaited:
+            if wave.parent is None:
+                self._finish(wave, replace(wave.tally, final=True))
+            else:
+                self._send(wave.parent, wave.tally)
+                wave.tally = _empty(wave.tally.key)
+                self._rising, self._reported = None, wave
+
+    def _finish(self, wave: _Wave, tally: Tally) -> None:
+        """An empty tally means that the way to the caller was lost."""
+        for link in [*wave.children, *wave.awaited]:
+            self._send(link, tally)
+        if wave is self._rising:
+            self._rising = None
+        self._reported = None
+        if tally.count or wave.parent is None:
+            self.result, self.wanted = tally, False
+        self.start()
+
+    def _send(self, link: int, message: Poll | Pass | Tally) -> None:
+        if bond := self._station.bonds.get(link):
+            self._station.send(bond, message, 0)

@@ -1,0 +1,82 @@
+"""When a link speaks, and for how many steps, if members go at their own pace."""
+
+import math
+import statistics
+from collections import deque
+
+from ...wire.bonds import Turn
+
+_FAR_SLOWER = 2.5  # times this member's step
+_STRETCH = 2  # times its usual length, which a message may reach when turns are late
+
+
+class Pace:
+    """Seconds a step, as a median so that a pause does not count. 0 until there were two steps."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self._spans: deque[float] = deque(maxlen=15)
+        self._last: float | None = None
+
+    def step(self, now: float) -> None:
+        if self._last is not None:
+            self._spans.append(now - self._last)
+            self.seconds = statistics.median_low(self._spans)
+        self._last = now
+
+    def steps_in(self, seconds: float) -> float:
+        return seconds / self.seconds if self.seconds else 0.0
+
+
+class Timetable:
+    """Both ends aim to speak at one moment, so that each waits for half a round trip only.
+
+    Attributes:
+        spoke_at: this member's step at the link's last turn, once there was one.
+        steps: between its last two.
+    """
+
+    def __init__(self) -> None:
+        self.spoke_at: int | None = None
+        self.steps = 1
+        self._due = -math.inf
+        self._delays: deque[int] = deque(maxlen=5)
+
+    def lateness(self, now: float, pace: Pace) -> float:
+        """In seconds. It is not negative from the step that ends nearest to the agreed moment."""
+        return now + pace.seconds / 2 - self._due
+
+    def plan(self, mine: Turn, theirs: Turn, spoke: float, came: float, round_trip: float) -> None:
+        """Each end finds the same moment on its own clock, from the middle of the last turn."""
+        middle = (spoke + came - round_trip / 2) / 2
+        self._due = middle + max(each.pace * each.interval for each in (mine, theirs))
+        if theirs.pace > max(_FAR_SLOWER * mine.pace, round_trip) and mine.pace:
+            self._due = math.inf  # better to answer than to wait out one of its steps
+
+    def waited(self, steps: int) -> None:
+        self._delays.append(steps)
+
+    def delay(self, otherwise: int) -> int:
+        return statistics.median_low(self._delays) if self._delays else otherwise
+
+
+class Allowance:
+    """Deals out the member's steps to its turns, as `Link.elapsed`. None is dealt twice.
+
+    Turns come when they can. Giving each the steps since the last would starve a link that always
+    follows another closely.
+    """
+
+    def __init__(self) -> None:
+        self.steps = 0
+
+    def deal(self, since: int, degree: int, interval: int, round_trip: float) -> int:
+        """For a link that last spoke `since` steps ago. The round trip is in steps too.
+
+        A long round trip makes for longer messages, and a narrow link for fewer.
+        """
+        most = math.ceil(_STRETCH * max(interval, round_trip) / degree)
+        self.steps = min(self.steps, interval + most)
+        dealt = min(max(round(since / degree), self.steps - interval, 1), most, self.steps)
+        self.steps -= dealt
+        return dealt

@@ -1,0 +1,73 @@
+"""Sorting what the network delivers. Turns wait for a step, and all else becomes a chore."""
+
+from functools import partial
+
+import torch
+
+from ...errors import MessageError
+from ...wire import bonds
+from .bond import Bond
+from .census import Census
+from .seeding import Seeding
+from .station import Station
+
+
+class Post:
+    """A `MeshListener`."""
+
+    def __init__(self, station: Station, seeding: Seeding, census: Census) -> None:
+        self._station, self._seeding, self._census = station, seeding, census
+
+    def on_link(self, link: int, member: str) -> None:
+        self._station.mesh.defer(partial(self._open, Bond(link, member)))
+
+    def on_data(self, link: int, data: bytes | memoryview) -> None:
+        if not bonds.is_turn(data):
+            self._station.mesh.defer(partial(self._read, link, data))
+        elif bond := self._station.bonds.get(link):
+            bond.arrivals.append((data, self._station.mesh.now()))
+
+    def on_end(self, link: int) -> None:
+        self._station.mesh.defer(partial(self._close, link))
+
+    def _open(self, bond: Bond) -> None:
+        with self._station.lock:
+            self._station.bonds[bond.link] = bond
+
+    def _close(self, link: int) -> None:
+        with self._station.lock:
+            if bond := self._station.bonds.pop(link, None):
+                self._station.clear(bond)
+        self._census.on_end(link)
+
+    @torch.no_grad()
+    def _read(self, link: int, data: bytes | memoryview) -> None:
+        if bond := self._station.bonds.get(link):
+            try:
+                self._act(bond, *bonds.decode(data))
+            except MessageError as error:
+                with self._station.lock:
+                    self._station.reject(bond, error)
+
+    def _act(self, bond: Bond, message: bonds.Message, epoch: int) -> None:
+        with self._station.lock:
+            ahead = (epoch - bond.epoch) % bonds.EPOCHS
+            if isinstance(message, bonds.Reset) and 0 < ahead < bonds.EPOCHS // 2:
+                self._station.clear(bond)
+                bond.epoch = epoch
+            shared = bond.shared
+        match message:
+            case bonds.Poll():
+                self._census.on_poll(bond.link, message)
+            case bonds.Pass() | bonds.Tally():
+                self._census.on_answer(bond.link, message)
+            case _ if ahead:
+                pass
+            case bonds.Offer():
+                self._seeding.on_offer(bond, shared, message)
+            case bonds.Gift():
+                self._seeding.on_gift(bond, shared, message)
+            case bonds.Half():
+                self._seeding.on_half(bond, shared, message)
+            case bonds.Ready():
+                shared.ready = True
