@@ -6,6 +6,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.support.jobs import build, train
 from tests.support.processes import launch
+from tests.support.swarms import virtual
 from torch_adc import TensorBoardMonitor, load_checkpoint, save_checkpoint
 
 
@@ -94,3 +95,21 @@ def test_bad_input(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "tensorboard", None)
     with pytest.raises(ImportError, match="pip install tensorboard"):
         TensorBoardMonitor(optimizer, tmp_path)
+
+
+def test_members_of_a_swarm_show_who_is_there_and_each_link(tmp_path):
+    network, members = virtual(3)
+    monitors = [TensorBoardMonitor(member.optimizer, tmp_path, every=10) for member in members[:2]]
+    for member, seconds in zip(members, (0.2, 0.1, 0.1), strict=True):
+        member.train(60, seconds)
+    network.after(3, members[2].swarm.kill)
+    network.run(7)
+    for monitor in monitors:
+        monitor.close()
+    me, other, _ = (member.swarm.id for member in members)
+    assert {path.name for path in tmp_path.iterdir()} == {f"member-{me}", f"member-{other}"}
+    scalars = read(tmp_path / f"member-{me}")[0]
+    assert (scalars["swarm/members"][0][1], scalars["swarm/members"][-1]) == (3, (60, 2))
+    assert 0 < scalars[f"link_bytes_sent/{other}"][-1][1] < scalars["traffic/bytes_sent"][-1][1]
+    assert 100 <= scalars[f"link_round_trip_ms/{other}"][-1][1] < 125
+    assert scalars[f"link_disagreement/{other}"][-1][1] > 0

@@ -14,6 +14,7 @@ from .. import interrupts
 from ..optimizer import DecentralizedOptimizer, job_of, unwrapped
 from ..runtime import views
 from ..runtime.averaging import consensus_error
+from ..runtime.scheme import SwarmGauges
 from ..runtime.statistics import Stats, stats
 from ..settings import integer
 from . import picture
@@ -37,11 +38,23 @@ def _kept(value: Any) -> Any:
     return float(value)
 
 
+def _of_a_swarm(swarm: SwarmGauges | None) -> dict[str, float]:
+    if swarm is None:
+        return {}
+    scalars: dict[str, float] = {"swarm/members": swarm.members, "swarm/links": len(swarm.links)}
+    for member, link in swarm.links.items():
+        scalars[f"link_bytes_sent/{member}"] = link.bytes_sent
+        scalars[f"link_round_trip_ms/{member}"] = 1e3 * link.round_trip
+        scalars[f"link_disagreement/{member}"] = link.disagreement
+    return scalars
+
+
 class TensorBoardMonitor:
     """Writes traffic, consensus and the user's own scalars to TensorBoard, from a step hook.
 
     Make one on every rank, with the same `log_dir`. After a resume, the curves go on from the step
-    that was loaded. Needs the `tensorboard` extra.
+    that was loaded. A member of a swarm has one run, against `swarm_step`, which also shows the
+    members and its links. Needs the `tensorboard` extra.
 
     Args:
         optimizer: the job to watch.
@@ -72,8 +85,11 @@ class TensorBoardMonitor:
         self._job = job_of(optimizer)
         self._seat = views.seat(self._job)
         self._every, self._root = integer("every", every), Path(log_dir)
-        self._exact = exact_consensus or len(self._seat.local) == len(self._seat.topology)
-        self._with_runs = self._seat.local[: integer("node_runs", node_runs, 0)]
+        node_runs, swarm = integer("node_runs", node_runs, 0), views.swarm(self._job)
+        has_all = len(self._seat.local) == len(self._seat.topology) and not swarm
+        self._exact = exact_consensus or has_all
+        self._run = f"member-{swarm.me}" if swarm else f"rank-{self._seat.rank}"
+        self._with_runs = self._seat.local[: 0 if swarm else node_runs]
         self._root.mkdir(parents=True, exist_ok=True)
         self._writers: dict[str, Any] = {}
         self._restart()
@@ -105,7 +121,7 @@ class TensorBoardMonitor:
         series = self._series.get(name) or _Series()
         for index, owner in enumerate(local if node is None else (node,)):
             series.values.setdefault(owner, []).append(values[index % len(values)])
-        series.step, series.bytes_sent = views.progress(self._job)
+        _, series.step, series.bytes_sent = views.progress(self._job)
         self._series[name] = series  # last, so that an interrupt leaves no empty series
 
     def _restart(self) -> None:
@@ -113,7 +129,7 @@ class TensorBoardMonitor:
         self._close_writers()
         self._series: dict[str, _Series] = {}
         self._last, self._last_time = stats(self._job), time.monotonic()
-        self._first_step, self._first_bytes = views.progress(self._job)
+        _, self._first_step, self._first_bytes = views.progress(self._job)
         self._drawn: object = None
 
     def _writer(self, run: str, start: int) -> Any:
@@ -134,12 +150,12 @@ class TensorBoardMonitor:
     @interrupts.held
     def _write(self, exact: bool) -> None:
         now, rank = stats(self._job), self._seat.rank
-        writer = self._writer(f"rank-{rank}", self._first_step)
+        writer, swarm = self._writer(self._run, self._first_step), views.swarm(self._job)
         if now.step > self._last.step:
-            for tag, value in self._measure(now, exact).items():
-                writer.add_scalar(tag, value, now.step)
+            for tag, value in (self._measure(now, exact) | _of_a_swarm(swarm)).items():
+                writer.add_scalar(tag, value, now.swarm_step)
         unreachable = {self._seat.owners[node] for node in now.dropped_nodes}
-        if unreachable >= set(range(rank)) and self._drawn != now.lost_links:
+        if not swarm and unreachable >= set(range(rank)) and self._drawn != now.lost_links:
             image = picture.draw(self._seat.topology, now)
             writer.add_image("topology", image, now.step, dataformats="HWC")
             self._drawn = now.lost_links
@@ -147,7 +163,7 @@ class TensorBoardMonitor:
             means = {n: float(sum(each)) / len(each) for n, each in series.values.items() if each}
             mean = sum(means.values()) / len(means)
             writer.add_scalar(name, mean, series.step)
-            by_bytes = self._writer(f"rank-{rank}/by-bytes", self._first_bytes)
+            by_bytes = self._writer(f"{self._run}/by-bytes", self._first_bytes)
             by_bytes.add_scalar(f"against_bytes/{name}", mean, int(series.bytes_sent))
             for node in means.keys() & self._with_runs:
                 own = self._writer(f"node-{node}", self._first_step)
