@@ -9,6 +9,7 @@ import struct
 import time
 import urllib.error
 import urllib.request
+from concurrent.futures import ThreadPoolExecutor
 from pydoc_data.topics import topics
 
 import psutil
@@ -18,6 +19,7 @@ import torch
 from examples import change_point, mnist_data
 from tests.support.digits import digits
 from tests.support.processes import ROOT, python, torchrun
+from tests.support.swarms import KEY, free_port
 
 pytestmark = pytest.mark.slow
 
@@ -127,6 +129,21 @@ def test_the_language_model_ends_alike_simulated_and_under_torchrun(tmp_path):
     assert float(loss[1]) < 3.2 and loss[0] in real and "60/60" in real
     assert 300 <= int(whole) / int(sent) < 330
     assert len(simulated.rpartition("two models")[2]) > 300
+
+
+@pytest.mark.processes
+def test_the_language_model_trains_in_a_swarm_from_one_command_line(tmp_path):
+    (tmp_path / "text").write_text("".join(topics.values()), encoding="utf-8")
+    peers = [f"127.0.0.1:{free_port()}" for _ in range(2)]
+    arguments = LANGUAGE_MODEL, "text", "--steps=250", "--width=32", "--lr=0.01", "--peers", *peers
+
+    def member(address):
+        return python(*arguments, "--listen", address, cwd=tmp_path, env={"TORCH_ADC_KEY": KEY})
+
+    with ThreadPoolExecutor(2) as pool:
+        outputs = list(pool.map(member, peers))
+    (loss,) = {re.search(r"Held-out loss: (\S+)", output)[1] for output in outputs}
+    assert float(loss) < 3 and all("members=2" in each and KEY not in each for each in outputs)
 
 
 @pytest.fixture
