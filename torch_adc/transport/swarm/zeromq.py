@@ -100,7 +100,7 @@ class ZeroMQMesh(Driver):
         self.closed = True
         if self.entered:
             self._chores.put(None)
-            self._threads[1].join()
+            self._threads[1].join(self.timeout)  # a chore may be waiting for the very caller
             self.soon(partial(self.handle, self.membership.leave))
             while self.membership.connections and not self._failure and not interrupts.pending():
                 time.sleep(0.005)
