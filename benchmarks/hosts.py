@@ -3,6 +3,7 @@
     python -m benchmarks.hosts 4 20mbit python examples/mnist.py
 
 runs a command once on each host, as one `torch.distributed` job. Needs Linux, root and iproute2.
+Latency and loss also need Debian's vde-switch and vde-wirefilter, as not every kernel has netem.
 """
 
 import argparse
@@ -10,8 +11,9 @@ import contextlib
 import os
 import shutil
 import subprocess
+import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 DEVICE = "eth0"
@@ -25,9 +27,56 @@ def address(rank: int) -> str:
     return f"10.77.0.{rank + 1}"
 
 
+def _join_directly(switch: str, names: list[str]) -> None:
+    _ip(f"-n {switch} link add bridge0 up type bridge")
+    for rank, name in enumerate(names):
+        _ip(f"-n {name} link add {DEVICE} type veth peer name to{rank} netns {switch}")
+        _ip(f"-n {switch} link set to{rank} up master bridge0")
+
+
+def _join_through_relays(
+    switch: str, names: list[str], round_trip: int, loss: float, cleanup: contextlib.ExitStack
+) -> None:
+    """Each host's device is a tap, whose relay to a switch in user space holds up what it sends."""
+    if not shutil.which("wirefilter") or not shutil.which("vde_switch"):
+        raise SystemExit("latency and loss need vde-switch and vde-wirefilter: install them")
+    plug = Path(cleanup.enter_context(tempfile.TemporaryDirectory()), "switch")
+
+    def start(name: str, ready: Callable[[], bool], *command: str) -> None:
+        relay = subprocess.Popen(
+            ["ip", "netns", "exec", name, "nice", "-n", "-10", *command],  # or load adds latency
+            stdin=subprocess.PIPE,  # they end when that does
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+        cleanup.enter_context(relay)
+        cleanup.callback(relay.kill)
+        deadline = time.monotonic() + 10
+        while not ready():
+            if relay.poll() is not None or time.monotonic() > deadline:
+                raise SystemExit(f"`{' '.join(command)}` did not start: run it to see why")
+            time.sleep(0.02)
+
+    start(switch, (plug / "ctl").exists, "vde_switch", "--sock", str(plug))
+    for name in names:
+        show = ["ip", "-n", name, "link", "show", DEVICE]
+        start(
+            name,
+            lambda show=show: not subprocess.run(show, capture_output=True).returncode,
+            *("wirefilter", "-v", f"{plug}:tap://{DEVICE}"),
+            *("-d", f"RL{round_trip / 2:g}", "-l", f"RL{loss:g}"),
+        )
+
+
 @contextlib.contextmanager
-def hosts(count: int, rate: str) -> Iterator[list[str]]:
-    """The namespaces of `count` hosts. `rate` is as tc writes it, or "unlimited"."""
+def hosts(count: int, rate: str, round_trip: int = 0, loss: float = 0) -> Iterator[list[str]]:
+    """The namespaces of `count` hosts.
+
+    Args:
+        rate: as tc writes it, or "unlimited".
+        round_trip: in milliseconds.
+        loss: the percentage of packets that never arrive.
+    """
     if os.geteuid() != 0 or not shutil.which("tc"):
         raise SystemExit("test hosts need root and iproute2: install it, and run this with sudo")
     switch = f"adc{os.getpid()}"
@@ -36,10 +85,11 @@ def hosts(count: int, rate: str) -> Iterator[list[str]]:
         for name in switch, *names:
             _ip(f"netns add {name}")
             cleanup.callback(_ip, f"netns delete {name}")
-        _ip(f"-n {switch} link add bridge0 up type bridge")
+        if round_trip or loss:
+            _join_through_relays(switch, names, round_trip, loss, cleanup)
+        else:
+            _join_directly(switch, names)
         for rank, name in enumerate(names):
-            _ip(f"-n {name} link add {DEVICE} type veth peer name to{rank} netns {switch}")
-            _ip(f"-n {switch} link set to{rank} up master bridge0")
             _ip(f"-n {name} address add {address(rank)}/24 dev {DEVICE}")
             for device in DEVICE, "lo":
                 _ip(f"-n {name} link set {device} up")
@@ -89,11 +139,13 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--seconds", type=float, default=600, help="time limit")
+    parser.add_argument("--round-trip", type=int, default=0, help="in milliseconds")
+    parser.add_argument("--loss", type=float, default=0, help="in percent")
     parser.add_argument("count", type=int)
     parser.add_argument("rate")
     parser.add_argument("command", nargs=argparse.REMAINDER)
     options = parser.parse_args()
-    with hosts(options.count, options.rate) as names:
+    with hosts(options.count, options.rate, options.round_trip, options.loss) as names:
         run(names, options.command, options.seconds)
 
 
