@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-quick docs paper accuracy language wall-clock overhead
+.PHONY: demo test test-quick docs paper accuracy language wall-clock overhead swarm
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/mnist.py
@@ -21,7 +21,7 @@ docs: .venv/dev.installed
 paper: .venv/examples.installed
 	$(BIN)/python -m benchmarks.paper
 
-accuracy language wall-clock overhead: .venv/benchmarks.installed
+accuracy language wall-clock overhead swarm: .venv/benchmarks.installed
 	$(BIN)/python -m benchmarks.$(subst -,_,$@)
 
 .venv/%.installed: pyproject.toml
