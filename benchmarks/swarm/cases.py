@@ -1,4 +1,4 @@
-"""What befalls a swarm of four on test hosts. All cases aim at the same total of steps."""
+"""What befalls a swarm of four on test hosts. All cases have the same total of steps."""
 
 import contextlib
 import json
@@ -73,14 +73,15 @@ class Stage:
 
     def at(self, share: float) -> None:
         """Wait until so much of the run is over."""
-        self._until(lambda: max(map(max, self._clocks())) >= share * self._orders.steps)
+        self._until(lambda: self._steps() >= share * NODES * self._orders.steps)
 
     def outcome(self) -> dict[str, Any]:
         alive = [process for process in self._logs if process not in self._killed]
         self._until(lambda: all(process.poll() is not None for process in alive))
-        ends = [json.loads(self._logs[each].with_suffix(".json").read_text()) for each in alive]
+        ends = [json.loads(self._logs[each].read_text()) for each in alive]
         return {
-            "steps": sum(len(clocks) - 2 for clocks in self._clocks()),
+            "steps": self._steps(),
+            "clock": max(end["clock"] for end in ends),
             "loss": max(end["loss"] for end in ends),
             "models": len({end["loss"] for end in ends}),
             "members": min(end["members"] for end in ends),
@@ -91,8 +92,8 @@ class Stage:
             "startup bytes": sum(end["startup bytes"] for end in ends),
         }
 
-    def _clocks(self) -> list[list[int]]:
-        return [[0, *map(int, log.read_text().split())] for log in self._logs.values()]
+    def _steps(self) -> int:
+        return os.path.getsize(self._orders.tally)
 
     def _tell(self, process: subprocess.Popen) -> None:
         os.write(process.stdin.fileno(), b"\n")
@@ -140,7 +141,7 @@ def _restarted(stage: Stage) -> None:
 def _late(stage: Stage) -> None:
     members = stage.prepare(*_four())
     stage.begin(members[:2])
-    stage.at(0.5)
+    stage.at(1 / 3)  # of the tokens, which is half of the clock
     for member in members[2:]:
         stage.join(member)
 
@@ -163,10 +164,9 @@ def _split(stage: Stage) -> None:
 
 
 class Case(NamedTuple):
-    """`working` is how many members step on average, at the fastest one's pace."""
+    """`round_trip` is in milliseconds, and `loss` in percent."""
 
     play: Callable[[Stage], None]
-    working: float = NODES
     rate: str = "20mbit"
     round_trip: int = 100
     loss: float = 0
@@ -175,10 +175,10 @@ class Case(NamedTuple):
 CASES = {
     "No rate limit or latency": Case(_undisturbed, rate="unlimited", round_trip=0),
     "Undisturbed": Case(_undisturbed),
-    "One is 4 times slower": Case(_slow, 3.25),
-    "One is frozen for a fifth": Case(_frozen, 3.8),
-    "Each is killed and restarted": Case(_restarted, 3.7),
-    "Two join halfway": Case(_late, 3),
+    "One is 4 times slower": Case(_slow),
+    "One is frozen for a fifth": Case(_frozen),
+    "Each is killed and restarted": Case(_restarted),
+    "Two join halfway": Case(_late),
     "Two accept no connections": Case(_walled),
     "Split in two for a fifth": Case(_split),
     "2% of packets are lost": Case(_undisturbed, loss=2),
@@ -189,7 +189,8 @@ def run(case: Case, *, lr: float, width: int, seed: int, tuning: bool) -> dict[s
     with contextlib.ExitStack() as cleanup:
         names = cleanup.enter_context(hosts.hosts(NODES, case.rate, case.round_trip, case.loss))
         folder = cleanup.enter_context(tempfile.TemporaryDirectory())
-        steps = round(NODES * STEPS / case.working)
-        stage = Stage(names, Orders(0, [], steps, lr, width, seed, tuning, 1, folder), cleanup)
+        (tally := Path(folder, "tally")).touch()
+        orders = Orders(0, [], STEPS, lr, width, seed, tuning, 1, str(tally), folder)
+        stage = Stage(names, orders, cleanup)
         case.play(stage)
         return stage.outcome()

@@ -1,4 +1,7 @@
-"""One member of the benchmark's swarm. It gets ready, and starts at a line on its input."""
+"""One member of the benchmark's swarm. It gets ready, and starts at a line on its input.
+
+So that all cases see equally many tokens, the schedule follows a tally of all members' steps.
+"""
 
 import itertools
 import json
@@ -24,7 +27,7 @@ RATIO, PORT = 1000, 7447
 
 
 class Orders(NamedTuple):
-    """`log` gets a line for each step, and `log` with the suffix .json the outcome."""
+    """`tally` gets a byte for each step. `log` gets a word on joining, and then the outcome."""
 
     node: int
     peers: list[int]
@@ -34,6 +37,7 @@ class Orders(NamedTuple):
     seed: int
     tuning: bool
     slowdown: float
+    tally: str
     log: str
 
 
@@ -44,6 +48,8 @@ def _compile_loops(job: Job) -> None:
 
 
 def main(orders: Orders) -> None:
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, [cores[orders.node % len(cores)]])  # or shares of a core come and go
     torch.set_num_threads(1)
     job = gpt(tuning=orders.tuning, width=orders.width, lr=orders.lr)
     job, model = replace(job, steps=orders.steps), job.model(orders.seed)
@@ -57,14 +63,15 @@ def main(orders: Orders) -> None:
         model, job.optimizer(model.parameters()), algorithm=LowRankADC(RATIO), swarm=swarm
     )
 
-    def clock() -> int:
-        return optimizer.stats().swarm_step
+    def clock() -> float:
+        return os.path.getsize(orders.tally) / job.nodes
 
-    with optimizer, open(orders.log, "w", buffering=1) as log:
-        print(clock(), file=log)
+    with optimizer, open(orders.tally, "ab", buffering=0) as tally:
+        Path(orders.log).write_text("joined\n")
         sys.stdin.readline()
         scheduler, spans = LambdaLR(optimizer, lambda _: job.schedule(clock())), []
-        batches = itertools.islice(job.batches(orders.seed, orders.node), clock(), None)
+        endless = replace(job, steps=sys.maxsize).batches(orders.seed, orders.node)
+        batches = itertools.islice(endless, int(2 * clock()), None)  # not what it saw before
         members = 0
         while clock() < orders.steps:
             began, ((inputs, targets),) = time.perf_counter(), next(batches)
@@ -74,7 +81,7 @@ def main(orders: Orders) -> None:
             scheduler.step()
             spans.append(time.perf_counter() - began)
             time.sleep((orders.slowdown - 1) * statistics.median(spans[-9:]))
-            print(clock(), file=log)
+            tally.write(b".")
             members = len(swarm.members()) if clock() < 0.98 * orders.steps else members
         stats = optimizer.stats()
         with optimizer.averaged():
@@ -83,10 +90,11 @@ def main(orders: Orders) -> None:
                 "ms": round(1e3 * statistics.fmean(spans), 2),
                 "longest ms": round(1e3 * max(spans), 1),
                 "members": members,
+                "clock": stats.swarm_step,
                 "bytes": round(stats.bytes_sent / stats.step),
                 "startup bytes": stats.startup_bytes,
             }
-    Path(orders.log).with_suffix(".json").write_text(json.dumps(outcome))
+    Path(orders.log).write_text(json.dumps(outcome))
 
 
 if __name__ == "__main__":
