@@ -118,6 +118,14 @@ def test_a_slow_member_holds_nobody_up_and_finishes_with_the_rest():
         assert member.error < 0.25
 
 
+def test_a_slow_neighbour_gets_longer_messages_so_that_no_bytes_go_unused():
+    network, members = virtual(2)
+    members[0].train(300, 0.1), members[1].train(300, 0.6)
+    network.run(32)
+    stats = members[0].optimizer.stats()
+    assert 0.7 < stats.bytes_sent / (stats.step * 8 * (WIDTH + 1) * WIDTH / 20) <= 1
+
+
 @pytest.mark.parametrize("seconds", [5, 30])
 @pytest.mark.parametrize("how", ["frozen", "resting"])
 def test_one_that_wakes_catches_up_and_drags_nobody_back(how, seconds):

@@ -103,8 +103,8 @@ class Exchanges:
         station, job, shared = self._station, self._station.job, bond.shared
         degree, since, step = self._degree(), self._since(shared), job.state.step
         interval, size = self._interval(degree), job.vectors.shape[1]
-        round_trip = station.pace.steps_in(station.mesh.health(bond.link).least_round_trip)
-        elapsed = self._allowance.deal(since, degree, interval, round_trip)
+        soonest = max(station.mesh.health(bond.link).least_round_trip, shared.timetable.seconds)
+        elapsed = self._allowance.deal(since, degree, interval, station.pace.steps_in(soonest))
         facts = Facts(self._node, degree, interval, self._forecast(bond), elapsed)
         shared.timetable.spoke_at, shared.timetable.steps = step, since
         pace = min(station.pace.seconds, _SLOWEST)

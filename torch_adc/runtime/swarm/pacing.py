@@ -34,11 +34,12 @@ class Timetable:
     Attributes:
         spoke_at: this member's step at the link's last turn, once there was one.
         steps: between its last two.
+        seconds: from turn to turn, as the slower end would have it.
     """
 
     def __init__(self) -> None:
         self.spoke_at: int | None = None
-        self.steps = 1
+        self.steps, self.seconds = 1, 0.0
         self._due = -math.inf
         self._delays: deque[int] = deque(maxlen=5)
 
@@ -49,7 +50,8 @@ class Timetable:
     def plan(self, mine: Turn, theirs: Turn, spoke: float, came: float, round_trip: float) -> None:
         """Each end finds the same moment on its own clock, from the middle of the last turn."""
         middle = (spoke + came - round_trip / 2) / 2
-        self._due = middle + max(each.pace * each.interval for each in (mine, theirs))
+        self.seconds = max(each.pace * each.interval for each in (mine, theirs))
+        self._due = middle + self.seconds
         if theirs.pace > max(_FAR_SLOWER * mine.pace, round_trip) and mine.pace:
             self._due = math.inf  # better to answer than to wait out one of its steps
 
@@ -70,12 +72,12 @@ class Allowance:
     def __init__(self) -> None:
         self.steps = 0
 
-    def deal(self, since: int, degree: int, interval: int, round_trip: float) -> int:
-        """For a link that last spoke `since` steps ago. The round trip is in steps too.
+    def deal(self, since: int, degree: int, interval: int, soonest: float) -> int:
+        """For a link that last spoke `since` steps ago, and could at best after `soonest`.
 
-        A long round trip makes for longer messages, and a narrow link for fewer.
+        A far or slow neighbour makes for longer messages, and a narrow link for fewer.
         """
-        most = math.ceil(_STRETCH * max(interval, round_trip) / degree)
+        most = math.ceil(_STRETCH * max(interval, soonest) / degree)
         self.steps = min(self.steps, interval + most)
         dealt = min(max(round(since / degree), self.steps - interval, 1), most, self.steps)
         self.steps -= dealt
