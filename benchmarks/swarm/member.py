@@ -47,6 +47,13 @@ def _compile_loops(job: Job) -> None:
             trainer.step(batches)
 
 
+def _work_for(seconds: float) -> None:
+    """Sleeping would speed up the member that shares this core."""
+    end = time.perf_counter() + seconds
+    while time.perf_counter() < end:
+        torch.ones(256, 256).matrix_power(4)
+
+
 def main(orders: Orders) -> None:
     cores = sorted(os.sched_getaffinity(0))
     os.sched_setaffinity(0, [cores[orders.node % len(cores)]])  # or shares of a core come and go
@@ -80,7 +87,7 @@ def main(orders: Orders) -> None:
             optimizer.step()
             scheduler.step()
             spans.append(time.perf_counter() - began)
-            time.sleep((orders.slowdown - 1) * statistics.median(spans[-9:]))
+            _work_for((orders.slowdown - 1) * statistics.median(spans[-9:]))
             tally.write(b".")
             members = len(swarm.members()) if clock() < 0.98 * orders.steps else members
         stats = optimizer.stats()
