@@ -1,6 +1,7 @@
 """The conformance suite of transports. A new one joins with a row in `TRANSPORTS`."""
 
 import copy
+import os
 import queue
 import threading
 import time
@@ -16,23 +17,29 @@ from tests.support.threads import on_threads
 from torch_adc.optimizer.base import TorchBase
 from torch_adc.runtime import averaging, startup, statistics, step
 from torch_adc.runtime.options import Options
-from torch_adc.transport import gloo
+from torch_adc.transport import ranks
 
 PATIENCE = timedelta(seconds=30)
 ENDED = "ended"
 
 
-def in_a_process(rank, function, *arguments):
-    return function(gloo.rendezvous(None, torch.device("cpu")), *arguments)
+def in_a_process(rank, links, function, *arguments):
+    os.environ.update(TORCH_ADC_LINKS=links, MASTER_ADDR="127.0.0.1")
+    return function(ranks.rendezvous(None, torch.device("cpu")), *arguments)
 
 
 def on_gloo(function, size, *arguments):
-    return launch(in_a_process, size, function, *arguments)
+    return launch(in_a_process, size, "gloo", function, *arguments)
+
+
+def on_zeromq(function, size, *arguments):
+    return launch(in_a_process, size, "zeromq", function, *arguments)
 
 
 # Each runs `function(rendezvous, *arguments)` on so many ranks, and returns their results.
 TRANSPORTS = [
     pytest.param(on_gloo, marks=pytest.mark.processes),
+    pytest.param(on_zeromq, marks=pytest.mark.processes),
     on_threads,
 ]
 pytestmark = pytest.mark.parametrize("run", TRANSPORTS)
@@ -184,7 +191,7 @@ def training(world, model, rule):
     return result
 
 
-@pytest.mark.parametrize("rule", ["lattice", "lead"])
+@pytest.mark.parametrize("rule", ["lattice", "lead", "low-rank"])
 def test_a_job_over_it_ends_as_the_simulation_does(run, rule):
     replicas, optimizer = build(4, rule)
     x = train(replicas, optimizer, 6)

@@ -20,7 +20,8 @@ from tests.support.processes import launch
 from torch_adc import PeerError
 from torch_adc.optimizer.base import parameter_device
 from torch_adc.runtime.network.mailbox import Kind
-from torch_adc.transport.gloo import collective_device, frames
+from torch_adc.transport.gloo import frames
+from torch_adc.transport.ranks import collective_device
 
 SO_MAX_PACING_RATE = 47
 

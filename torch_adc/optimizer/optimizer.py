@@ -26,7 +26,7 @@ from ..runtime.saved import exporting
 from ..runtime.statistics import Stats
 from ..runtime.swarm import startup as swarm_startup
 from ..topology import Topology
-from ..transport import gloo
+from ..transport import ranks
 from ..transport.swarm import Swarm, mesh_of
 from . import callers, scaling, state_dicts
 from .base import TorchBase, parameter_device
@@ -137,7 +137,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         )
         base = TorchBase(optimizer, process_group, isinstance(optimizer, DecentralizedOptimizer))
         if swarm is None:
-            world = gloo.rendezvous(process_group, parameter_device(optimizer))
+            world = ranks.rendezvous(process_group, parameter_device(optimizer))
             job = startup.start(models, base, world, options)
         elif process_group is None:
             job = swarm_startup.start(models, base, mesh_of(swarm), options)
@@ -331,7 +331,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
 
     @property
     def join_device(self) -> torch.device:
-        return gloo.collective_device(self.join_process_group, parameter_device(self._base))
+        return ranks.collective_device(self.join_process_group, parameter_device(self._base))
 
     @property
     def join_process_group(self) -> Any:

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from datetime import timedelta
 from typing import Protocol
 
-VERSION = 3  # of what travels around the messages: frames, news and control traffic
+VERSION = 4  # of what travels around the messages: frames, news and control traffic
 FRAME = 1 << 17  # bytes: few enough that a long message is also a steady sign of life
-FRAME_HEADER = 5  # the most that a transport may add to each frame
+FRAME_HEADER = 5  # the most that a transport may add to each frame, unless it encrypts
 
 
 def framed(length: int) -> int:
-    """The most that a message of this length adds to `Transport.bytes_sent`."""
+    """The most that a message of this length adds to `Transport.bytes_sent`, in the clear."""
     return length + FRAME_HEADER * (length // FRAME + 1)
 
 

@@ -22,6 +22,13 @@ def cut(kind: int, body: bytes | memoryview) -> Iterator[bytes]:
         yield bytes(view[start : start + PIECE])
 
 
+def lengths(body: int) -> Iterator[int]:
+    """Of the frames that `cut` makes of so many bytes."""
+    yield 1 + body if body <= PIECE else LONGEST
+    for start in range(PIECE, body, PIECE):
+        yield min(PIECE, body - start)
+
+
 class Joiner:
     """Puts one connection's frames together again. It allocates only what has come."""
 

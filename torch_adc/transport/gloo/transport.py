@@ -1,9 +1,31 @@
 """The transport interface, over one `Link` for each peer."""
 
+import secrets
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from datetime import timedelta
 
-from ..base import Listener, Transport
-from .link import Link
+import torch.distributed as dist
+
+from ..base import Listener, Rendezvous, Transport
+from .link import Link, be_polite
+
+
+def connect(
+    world: Rendezvous, store: dist.Store, bursts: Mapping[int, int], timeout: timedelta
+) -> Transport:
+    """As `Rendezvous.connect`."""
+    # A store outlives restarted workers and serves several optimizers, so keys must be new.
+    job = world.gather(secrets.token_hex(8).encode())[0].decode()
+    links = {}
+    for peer in sorted(bursts):  # one order on all ranks, so no cycle of them can wait
+        low, high = sorted((world.rank, peer))
+        own = dist.PrefixStore(f"torch_adc/{job}/{low}-{high}", store)
+        with ThreadPoolExecutor(1, initializer=be_polite) as thread:
+            opening = thread.submit(dist.ProcessGroupGloo, own, int(world.rank == high), 2, timeout)
+            links[peer] = Link(opening.result(), bursts[peer])
+    world.gather(b"")  # the store's host must stay until every link is open
+    return GlooTransport(links)
 
 
 class GlooTransport(Transport):

@@ -1,20 +1,22 @@
 """Start-up over the user's process group. Nothing later needs that group, its store or rank 0."""
 
-import secrets
+import importlib.util
+import json
+import os
+import sys
 import zlib
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from typing import Any
 
 import torch
 import torch.distributed as dist
 
-from ..base import Alone, Rendezvous, Transport
-from .link import Link, be_polite
-from .transport import GlooTransport
+from . import gloo
+from .base import Alone, Rendezvous, Transport
 
 _CONNECT = timedelta(minutes=1)  # the least time allowed for opening a link
+_SETTING = "TORCH_ADC_LINKS"
 
 
 def collective_device(group: Any, model_device: torch.device) -> torch.device:
@@ -62,17 +64,30 @@ class _Ranks(Rendezvous):
         return [part.cpu() for part in parts]
 
     def connect(self, bursts: Mapping[int, int], timeout: timedelta) -> Transport:
-        # A store outlives restarted workers and serves several optimizers, so keys must be new.
-        job = self.gather(secrets.token_hex(8).encode())[0].decode()
-        links = {}
-        for peer in sorted(bursts):  # one order on all ranks, so no cycle of them can wait
-            low, high = sorted((self.rank, peer))
-            store = dist.PrefixStore(f"torch_adc/{job}/{low}-{high}", self._group.get_group_store())
-            side = int(self.rank == high)
-            with ThreadPoolExecutor(1, initializer=be_polite) as thread:
-                opening = thread.submit(
-                    dist.ProcessGroupGloo, store, side, 2, max(timeout, _CONNECT)
-                )
-                links[peer] = Link(opening.result(), bursts[peer])
-        self.gather(b"")  # the store's host must stay until every link is open
-        return GlooTransport(links)
+        store, timeout = self._group.get_group_store(), max(timeout, _CONNECT)
+        if self._kind_of_links() == "gloo":
+            return gloo.connect(self, store, bursts, timeout)
+        from . import zeromq
+
+        return zeromq.connect(self, bursts, _master(store), timeout.total_seconds())
+
+    def _kind_of_links(self) -> str:
+        """ZeroMQ's for all, if any rank needs or asks for them."""
+        mine = os.environ.get(_SETTING) or ("gloo" if sys.platform == "linux" else "zeromq")
+        report = json.dumps([mine, importlib.util.find_spec("zmq") is not None]).encode()
+        kinds, able = zip(*map(json.loads, self.gather(report)), strict=True)
+        for rank, kind in enumerate(kinds):
+            if kind not in ("gloo", "zeromq"):
+                raise ValueError(f"{_SETTING} is {kind!r} on rank {rank}: use gloo or zeromq")
+        if "zeromq" in kinds and not all(able):
+            raise ImportError(
+                f"rank {kinds.index('zeromq')} links through ZeroMQ, as macOS and Windows must, "
+                f"and rank {able.index(False)} lacks it: run `pip install pyzmq` there"
+            )
+        return "zeromq" if "zeromq" in kinds else "gloo"
+
+
+def _master(store: Any) -> str | None:
+    while isinstance(store, dist.PrefixStore):
+        store = store.underlying_store
+    return getattr(store, "host", None) or os.environ.get("MASTER_ADDR")
