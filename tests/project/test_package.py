@@ -13,7 +13,7 @@ ROOMS = [
     {"monitor", "checkpoint", "data", "schedule", "replicas"},
     *({name} for name in ("optimizer", "runtime", "algorithms", "compressors", "transport")),
     *({name} for name in ("wire", "topology", "kernels")),
-    {"errors", "settings", "interrupts"},
+    {"errors", "settings", "interrupts", "shards"},
     {"internals"},
 ]
 

@@ -9,7 +9,7 @@ from typing import Any
 from ..optimizer import DecentralizedOptimizer, job_of
 from ..runtime import views
 from ..runtime.job import Job
-from ..runtime.meeting import collective, together
+from ..runtime.meeting import across_shards, collective, together
 from ..runtime.saved import loading
 from ..runtime.saved.record import NodeRecord
 from . import files
@@ -38,7 +38,10 @@ def _load(job: Job, root: Path) -> tuple[Any, list[str]]:
     saved: list[NodeRecord] = []
     cautions: list[str] = []
     root = own_directory(job, _CALL, root)
-    number = _choose(root, survey(job, _CALL, root)[0], cautions)
+    saves = survey(job, _CALL, root)[0]
+    # A kill may have left one shard's newest save unfinished. Then all still have the one before.
+    chosen = together(job, _CALL, lambda: _choose(root, saves, cautions))[views.seat(job).rank]
+    number = min(across_shards(job, chosen))
 
     def read() -> list[tuple[int, int, str]]:
         saved.extend(_read_local(job, root, number, cautions))
@@ -51,6 +54,11 @@ def _load(job: Job, root: Path) -> tuple[Any, list[str]]:
                 f"the checkpoint in {root} is mixed: node {marks[0][0]} is at step {marks[0][1]} "
                 f"and node {node} at step {step} of another save. Restore the files of one save"
             )
+    if len(steps := set(across_shards(job, marks[0][1]))) > 1:
+        raise ValueError(
+            f"the checkpoint in {root.parent} is mixed: its shards are at steps {sorted(steps)}. "
+            "Restore the files of one save"
+        )
     loading.load_together(job, _CALL, saved)
     ledger(job).note(marks[0][2])
     return saved[0].extra, cautions

@@ -38,7 +38,12 @@ def ledger(job: Job) -> Ledger:
 
 
 def own_directory(job: Job, call: str, given: Path) -> Path:
-    """A rank that is out of batches under Join is given the lowest caller's. Collective."""
+    """Each shard of a model has a checkpoint of its own, within the given one. Collective."""
+    return _as_called(job, call, given) / views.seat(job).shard
+
+
+def _as_called(job: Job, call: str, given: Path) -> Path:
+    """A rank that is out of batches under Join is given the lowest caller's."""
     named = gather(job, call, str(given))
     callers = views.standing(job).callers
     known, rank = ledger(job).directories, views.seat(job).rank

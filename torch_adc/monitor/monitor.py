@@ -84,7 +84,7 @@ class TensorBoardMonitor:
                 ) from error
         self._job = job_of(optimizer)
         self._seat = views.seat(self._job)
-        self._every, self._root = integer("every", every), Path(log_dir)
+        self._every, self._root = integer("every", every), Path(log_dir, self._seat.shard)
         node_runs, swarm = integer("node_runs", node_runs, 0), views.swarm(self._job)
         has_all = len(self._seat.local) == len(self._seat.topology) and not swarm
         self._exact = exact_consensus or has_all

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..runtime.base import Load, Table
+from ..runtime.base import Load, Table, given
 from ..runtime.parameters.vectors import Vectors
 from . import base_state, wrappers
 from .copies import Copies
@@ -47,6 +47,7 @@ class TorchBase:
                 "run one node a process, or use another optimizer"
             )
         wrappers.refuse_sharded_base(self.optimizer, self._process_group)
+        wrappers.refuse_shards_that_span(given(self), self._process_group)
 
     def groups(self) -> list[list[Tensor]]:
         return [group["params"] for group in self.optimizer.param_groups]

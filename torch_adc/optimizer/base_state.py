@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .. import shards
 from ..internals import tree_map
 from ..runtime.base import Table
 
@@ -56,8 +57,20 @@ def split(
             parts[row]["groups"][number] = options
             parts[row]["group_of"][name] = number
             if index in whole["state"]:
-                parts[row]["state"][name] = whole["state"][index]
+                parts[row]["state"][name] = _local(whole["state"][index], tables[row][name], name)
     return parts
+
+
+def _local(state: dict[str, Any], parameter: Tensor, name: str) -> dict[str, Any]:
+    if not shards.is_sharded(parameter):
+        return state
+    for key, value in state.items():
+        if shards.is_sharded(value) and value.shape != parameter.shape:
+            raise TypeError(
+                f"the base optimizer's {key} of {name} is sharded, and not as that parameter is, "
+                "so it could not be loaded: save each rank's state_dict(), or use AdamW or SGD"
+            )
+    return {key: shards.local(value) for key, value in state.items()}
 
 
 def join(base: Optimizer, tables: list[Table], parts: list[dict[str, Any]]) -> dict[str, Any]:
@@ -82,7 +95,10 @@ def join(base: Optimizer, tables: list[Table], parts: list[dict[str, Any]]) -> d
                 )
             group.update(options)
             if name in parts[row]["state"]:
-                whole["state"][index] = parts[row]["state"][name]
+                state, parameter = parts[row]["state"][name], tables[row][name]
+                if shards.is_sharded(parameter):
+                    state = {key: shards.spread_like(parameter, v) for key, v in state.items()}
+                whole["state"][index] = state
     return whole
 
 

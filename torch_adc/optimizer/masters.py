@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .. import shards
+
 _DEPTH = 5  # of attributes and containers: enough for the groups of an inner optimizer
 
 Path = tuple[Any, ...]
@@ -16,6 +18,7 @@ Path = tuple[Any, ...]
 
 def shaped_like(value: Any, parameter: Tensor) -> Tensor | None:
     """A view of `value` in the parameter's shape, if it could be a copy of it, even a flat one."""
+    value, parameter = shards.local(value), shards.local(parameter)
     if not isinstance(value, Tensor) or value.layout != torch.strided:
         return None
     inexact = value.is_complex() if parameter.is_complex() else value.is_floating_point()
@@ -68,7 +71,7 @@ class Masters:
 
     def _match(self, tensors: dict[Path, Tensor]) -> None:
         by_size = collections.defaultdict(list)
-        for index, p in enumerate(self._parameters):
+        for index, p in enumerate(map(shards.local, self._parameters)):
             by_size[p.numel()].append((index, p))
         for path, tensor in tensors.items():
             views = ((i, p, shaped_like(tensor, p)) for i, p in by_size[tensor.numel()])
@@ -82,7 +85,7 @@ class Masters:
         sizes = [[p.numel() for p in group] for group in groups]
         seen = {id(self._base), id(self._base.state), *(id(p) for group in groups for p in group)}
         for path, tensor in tensors_in(vars(self._base), seen):
-            yield path, tensor
+            yield path, shards.local(tensor)
             for number, parts in enumerate(sizes):
                 if len(parts) > 1 and tensor.shape == (sum(parts),):
                     for place, piece in enumerate(tensor.detach().split(parts)):

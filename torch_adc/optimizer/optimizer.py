@@ -80,6 +80,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
 
     Args:
         models: this process's node, or several as `Replicas`, a list or a tuple. Never DDP.
+            Of a model under FSDP2's `fully_shard`, this rank gossips its own shard.
         optimizer: the base optimizer, over the parameters of all of `models`.
         topology: a `Topology`, or a name, graph or matrix as its constructor takes them.
         algorithm: the update rule, by default `ADC()`.
@@ -87,7 +88,8 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         seed: for compression noise, which differs between nodes and leaves the global RNG alone.
         sync_init: start all nodes from node 0's parameters and buffers. If false, nodes keep their
             own, and neighbours exchange them once, uncompressed.
-        process_group: the ranks that take part, by default all. Any backend will do.
+        process_group: the ranks that take part, by default all. Any backend will do. For a
+            sharded model, those that hold the same shard at each site.
         timeout: how long a neighbour may give no sign of life. One that is alive but busy
             elsewhere is given ten times as long, and one that waits for others has no limit.
         on_peer_failure: "raise" a `PeerError`, or "continue" without the neighbour.

@@ -4,9 +4,10 @@ import weakref
 from typing import Any
 
 import torch.distributed as dist
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from .. import shards
 from ..internals import reduces_gradients
 from ..runtime.parameters import layout
 from . import callers
@@ -50,6 +51,16 @@ def refuse_sharded_base(base: Any, group: Any) -> None:
         base = next((inner for inner in vars(base).values() if isinstance(inner, Optimizer)), None)
 
 
+def refuse_shards_that_span(parameters: list[Tensor], group: Any) -> None:
+    """A site's ranks hold different parts of one node, and so cannot be each other's neighbours."""
+    site = shards.site_of(parameters)
+    if site and len(shared := sorted(set(site.ranks) & _ranks(group))) > 1:
+        raise ValueError(
+            f"the model is sharded over ranks {shared}, which would also gossip with each other "
+            f"while their gradients cross in full: {shards.RECIPE}"
+        )
+
+
 class AllReduceGuard:
     """Notices DDP around the models, once it has run, and ZeRO and the like around `step()`."""
 
@@ -68,6 +79,6 @@ class AllReduceGuard:
                     raise RuntimeError(
                         "the model was wrapped in DistributedDataParallel, whose all-reduce sends "
                         "every gradient in full, uncounted by stats(): train the bare model. For "
-                        "trainers that wrap it, see docs/distributed.md"
+                        "trainers that wrap it, use torch_adc.integrations"
                     )
                 self._harmless.add(wrapper)

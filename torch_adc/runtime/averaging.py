@@ -7,13 +7,13 @@ import warnings
 
 import torch
 
-from .. import interrupts
+from .. import interrupts, shards
 from ..internals import own_buffers
 from ..wire import records
 from . import alignment, reshaping
 from .base import Table
 from .job import Job
-from .meeting import collective
+from .meeting import across_shards, collective
 from .network import collectives
 from .parameters import layout
 from .parameters.vectors import wide
@@ -40,6 +40,10 @@ def _mean(job: Job, purpose: str, tables: list[Table]) -> Table:
     return collectives.fold(job.peers, purpose, (len(tables), local), _merge)[1]
 
 
+def _local(table: Table) -> Table:
+    return {name: shards.local(tensor) for name, tensor in table.items()}
+
+
 def _learned(job: Job) -> list[Table]:
     """Each node's parameters, less those that were frozen all along.
 
@@ -51,7 +55,7 @@ def _learned(job: Job) -> list[Table]:
         numbers = {id(p): f"#{number}" for number, p in enumerate(job.vectors.tensors[row])}
         chosen = {name: p for name, p in table.items() if p.requires_grad or id(p) in numbers}
         for name, p in chosen.items():
-            if not p.isfinite().all():
+            if not shards.local(p).isfinite().all():
                 job.refuse(row, name)
         learned.append({numbers.get(id(p), name): p for name, p in chosen.items()})
     return learned
@@ -59,7 +63,7 @@ def _learned(job: Job) -> list[Table]:
 
 @collective("consensus_error()", on_mean_model=True)
 def consensus_error(job: Job) -> float:
-    tables = _learned(job)
+    tables = list(map(_local, _learned(job)))
     if known := job.scheme.mean(job):
         return known.error
     mean = _mean(job, "consensus_error()", tables)
@@ -68,7 +72,8 @@ def consensus_error(job: Job) -> float:
         for table in tables
         for name, tensor in table.items()
     )
-    return math.sqrt(sum(collectives.gather(job.peers, "consensus_error()", squares).values()))
+    squares = sum(collectives.gather(job.peers, "consensus_error()", squares).values())
+    return math.sqrt(sum(across_shards(job, squares)))
 
 
 @collective(_CALL, on_mean_model=True)
@@ -79,7 +84,7 @@ def _mean_model(job: Job) -> tuple[list[Table], Table, list[str]]:
         for model in job.models
     ]
     tables = [
-        learned | own | job.base.iterates(learned)
+        _local(learned | own | job.base.iterates(learned))
         for learned, own in zip(_learned(job), buffers, strict=True)
     ]
     if known := job.scheme.mean(job):
@@ -123,6 +128,7 @@ def _swap_in(job: Job, undo: contextlib.ExitStack) -> list[str]:
     job.averaging = True
     job.base.keep_mode(undo)
     for model, table in zip(job.models, tables, strict=True):
+        undo.callback(shards.reshard, model)
         for module in model.modules():
             for name, buffer in own_buffers(module).items():
                 undo.callback(setattr, module, name, buffer)  # a forward pass may rebind it

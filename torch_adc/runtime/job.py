@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from torch import nn
 
-from .. import interrupts
+from .. import interrupts, shards
 from .base import Base, Table
 from .network.channel import Channel
 from .network.neighborhood import Neighborhood
@@ -75,6 +75,10 @@ class Job:
 
     def tables(self) -> list[Table]:
         return [layout.parameters(model) for model in self.models]
+
+    def site(self) -> shards.Site | None:
+        """None unless the model is sharded."""
+        return shards.site_of(self.tables()[0].values())
 
     def require_own_parameters(self, call: str) -> None:
         if self.averaging:

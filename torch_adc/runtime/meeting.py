@@ -100,14 +100,25 @@ def gather(job: Job, call: str, value: _Result) -> dict[int, _Result]:
 
 
 def together(job: Job, call: str, work: Callable[[], _Result]) -> dict[int, _Result]:
-    """Every rank's result of `work`. If it fails on one rank, all raise."""
+    """Every rank's result of `work`. If it fails on one rank, all raise, with any other shards."""
     try:
         result = work()
     except Exception as error:
-        gather(job, call, (None, str(error) or repr(error)))
+        _failures(job, gather(job, call, (None, str(error) or repr(error))))
         raise
     reports = gather(job, call, (result, ""))
-    for rank, (_, failure) in reports.items():
-        if failure:
-            raise ValueError(f"{call} failed on rank {rank}: {failure}")
+    if failures := _failures(job, reports):
+        raise ValueError(f"{call} failed on {failures[0]}")
     return {rank: report[0] for rank, report in reports.items()}
+
+
+def across_shards(job: Job, value: _Result) -> list[_Result]:
+    """Within a collective call: the small `value` of each rank that holds a part of this node."""
+    site = job.site() if "shard" in job.terms else None
+    return site.gather(value) if site else [value]
+
+
+def _failures(job: Job, reports: dict[int, tuple[Any, str]]) -> list[str]:
+    shard = f" of {job.terms['shard']}" if "shard" in job.terms else ""
+    known = [f"rank {rank}{shard}: {failure}" for rank, (_, failure) in reports.items() if failure]
+    return [failure for each in across_shards(job, known) for failure in each]

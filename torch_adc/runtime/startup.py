@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from .. import interrupts, transport
+from .. import interrupts, shards, transport
 from ..algorithms import Algorithm, LinkAlgorithm
 from ..compressors import Compressor
 from ..errors import PeerError
@@ -15,7 +15,7 @@ from ..topology import Topology
 from ..wire import messages, records
 from . import reshaping
 from .agreement import Agreement
-from .base import Base
+from .base import Base, Table
 from .broadcast.scheme import Broadcast
 from .job import Job
 from .network import collectives
@@ -36,7 +36,7 @@ class Plan(NamedTuple):
 
     Attributes:
         like: as `working_type` gives it.
-        rule: the algorithm and the compressor, in words.
+        rule: the algorithm, the compressor and any shard, in words.
         terms: those, and all else that nodes must have in common on any network.
     """
 
@@ -66,6 +66,10 @@ def plan(models: Any, base: Base, options: Options) -> Plan:
         "trained parameter": {name: f"number {index}" for index, name in enumerate(names)},
         **rule,
     }
+    if site := shards.site_of(tables[0].values()):
+        if len(modules) > 1:
+            raise ValueError("a sharded model is one node: pass it alone")
+        rule["shard"], terms = site.name, {"shard": site.name} | terms
     like = working_type([tables[0][name] for name in names])
     return Plan(modules, base, algorithm, compressor, like, rule, terms)
 
@@ -161,18 +165,28 @@ def _begin(job: Job, sync_init: bool) -> None:
     reshaping.follow(job, identical=sync_init)
 
 
+def _unlike(peers: Peers, table: Table) -> list[str]:
+    """The tensors that differ between ranks. A frozen, pretrained model's seldom do."""
+    mine = {name: records.digest(tensor) for name, tensor in sorted(table.items())}
+    if len(set(collectives.gather(peers, "start-up", records.digest(mine)).values())) == 1:
+        return []
+    alike = collectives.fold(
+        peers, "start-up", mine, lambda a, b: {k: v for k, v in a.items() if b.get(k) == v}
+    )
+    return [name for name in mine if name not in alike]
+
+
 def _copy_first_node(job: Job) -> None:
     """Give every node the parameters and buffers of node 0, sending them only if need be."""
-    states = [layout.parameters(model) | layout.buffers(model) for model in job.models]
+    tables = (layout.parameters(model) | layout.buffers(model) for model in job.models)
+    states = [{name: shards.local(each) for name, each in table.items()} for table in tables]
     first, peers = states[0], job.peers
-    if peers.live:
-        with job.channel.counted_as_startup():
-            mine = records.digest(sorted(first.items()))
-            if len(set(collectives.gather(peers, "start-up", mine).values())) > 1:
-                offer = first if peers.rank == 0 else {}
-                first = collectives.fold(peers, "start-up", offer, lambda a, b: a or b)
-        if not first:
-            raise PeerError("node 0 was lost before it could share its parameters: start again")
+    with job.channel.counted_as_startup():
+        if peers.live and (unlike := _unlike(peers, first)):
+            offer = {name: first[name] for name in unlike} if peers.rank == 0 else {}
+            if not (given := collectives.fold(peers, "start-up", offer, lambda a, b: a or b)):
+                raise PeerError("node 0 was lost before it could share its parameters: start again")
+            first = first | given
     for state in states:
         for name, tensor in state.items():
             if not torch.equal(tensor.to_dense(), first[name].to_dense().to(tensor.device)):

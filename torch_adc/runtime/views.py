@@ -18,6 +18,7 @@ class Seat(NamedTuple):
         local: the numbers of its nodes.
         owners: the rank of every node.
         built_at: by `time.perf_counter`.
+        shard: the name of the part of the model that it holds, or "" for all.
     """
 
     rank: int
@@ -25,6 +26,7 @@ class Seat(NamedTuple):
     owners: list[int]
     topology: Topology
     built_at: float
+    shard: str
 
 
 class Standing(NamedTuple):
@@ -61,8 +63,8 @@ class Gauges(NamedTuple):
 
 
 def seat(job: Job) -> Seat:
-    place = job.place
-    return Seat(place.rank, place.local, place.owners.tolist(), place.topology, job.built_at)
+    place, shard = job.place, job.terms.get("shard", "")
+    return Seat(place.rank, place.local, place.owners.tolist(), place.topology, job.built_at, shard)
 
 
 def standing(job: Job) -> Standing:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ... import shards
 from ...internals import own_buffers, unsaved_buffers
 from ..base import Base, given
 
@@ -20,6 +21,7 @@ def plain_name(name: str) -> str:
 
 
 def parameters(model: nn.Module) -> dict[str, Tensor]:
+    shards.reshard(model)
     return {plain_name(name): tensor for name, tensor in model.named_parameters()}
 
 
@@ -37,7 +39,7 @@ def buffers(model: nn.Module) -> dict[str, Tensor]:
 
 
 def plain_state(model: nn.Module) -> dict[str, Any]:
-    return {plain_name(key): value for key, value in model.state_dict().items()}
+    return {plain_name(key): shards.local(value) for key, value in model.state_dict().items()}
 
 
 def identities(tables: list[dict[str, Tensor]]) -> set[int]:
@@ -49,17 +51,18 @@ def names_of(tensors: list[Tensor], table: dict[str, Tensor]) -> list[str]:
     return [names[id(tensor)] for tensor in tensors]
 
 
-def _is_dense(tensor: Tensor) -> bool:
-    return tensor.layout == torch.strided and not hasattr(tensor, "device_mesh")
+def has_work(parameter: Tensor) -> bool:
+    """Whether an optimizer could change any value of it that this rank holds."""
+    return parameter.requires_grad and shards.local(parameter).numel() > 0
 
 
 def _require_dense(name: str, parameter: Tensor) -> None:
-    if not _is_dense(parameter):
-        raise ValueError(f"parameter {name} is sparse or sharded: give each node a dense one")
+    if parameter.layout != torch.strided:
+        raise ValueError(f"parameter {name} is sparse: give each node a dense one")
 
 
 def can_be_gossiped(tensor: Tensor) -> bool:
-    return _is_dense(tensor) and (tensor.is_floating_point() or tensor.is_complex())
+    return tensor.layout == torch.strided and (tensor.is_floating_point() or tensor.is_complex())
 
 
 def outline(tensors: Mapping[str, Any]) -> dict[str, str]:
@@ -92,7 +95,8 @@ def node_models(models: Any) -> list[nn.Module]:
         if any(isinstance(m, nn.parallel.DistributedDataParallel) for m in model.modules()):
             raise ValueError(
                 "the model is wrapped in DistributedDataParallel, whose all-reduce would send "
-                "every gradient in full: pass the bare model, and train that"
+                "every gradient in full: pass the bare model, and train that. For a site of "
+                f"several devices, {shards.RECIPE}"
             )
         for name, tensor in parameters(model).items():
             if nn.parameter.is_lazy(tensor) or tensor.is_meta:
@@ -114,8 +118,7 @@ def trained_names(
     """The names, in the models' order, of the parameters that `base` can change at present."""
     wanted = set(map(id, given(base))) - ignoring
     trained = [
-        [name for name, p in table.items() if id(p) in wanted and p.requires_grad and p.numel()]
-        for table in tables
+        [name for name, p in table.items() if id(p) in wanted and has_work(p)] for table in tables
     ]
     for index, names in enumerate(trained):
         if odd := sorted(set(names) ^ set(trained[0])):

@@ -28,7 +28,7 @@ class Roster:
         self._keys = [key for _, key, _ in entries]
         self._members = [member for _, _, member in entries]
         self._base, self._given = base, given(base)
-        self._idle = [p for p in self._given if not (p.requires_grad and p.numel())]
+        self._idle = [p for p in self._given if not layout.has_work(p)]
 
     def stands(self) -> bool:
         """Whether all are the same objects. Every step asks, so the loops stay out of Python."""
@@ -38,7 +38,7 @@ class Roster:
                 all(map(operator.is_, members, self._members))
                 and len(now) == len(self._given)
                 and all(map(operator.is_, now, self._given))
-                and not (self._idle and any(p.requires_grad and p.numel() for p in self._idle))
+                and not (self._idle and any(map(layout.has_work, self._idle)))
             )
         except KeyError:
             return False

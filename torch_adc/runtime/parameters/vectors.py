@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import shards
 from ...kernels import runtime, scattered
 from ...kernels.runtime import Array
 from ...kernels.scattered import Rows, Scattered
@@ -20,6 +21,8 @@ _nbytes = operator.attrgetter("nbytes")
 
 
 def real(tensor: Tensor) -> Tensor:
+    """The values that this rank holds, with a complex one as two."""
+    tensor = shards.local(tensor)
     return torch.view_as_real(tensor) if tensor.is_complex() else tensor
 
 
@@ -47,6 +50,7 @@ class Vectors:
         self.names, self.tensors = names, tensors
         self._base, self._like = base, like.new_empty(0)
         self.every = [tensor for row in tensors for tensor in row]
+        self._sharded = any(map(shards.is_sharded, self.every))
         first = self.first_node().values()
         self.shapes = [real(tensor).shape for tensor in first]
         self.offsets: Array = np.cumsum([0] + [shape.numel() for shape in self.shapes])
@@ -66,6 +70,9 @@ class Vectors:
     def first_node(self) -> dict[str, Tensor]:
         return dict(zip(self.names, self.every, strict=False))
 
+    def _stored(self, tensors: list[Tensor]) -> list[Tensor]:
+        return list(map(shards.local, tensors)) if self._sharded else tensors
+
     def digest(self) -> str:
         """Of the names, dtypes and shapes, for ranks to compare."""
         return records.digest(layout.outline(self.first_node()))
@@ -76,7 +83,7 @@ class Vectors:
     @property
     def nbytes(self) -> int:
         """Of one node's parameters, as they are now."""
-        return sum(map(_nbytes, self.tensors[0]))
+        return sum(map(_nbytes, self._stored(self.tensors[0])))
 
     def stretches(self, chosen: Array | None = None) -> list[Stretch]:
         """Where the `chosen` tensors lie, by default all, in at most the working dtype."""
@@ -101,7 +108,7 @@ class Vectors:
         self._located, dtype = True, self._like.dtype
         addresses = [
             p.data_ptr()
-            for p, size in zip(self.every, self._sizes, strict=True)
+            for p, size in zip(self._stored(self.every), self._sizes, strict=True)
             if p.dtype is dtype and p.is_cpu and p.is_contiguous() and p.numel() == size
         ]
         if len(addresses) < len(self.every) or not runtime.use_loops(self._like):
@@ -132,10 +139,11 @@ class Vectors:
         Each step begins with a survey. After the update, it is enough that none has moved.
         """
         if not self._located:
+            stored = self._stored(self.every)
             self._located = (
                 self._in_place is not None
-                and list(map(Tensor.data_ptr, self.every)) == self._addresses
-                and list(map(_nbytes, self.every)) == self._lengths
+                and list(map(Tensor.data_ptr, stored)) == self._addresses
+                and list(map(_nbytes, stored)) == self._lengths
             )
         if not self._located:
             self.survey()
@@ -153,7 +161,8 @@ class Vectors:
         """A node's parameters, contiguous and in the working dtype: where they lie, if possible."""
         if self._staged or not self._locate():
             return self.shaped(self.flat()[row])
-        return [p.detach().view(s) for p, s in zip(self.tensors[row], self.shapes, strict=True)]
+        stored = self._stored(self.tensors[row])
+        return [p.detach().view(shape) for p, shape in zip(stored, self.shapes, strict=True)]
 
     def copy(self) -> Tensor:
         """The parameters as the rule has left them so far, in a new matrix."""
@@ -227,7 +236,7 @@ class Vectors:
         if place := self._locate():
             if self._staged:
                 scattered.copy(place, self.flat(), to_flat=False)
-            torch.autograd.graph.increment_version(self.every)
+            torch.autograd.graph.increment_version(self._stored(self.every))
         elif self._staged:
             for tensor, piece in self.pairs(self.flat()):
                 if tensor.element_size() > piece.element_size():  # widened after wrapping

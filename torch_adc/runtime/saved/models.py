@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ... import shards
 from ..base import Load
 from ..parameters import layout
 
@@ -31,7 +32,10 @@ def prepare(model: nn.Module, saved: Mapping[str, Any]) -> Load:
             f"the saved state is for another model: {fault[0]} is {fault[1]} there but "
             f"{fault[2]} here. To load it, {REBUILD}"
         )
-    fitted = OrderedDict((key, saved[layout.plain_name(key)]) for key in current)
+    fitted = OrderedDict(
+        (key, shards.spread_like(value, saved[layout.plain_name(key)]))
+        for key, value in current.items()
+    )
     vars(fitted).update(getattr(current, "__dict__", {}))  # the modules' versions
     return partial(_load, model, fitted)
 

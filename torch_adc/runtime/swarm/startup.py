@@ -3,7 +3,7 @@
 import contextlib
 from typing import Any
 
-from ... import interrupts
+from ... import interrupts, shards
 from ...algorithms import LinkAlgorithm
 from ...errors import PeerError
 from ...topology import Topology
@@ -22,6 +22,11 @@ _COPIES = 8  # times its bytes, that a model's tally may take with a base optimi
 
 def start(models: Any, base: Base, mesh: Mesh, options: Options) -> Job:
     """A mistake in the arguments leaves the mesh as it was. Any later failure closes it."""
+    if any(shards.site_of(model.parameters()) for model in layout.node_models(models)):
+        raise ValueError(
+            "the ranks of a sharded model have to step together, which members of a swarm do "
+            "not: link the sites with process_group=, or give each device a whole model"
+        )
     plan = startup.plan(models, base, options)
     if not isinstance(plan.algorithm, LinkAlgorithm):
         raise ValueError(

@@ -1,0 +1,77 @@
+"""Models that FSDP2 has sharded over the ranks of a site. A rank gossips its own shard.
+
+Parameters keep their identity, which the base optimizer knows. Their values are reached through
+`local`. Other tensors and models pass through all of this unchanged.
+"""
+
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+_Value = TypeVar("_Value")
+
+RECIPE = (
+    'shard it with fully_shard(model, mesh=mesh["within"]), and pass '
+    'process_group=mesh.get_group("across"), as in docs/distributed.md'
+)
+
+
+def is_sharded(tensor: Any) -> bool:
+    return isinstance(tensor, Tensor) and hasattr(tensor, "device_mesh")
+
+
+def local(value: Any) -> Any:
+    """This rank's part, in the same memory."""
+    if not is_sharded(value):
+        return value
+    with torch.no_grad():
+        return value.to_local()
+
+
+def spread_like(whole: Any, part: Any) -> Any:
+    """Undo `local`, for a value with a part of the shape that `whole` has here."""
+    if not (is_sharded(whole) and isinstance(part, Tensor) and part.shape == local(whole).shape):
+        return part
+    return type(whole).from_local(
+        part.to(whole.device),
+        whole.device_mesh,
+        whole.placements,
+        shape=whole.shape,
+        stride=whole.stride(),
+    )
+
+
+def reshard(model: Any) -> None:
+    """A forward pass with no backward one leaves gathered copies in the parameters' place."""
+    for module in model.modules():
+        if hasattr(type(module), "reshard") and hasattr(type(module), "unshard"):
+            module.reshard()
+
+
+def site_of(tensors: Iterable[Tensor]) -> "Site | None":
+    return next((Site(each) for each in tensors if is_sharded(each)), None)
+
+
+class Site:
+    """The ranks over which a tensor is spread.
+
+    Attributes:
+        name: of this rank's shard, the same at every site.
+    """
+
+    def __init__(self, tensor: Any) -> None:
+        self._mesh = tensor.device_mesh
+        self.ranks: list[int] = self._mesh.mesh.flatten().tolist()
+        self.name = f"shard-{self.ranks.index(dist.get_rank())}-of-{len(self.ranks)}"
+
+    def gather(self, value: _Value) -> list[_Value]:
+        """The small values of all its ranks. Collective within the site."""
+        values = [value]
+        for dimension in range(self._mesh.ndim):
+            parts: list[Any] = [None] * self._mesh.size(dimension)
+            dist.all_gather_object(parts, values, self._mesh.get_group(dimension))
+            values = [each for part in parts for each in part]
+        return values
