@@ -17,6 +17,7 @@ Everything here is public, and stays so. Any other name may change. This page is
 docstrings, which also have runnable examples. `torch_adc.__version__` is the release.
 """
 MODULES = torch_adc, torch_adc.data, torch_adc.algorithms, torch_adc.compressors
+MODULES += (torch_adc.integrations,)
 FIRST = {"DecentralizedOptimizer"}
 INTERNAL = {"Topology.extremes"}  # they have docstrings, but are promised to nobody
 NOT_CONSTRUCTED = {"Stats", "Replicas", "Nodes", "Link", "Algorithm", "LinkAlgorithm", "Compressor"}
@@ -72,7 +73,8 @@ def page() -> str:
     parts, seen = [HEAD.rstrip()], set()
     for module in MODULES:
         parts.append(f"## `{module.__name__}`")
-        parts += [f"`{name}` is here too." for name in module.__all__ if vars(module)[name] in seen]
+        again = [name for name in module.__all__ if getattr(module, name) in seen]
+        parts += [f"`{name}` is here too." for name in again]
         for name in sorted(module.__all__, key=lambda name: (name not in FIRST, name.lower())):
             thing = getattr(module, name)
             if thing not in seen and not inspect.ismodule(thing):

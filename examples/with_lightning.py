@@ -8,19 +8,11 @@ from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.strategies import DDPStrategy
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-import torch_adc
-
-
-class GossipStrategy(DDPStrategy):
-    """Sets up processes and samplers as DDP does, but leaves the model unwrapped."""
-
-    def configure_ddp(self) -> None:
-        pass
+from torch_adc.integrations import GossipStrategy
 
 
 class Classifier(lightning.LightningModule):
@@ -33,7 +25,7 @@ class Classifier(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         # With Adam on n nodes, take sqrt(n) times the rate that suits DDP.
-        return torch_adc.DecentralizedOptimizer(self, torch.optim.AdamW(self.parameters(), lr=0.01))
+        return torch.optim.AdamW(self.parameters(), lr=0.01)
 
 
 def fit(
@@ -51,5 +43,5 @@ def fit(
 
 if __name__ == "__main__":
     trainer, accuracy = fit(epochs=5)
-    ratio = trainer.optimizers[0].stats().compression_ratio
+    ratio = trainer.strategy.gossip.stats().compression_ratio
     trainer.print(f"Training accuracy {accuracy:.1%}, ratio {ratio:.1f}x")

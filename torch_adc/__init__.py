@@ -1,6 +1,6 @@
 """Decentralized training for PyTorch over slow networks."""
 
-from . import algorithms, compressors, data
+from . import algorithms, compressors, data, integrations
 from .algorithms import Algorithm
 from .checkpoint import load_checkpoint, save_checkpoint
 from .compressors import Compressor
@@ -30,6 +30,7 @@ __all__ = [
     "algorithms",
     "compressors",
     "data",
+    "integrations",
     "load_checkpoint",
     "replicate",
     "save_checkpoint",

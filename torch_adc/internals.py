@@ -41,6 +41,11 @@ def reduces_gradients(ddp: Any) -> bool:
     return getattr(ddp, "_lazy_init_ran", False) and ddp.require_forward_param_sync
 
 
+def disclaim_unscaling(optimizer: Any) -> None:
+    """Stop telling `GradScaler`, and whoever else asks, that it unscales gradients by itself."""
+    optimizer._step_supports_amp_scaling = False
+
+
 def join_config(joinable: Any) -> Any:
     return joinable._join_config
 

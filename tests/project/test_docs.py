@@ -60,6 +60,7 @@ MODULES = [module.name for module in pkgutil.walk_packages(torch_adc.__path__, "
 EXAMPLES = {
     test.name.rpartition(".")[2]: test
     for name in MODULES
+    if ".integrations." not in name  # they have none, and take seconds to import
     for test in doctest.DocTestFinder().find(importlib.import_module(name), globs={})
     if test.examples
 }
@@ -81,6 +82,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.slow
 def test_the_reference_is_made_from_the_docstrings():
     assert make_api.PAGE.read_text(encoding="utf-8") == make_api.page(), "run `make docs`"
 

@@ -10,6 +10,7 @@ from tests.support.processes import ROOT, python
 
 PACKAGE = ROOT / "torch_adc"
 ROOMS = [
+    {"integrations"},
     {"monitor", "checkpoint", "data", "schedule", "replicas"},
     *({name} for name in ("optimizer", "runtime", "algorithms", "compressors", "transport")),
     *({name} for name in ("wire", "topology", "kernels")),
@@ -19,9 +20,16 @@ ROOMS = [
 
 WITHOUT_EXTRAS = """
 import sys
-for name in "tensorboard matplotlib torchvision mlxtend sklearn scipy tqdm lightning zmq".split():
+for name in '''
+    tensorboard matplotlib torchvision mlxtend sklearn scipy tqdm zmq
+    accelerate lightning transformers
+'''.split():
     sys.modules[name] = None
 import torch, torch_adc
+try:
+    torch_adc.integrations.GossipStrategy
+except ImportError as error:
+    print(error)
 print(torch_adc.__file__, torch_adc.compressors.RandomRounding()(torch.tensor([3.0])))
 """
 
@@ -75,6 +83,7 @@ def test_public_names():
         *("DecentralizedOptimizer", "Stats", "Replicas", "replicate", "Topology", "DiminishingLR"),
         *("Algorithm", "Compressor", "algorithms", "compressors", "data", "TensorBoardMonitor"),
         *("save_checkpoint", "load_checkpoint", "MessageError", "PeerError", "Swarm"),
+        "integrations",
     }
 
 
@@ -87,6 +96,7 @@ def test_it_works_without_extras_and_with_nowhere_to_write(tmp_path):
     environment = {"HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": ""}
     output = python("-c", WITHOUT_EXTRAS, cwd=tmp_path, env=environment)
     assert f"{copy}/__init__.py tensor([3.])" in output
+    assert "GossipStrategy needs lightning: run `pip install lightning`" in output
     assert not list(tmp_path.rglob("*.nbi"))
 
 

@@ -4,10 +4,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from torch import Tensor
+
 from .. import interrupts
 from ..topology import Topology
 from .job import Job
 from .network.news import Topic
+from .parameters import layout
 from .scheme import SwarmGauges
 
 
@@ -84,6 +87,13 @@ def gauges(job: Job) -> Gauges:
 def swarm(job: Job) -> SwarmGauges | None:
     """None if the job is in none."""
     return job.scheme.swarm()
+
+
+def own_tensors(job: Job) -> dict[str, Tensor]:
+    """The first node's parameters and buffers, less those that were frozen all along."""
+    gossiped, table = set(map(id, job.vectors.every)), job.tables()[0]
+    trained = {name: p for name, p in table.items() if p.requires_grad or id(p) in gossiped}
+    return trained | layout.buffers(job.models[0])
 
 
 def rates(job: Job) -> list[float | None]:

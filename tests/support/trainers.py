@@ -1,0 +1,49 @@
+"""Putting a test's two processes where a trainer expects to find itself."""
+
+import os
+from datetime import timedelta
+
+import torch
+import torch.distributed as dist
+
+import torch_adc
+from tests.support.swarms import KEY, until
+
+_COLLECTIVES = "gloo:all_reduce", "gloo:broadcast", "gloo:all_gather"
+
+
+def as_under_torchrun(rank, folder):
+    os.chdir(folder)
+    os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE="2", LOCAL_WORLD_SIZE="2")
+    os.environ.update(
+        GROUP_RANK="0", TORCHELASTIC_RUN_ID="test", MASTER_ADDR="127.0.0.1", MASTER_PORT="1"
+    )
+    torch.manual_seed(0)
+
+
+def as_members(rank, folder):
+    """This process's `Swarm`. It has a directory of its own, and no process group any more."""
+    (folder / str(rank)).mkdir()
+    os.chdir(folder / str(rank))
+    founder = None if rank else torch_adc.Swarm("127.0.0.1:0", key=KEY)
+    dist.broadcast_object_list(address := [founder and founder.address])
+    dist.destroy_process_group()
+    torch.manual_seed(0)
+    return founder or torch_adc.Swarm(peers=address, key=KEY, timeout=timedelta(seconds=90))
+
+
+def await_the_other(swarm):
+    until(lambda: len(swarm.members()) == 2, 40)
+
+
+def collectives_of(run):
+    """What `run` returns, and how many values each collective carried, DDP's C++ ones included."""
+    with torch.profiler.profile(record_shapes=True) as profile:
+        dist.all_reduce(torch.zeros(7))
+        result = run()
+    counts = {name: [] for name in _COLLECTIVES}
+    for event in profile.profiler.kineto_results.events():  # `profile.events()` takes a minute
+        if event.name() in counts:
+            counts[event.name()].append(torch.Size(event.shapes()[0]).numel())
+    assert 7 in counts["gloo:all_reduce"]  # shows that the count works
+    return result, {name.removeprefix("gloo:"): sizes for name, sizes in counts.items()}
