@@ -43,7 +43,7 @@ def parse_options() -> argparse.Namespace:
         "--nodes", type=positive, help="nodes in each process: 4, or 1 under torchrun or in a swarm"
     )
     add("--steps", type=positive, default=800)
-    add("--lr", type=float, default=4e-3, help="DDP's best, whatever the number of nodes")
+    add("--lr", type=float, default=4e-3, help="for n nodes, about sqrt(n) / 2 times DDP's")
     add("--width", type=positive, default=96, help=f"a multiple of {HEADS}")
     add("--seed", type=int, default=0)
     launching.add_swarm_options(parser)
