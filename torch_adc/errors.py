@@ -1,5 +1,15 @@
 """The errors of a running job. Bad arguments raise ValueError or TypeError instead."""
 
+import inspect
+
+
+def users_level() -> int:
+    """The `stacklevel` at which the caller's warning names the first line outside torch_adc."""
+    level, frame = 0, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        level, frame = level + 1, frame.f_back
+    return level
+
 
 class MessageError(RuntimeError):
     """A message is damaged, repeated, out of order or meant for another model."""

@@ -3,6 +3,7 @@
 import warnings
 
 from ..compressors import Compressor, RandomRounding
+from ..errors import users_level
 from ..settings import describe
 from ..topology import Topology
 from .nodes import Nodes
@@ -45,5 +46,5 @@ def prefer_absolute(algorithm: Algorithm, compressor: Compressor) -> None:
         warnings.warn(
             f"{algorithm} may diverge with {describe(compressor)}, whose error grows with its "
             "input and so cancels the amplification: use RandomRounding, or CHOCO",
-            stacklevel=6,
+            stacklevel=users_level(),
         )
