@@ -12,6 +12,7 @@ import traceback
 from datetime import timedelta
 from pathlib import Path
 
+import torch
 import torch.distributed as dist
 
 ROOT = Path(__file__).parents[2]
@@ -22,6 +23,7 @@ _context.set_forkserver_preload(["tests.support.warm"])
 
 def _main(function, rank, size, folder, arguments):
     try:
+        torch.set_num_threads(1)  # a fork voids torch's pool, which threads would race to renew
         limit = timedelta(seconds=90)
         dist.init_process_group("gloo", f"file://{folder}/store", limit, size, rank)
         outcome = True, function(rank, *arguments)
