@@ -1,4 +1,5 @@
 from ..compressors import Compressor, Sign
+from ..kernels.portable import divided
 from ..settings import number
 from .base import Algorithm
 from .nodes import Nodes
@@ -43,6 +44,6 @@ class CHOCO(Algorithm):
     def step(self, nodes: Nodes) -> None:
         if nodes.in_flight:
             omega = nodes.compressor.relative_variance(nodes.estimates.shape[1])
-            nodes.estimates += nodes.receive(absorb_jumps=True) / (1 + omega)
+            nodes.estimates += divided(nodes.receive(absorb_jumps=True), 1 + omega)
         nodes.x += self.consensus_step * nodes.pull(nodes.estimates)
         nodes.send(nodes.x, minus=nodes.own(nodes.estimates))

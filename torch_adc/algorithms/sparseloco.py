@@ -1,7 +1,10 @@
+import functools
+
 import torch
 
 from ..compressors import Compressor
 from ..compressors.chunked import ChunkedTopK
+from ..kernels.portable import divided
 from ..settings import describe, integer, number
 from ..topology import Topology
 from .base import Algorithm
@@ -89,7 +92,8 @@ class SparseLoCo(Algorithm):
             torch.sub(goal, nodes.own(anchors) + nodes.own(q), out=error)
         # Each process holds the rows in another order, which must not show in the sums.
         if (anchors != anchors[0]).any():  # after unlike starts, or loaded weights
-            anchors[:] = sum(anchors.sort(0).values.double()) / len(anchors)
+            total = functools.reduce(torch.add, anchors.sort(0).values.double())
+            anchors[:] = divided(total, len(anchors))
         mean = q.sum(0, dtype=torch.float64) / q.count_nonzero(0).clamp(min=1)
         anchors += (self.outer_lr * mean).to(anchors.dtype)
         nodes.x = nodes.own(anchors)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels.portable import divided
 from ..kernels.rounding import require_finite
 from ..kernels.runtime import Array
 from ..kernels.symbols import narrowed
@@ -46,7 +47,7 @@ class Codec:
     def add_decoded(self, into: Tensor, payload: Payload) -> None:
         """into += C(z) / gain."""
         for row, value in zip(into, self._decoded(payload, into), strict=True):
-            row += value if payload.gain == 1 else value / payload.gain
+            row += value if payload.gain == 1 else divided(value, payload.gain)
 
     def peak(self, payload: Payload, like: Tensor) -> float:
         """The largest magnitude in C(z)."""

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ..kernels.portable import wide
 from ..runtime.parameters.vectors import Vectors, real
 from .masters import Masters, shaped_like, tensors_in
 
@@ -54,7 +55,7 @@ def _gain(key: str, group: dict[str, Any]) -> float:
 
 
 def _head(tensor: Tensor) -> Tensor:
-    return real(tensor.detach()).flatten()[:_HEAD].to("cpu", torch.float64, copy=True)
+    return wide(real(tensor.detach()).flatten()[:_HEAD]).clone()
 
 
 class Copies:

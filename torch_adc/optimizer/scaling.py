@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from ..kernels.portable import wide
 from . import callers
 
 _UNSCALES = "torch.amp.grad_scaler", "_unscale_grads_"
@@ -41,7 +42,7 @@ def scaled_step(
     """Step the base optimizer for the nodes whose gradients were finite, and still are."""
     nodes = _gradients(models, base)
     if scale is not None:
-        inverse = scale.double().reciprocal().float()
+        inverse = wide(scale).reciprocal().float().to(scale.device)
         with torch.no_grad():
             for node in nodes:
                 for _, gradient in node:

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
+from ..kernels.portable import wide
 from .base import Table
 from .network import collectives
 from .network.peers import Peers
-from .parameters.vectors import wide
 
 _ALIGNED = 0.9  # the least mean correlation between nodes; shuffled rows of a small matrix get 0.5
 _ROUNDING = 1e-10  # of the squared norm: all that centring leaves of a constant float32 matrix

@@ -9,6 +9,7 @@ import torch
 
 from .. import interrupts, shards
 from ..internals import own_buffers
+from ..kernels.portable import wide
 from ..wire import records
 from . import alignment, reshaping
 from .base import Table
@@ -16,7 +17,6 @@ from .job import Job
 from .meeting import across_shards, collective
 from .network import collectives
 from .parameters import layout
-from .parameters.vectors import wide
 from .undoing import Undoing
 
 _CALL = "averaged()"

@@ -10,6 +10,7 @@ from ...algorithms.nodes import Message
 from ...compressors import Identity
 from ...compressors.codec import Codec
 from ...kernels import noise, symbols
+from ...kernels.portable import wide
 from ...kernels.runtime import Array
 from ...wire import spans
 from ...wire.messages import float_limit
@@ -90,7 +91,7 @@ def send_symbols(
             "(starts, columns, values) of its non-zero entries, in order"
         )
     if floats is not None:
-        floats = floats.detach().double().cpu().numpy() if isinstance(floats, Tensor) else floats
+        floats = wide(floats).numpy() if isinstance(floats, Tensor) else floats
         floats = np.array(floats, channel.neighborhood.weights.values.dtype)
         shaped = floats.ndim == 2 and len(floats) == rows and floats.shape[1] <= float_limit(size)
         if not (shaped and np.isfinite(floats).all()):

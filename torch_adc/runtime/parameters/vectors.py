@@ -26,9 +26,9 @@ def real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor) if tensor.is_complex() else tensor
 
 
-def wide(tensor: Tensor) -> Tensor:
-    """On the CPU and in double precision, for sums over nodes."""
-    return tensor.detach().to("cpu", torch.promote_types(tensor.dtype, torch.float64))
+def _picked(tensor: Tensor, places: Tensor) -> Tensor:
+    """As `take`, which MPS lacks."""
+    return tensor.reshape(-1).index_select(0, places)
 
 
 class Vectors:
@@ -66,6 +66,7 @@ class Vectors:
         self._addresses: list[int] = []
         self._lengths = [size * like.element_size() for size in self._sizes]
         self._located = self._staged = False
+        self._as_state = False  # whether torch can work on them where they lie, if the loops cannot
 
     def first_node(self) -> dict[str, Tensor]:
         return dict(zip(self.names, self.every, strict=False))
@@ -114,7 +115,12 @@ class Vectors:
         if len(addresses) < len(self.every) or not runtime.use_loops(self._like):
             self._in_place, self._addresses = None, []
             self._separate()
-            return [real(p).numel() for p in self.every] == self._sizes
+            fitting = [real(p).numel() for p in self.every] == self._sizes
+            self._as_state = fitting and all(
+                p.dtype is dtype and p.device == self._like.device and p.is_contiguous()
+                for p in self._stored(self.every)
+            )
+            return fitting
         if addresses != self._addresses:
             if self._separate():
                 return self.survey()
@@ -159,7 +165,7 @@ class Vectors:
 
     def views(self, row: int) -> list[Tensor]:
         """A node's parameters, contiguous and in the working dtype: where they lie, if possible."""
-        if self._staged or not self._locate():
+        if self._staged or not (self._locate() or self._as_state):
             return self.shaped(self.flat()[row])
         stored = self._stored(self.tensors[row])
         return [p.detach().view(shape) for p, shape in zip(stored, self.shapes, strict=True)]
@@ -217,9 +223,10 @@ class Vectors:
             out = np.empty(shape, f"f{self._like.element_size()}")
             scattered.gather(place.addresses, self._sampled, out)
             return out
-        picks = torch.from_numpy(self._sampled).to(self._like.device)
+        device = self.every[0].device  # and not the state's, to wait for it only once
+        picks = torch.from_numpy(self._sampled).to(device)
         parts = [
-            real(tensor.detach()).take(pick.to(tensor.device)).to(self._like)
+            _picked(real(tensor.detach()), pick.to(tensor.device)).to(device, self._like.dtype)
             for row in self.tensors
             for tensor, pick in zip(row, picks, strict=True)
         ]
