@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-quick docs paper accuracy language wall-clock overhead swarm
+.PHONY: demo test test-quick test-gpu docs paper accuracy language wall-clock overhead swarm
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/mnist.py
@@ -14,6 +14,9 @@ test: .venv/dev.installed
 
 test-quick: .venv/dev.installed
 	$(BIN)/pytest -q -n 2 -m "not processes and not slow"
+
+test-gpu: .venv/dev.installed
+	$(BIN)/pytest -q -rs -m gpu
 
 docs: .venv/dev.installed
 	$(BIN)/python docs/make_api.py

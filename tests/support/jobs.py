@@ -51,6 +51,7 @@ def set_gradients(model, node, step):
     generator = torch.Generator().manual_seed(1_000_003 * node + step)
     for parameter in model.parameters():
         target = torch.randn(parameter.shape, generator=generator, dtype=parameter.dtype)
+        target = target.to(parameter.device)
         if parameter.requires_grad:
             parameter.grad = torch.empty_like(parameter).copy_(parameter.detach() - target)
 

@@ -1,0 +1,171 @@
+"""The conformance suite of devices: two pretended ones, and with `make test-gpu` a real one."""
+
+import contextlib
+import copy
+from datetime import timedelta
+
+import pytest
+import torch
+from torch import nn
+
+import torch_adc
+from benchmarks import pretend
+from tests.compressors.test_conformance import COMPRESSORS
+from tests.support.jobs import RULES, flat, mlp, same, set_gradients, train
+from tests.support.threads import on_threads
+from torch_adc import algorithms
+from torch_adc.compressors.codec import codec_for
+from torch_adc.kernels import noise
+from torch_adc.optimizer.base import TorchBase
+from torch_adc.runtime import startup, step
+from torch_adc.runtime.options import Options
+from torch_adc.runtime.parameters.vectors import working_type
+
+every_rule = pytest.mark.parametrize("rule", RULES)
+COUNTER_NOISE = {"adc", "lattice", "dgd", "dgd-3", "naive", "ecd"}  # the same on every device
+
+
+class Pretended:
+    moved = staticmethod(pretend.moved)
+
+    def __init__(self, kind):
+        self.kind = kind
+
+    def entered(self):
+        return pretend.Device(self.kind)
+
+
+class Real:
+    entered = contextlib.nullcontext
+
+    def __init__(self, kind):
+        self.kind = kind
+
+    def moved(self, model):
+        return model.to(self.kind)
+
+
+HOST = Real("cpu")
+
+
+@pytest.fixture(params=["cuda", "mps", pytest.param("real", marks=pytest.mark.gpu)])
+def device(request):
+    if request.param != "real":
+        with pretend.generators():
+            yield Pretended(request.param)
+    elif found := torch.accelerator.current_accelerator(check_available=True):
+        yield Real(found.type)
+    else:
+        pytest.skip("there is no GPU")
+
+
+def build(device, rule, dtype=torch.float32, base=torch.optim.SGD):
+    replicas = device.moved(torch_adc.replicate(mlp(dtype), 3))
+    algorithm, compressor = RULES[rule]
+    return replicas, torch_adc.DecentralizedOptimizer(
+        replicas, base(replicas.parameters(), lr=0.05), algorithm=algorithm, compressor=compressor
+    )
+
+
+@pytest.mark.slow
+@every_rule
+def test_it_trains_averages_and_resumes_as_on_the_cpu(device, rule, tmp_path):
+    replicas, optimizer = build(HOST, rule)
+    expected, sent = train(replicas, optimizer, 8), optimizer.stats().bytes_sent
+    with device.entered():
+        replicas, optimizer = build(device, rule)
+        train(replicas, optimizer, 4)
+        torch_adc.save_checkpoint(tmp_path, optimizer)
+        x, stats = train(replicas, optimizer, 4).cpu(), optimizer.stats()
+        with optimizer.averaged():
+            mean = flat(replicas).cpu()
+        error = optimizer.consensus_error()
+        torch_adc.load_checkpoint(tmp_path, optimizer)
+        again = train(replicas, optimizer, 4).cpu()
+    same(again, x)
+    torch.testing.assert_close(mean, x.mean(0).expand_as(x))
+    assert error == pytest.approx(float((x - mean).norm()), abs=1e-5)
+    assert stats.bytes_sent == pytest.approx(sent, rel=0.2)
+    if (
+        rule in COUNTER_NOISE
+    ):  # a real device's update may round another way, and flip a few symbols
+        assert (x - expected).abs().median() < 1e-6
+    else:
+        assert float(x.norm()) == pytest.approx(float(expected.norm()), rel=0.3)
+
+
+def estimates_of(world, device, model, algorithm, compressor):
+    device, model = device if world.rank else HOST, copy.deepcopy(model)
+    options = Options(
+        topology="complete",
+        algorithm=algorithm,
+        compressor=compressor,
+        seed=0,
+        sync_init=True,
+        timeout=timedelta(seconds=30),
+        on_peer_failure="raise",
+    )
+    with device.entered():
+        base = torch.optim.SGD(device.moved(model).parameters(), lr=0.05)
+        job = startup.start(model, TorchBase(base, None, False), world, options)
+        for number in range(12):
+            set_gradients(model, world.rank, number)
+            step.before_update(job)
+            base.step()
+            step.gossip(job)
+        job.close()
+        return job.state.estimates.cpu()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", [rule for rule in RULES if not rule.startswith("low-rank")])
+def test_a_cpu_and_a_device_hold_the_same_bits_of_each_estimate(device, rule):
+    on_host, away = on_threads(estimates_of, 2, device, mlp(), *RULES[rule])
+    same(on_host, away.flip(0))
+
+
+class WithMasters(torch.optim.SGD):
+    def step(self):
+        for p in self.param_groups[0]["params"]:
+            master = self.state[p].setdefault("master", p.detach().float())
+            p.data.copy_(master.sub_(0.05 * p.grad))
+
+
+@pytest.mark.parametrize("rule", ["adc", "low-rank"])
+def test_half_precision_with_master_weights_and_a_scaler(device, rule):
+    results = []
+    for each in HOST, device:
+        with each.entered():
+            replicas, optimizer = build(each, rule, torch.bfloat16, WithMasters)
+            optimizer.grad_scale = torch.ones((), device=each.kind)  # as GradScaler sets them
+            optimizer.found_inf = torch.zeros((), device=each.kind)
+            results.append(float(train(replicas, optimizer, 6).float().norm()))
+    assert results[1] == pytest.approx(results[0], rel=0.05)
+
+
+@pytest.mark.parametrize("compressor", COMPRESSORS, ids=repr)
+def test_what_a_device_encodes_decodes_to_the_same_bits_on_a_cpu(device, compressor):
+    codec, z = codec_for(compressor), torch.randn(1, 1000)
+    with device.entered():
+        like = working_type([z.to(device.kind)])
+        payload = codec.encode(z.to(like), None, 3.0, noise.keys(0, 0, 1, 0))
+        codec.add_decoded(away := like.new_zeros(z.shape), payload)
+        away = away.cpu()
+    codec.add_decoded(on_host := torch.zeros_like(z), payload)
+    same(away, on_host)
+
+
+@pytest.mark.parametrize("rule", [algorithms.LowRankADC(30), algorithms.ADC()], ids=str)
+def test_waiting_for_the_device_does_not_grow_with_the_number_of_tensors(rule):
+    waits = []
+    for layers in 1, 5:
+        model = nn.Sequential(*(nn.Linear(24, 24) for _ in range(layers)))
+        with pretend.generators(), pretend.Device("cuda") as counts:
+            replicas = pretend.moved(torch_adc.replicate(model, 2))
+            base = torch.optim.SGD(replicas.parameters(), lr=0.05)
+            optimizer = torch_adc.DecentralizedOptimizer(replicas, base, algorithm=rule)
+            train(replicas, optimizer, 4)
+            before = counts.waits
+            train(replicas, optimizer, 4)
+            waits.append(counts.waits - before)
+    assert waits[0] == waits[1] > 0
