@@ -143,6 +143,21 @@ def test_one_that_wakes_catches_up_and_drags_nobody_back(how, seconds):
     assert members[2].error < before and members[0].clock - members[2].clock < 5
 
 
+@pytest.mark.parametrize("how", ["frozen", "resting"])
+def test_a_pause_of_many_steps_drags_nobody_back_though_it_is_within_the_timeout(how):
+    network, members = virtual(2, Network(latency=0.01), part=None, lr=0.05)
+    members[0].train(10**6, 0.02), members[1].train(20, 0.02)
+    network.run(1)
+    members[1].swarm.frozen = how == "frozen"
+    network.run(7)
+    members[1].swarm.frozen, before = False, members[0].error
+    members[1].train(10**6, 0.02)
+    for _ in range(6):
+        network.run(0.2)
+        assert members[0].error < before * 1.01
+    assert members[1].error < before
+
+
 def test_every_member_is_killed_and_restarted_in_turn():
     network, members = virtual(4)
     trained(network, members, 500, 5)

@@ -11,16 +11,22 @@ _STRETCH = 2  # times its usual length, which a message may reach when turns are
 
 
 class Pace:
-    """Seconds a step, as a median so that a pause does not count. 0 until there were two steps."""
+    """Of a member's steps.
+
+    Attributes:
+        seconds: a step, as a median so that a pause does not count. 0 until there were two.
+        latest: the seconds between the last two.
+    """
 
     def __init__(self) -> None:
-        self.seconds = 0.0
+        self.seconds = self.latest = 0.0
         self._spans: deque[float] = deque(maxlen=15)
         self._last: float | None = None
 
     def step(self, now: float) -> None:
         if self._last is not None:
-            self._spans.append(now - self._last)
+            self.latest = now - self._last
+            self._spans.append(self.latest)
             self.seconds = statistics.median_low(self._spans)
         self._last = now
 

@@ -27,6 +27,7 @@ from .exchanges import Exchanges
 from .post import Post
 from .seeding import Seeding
 from .station import Station
+from .waking import Waking
 
 logger = logging.getLogger("torch_adc")
 
@@ -73,7 +74,7 @@ class Swarming(Scheme):
     def __init__(self, algorithm: LinkAlgorithm, mesh: Mesh) -> None:
         self._mesh, self._station = mesh, Station(mesh)
         self._seeding, self._census = Seeding(self._station), Census(self._station)
-        self._exchanges = Exchanges(self._station, algorithm)
+        self._exchanges, self._waking = Exchanges(self._station, algorithm), Waking(self._station)
         self.post = Post(self._station, self._seeding, self._census)
         self._warm_up: list[float] = []  # the weights of the next updates, last first
         self._before: Tensor | None = None
@@ -157,8 +158,7 @@ class Swarming(Scheme):
         try:
             with torch.autocast(job.state.estimates.device.type, enabled=False):
                 self._temper_update(job)
-                self._adopt()
-                if station.lineage:
+                if self._waking.is_in_step(self._adopt()) and station.lineage:
                     self._exchanges.step()
                 if not station.lineage or self._seeding.blown_up:
                     self._give_way(job)
