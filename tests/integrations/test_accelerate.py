@@ -80,6 +80,11 @@ def under_torchrun(rank, folder):
     resumed.accelerator.free_memory()
     with pytest.raises(ValueError, match="model was not prepared"):
         resumed.accelerator.prepare(torch.optim.SGD(resumed.model.parameters()))
+    model = resumed.accelerator.prepare(resumed.model)
+    resumed.accelerator.load_state("state")  # as for evaluation
+    same(model[0].weight.detach(), load_file("state/model.safetensors")["0.weight"])
+    with pytest.raises(RuntimeError, match="no optimizer was prepared"):
+        resumed.accelerator.backward(model(INPUTS).sum())
     with (
         torch_adc.Swarm("127.0.0.1:0", key="a key that is refused") as swarm,
         pytest.raises(ValueError, match="without torchrun"),

@@ -85,6 +85,14 @@ class GossipAccelerator(Accelerator):
             self.gossip.register_step_pre_hook(lambda own, *_: clock.catch_up(scheduler, own))
         return super().prepare_scheduler(scheduler)
 
+    def backward(self, *arguments: Any, **options: Any) -> None:
+        if self._gossip is None and (self.num_processes > 1 or self._settings.in_swarm):
+            raise RuntimeError(
+                "no optimizer was prepared, so the nodes would train apart: pass it to prepare(), "
+                "and step the one that this returns"
+            )
+        super().backward(*arguments, **options)
+
     def free_memory(self, *objects: Any) -> Any:
         self._gossip, self._wrapper, self._candidates = None, None, []
         return super().free_memory(*objects)
@@ -96,12 +104,17 @@ class GossipAccelerator(Accelerator):
             return super().save_model(model, *arguments, **options)
 
     def save_state(self, *arguments: Any, **options: Any) -> Any:
+        if self._gossip is None:
+            return super().save_state(*arguments, **options)
         with nodes.base_state_only(self.gossip):
             folder = super().save_state(*arguments, **options)
         nodes.save(folder, self.gossip)
         return folder
 
     def load_state(self, *arguments: Any, **options: Any) -> None:
+        if self._gossip is None:
+            super().load_state(*arguments, **options)
+            return
         folders: list[str | os.PathLike[str]] = []  # the base may choose one
         with (
             self.register_load_state_pre_hook(lambda _models, folder: folders.append(folder)),
