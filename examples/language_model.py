@@ -139,7 +139,7 @@ def main() -> None:
     seed = secrets.randbits(60) if swarm else options.seed  # members must draw different batches
     orders = [torch.Generator().manual_seed(hash((seed, node))) for node in nodes]
     bar = {"total": options.steps, "initial": clock(), "unit": "step", "disable": 0 not in nodes}
-    with optimizer, tqdm(**bar) as progress:
+    with optimizer, tqdm(**bar, miniters=1) as progress:
         while clock() < options.steps:
             optimizer.zero_grad()
             for node, replica, order in zip(nodes, replicas, orders, strict=True):
@@ -166,4 +166,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except KeyboardInterrupt:
+        raise SystemExit(130) from None
