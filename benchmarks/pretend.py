@@ -5,8 +5,9 @@ and nothing of a real one's kernels or speed.
 """
 
 import contextlib
+import weakref
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 from unittest import mock
 
 import torch
@@ -55,6 +56,14 @@ def _is_away(place: Any) -> bool:
     )
 
 
+class Costs(NamedTuple):
+    """Of a step. All but `waits` are in models."""
+
+    waits: float
+    carried: float
+    temporary: float
+
+
 class Device(TorchFunctionMode):
     """While it is entered, this thread has a device of the given type.
 
@@ -64,12 +73,25 @@ class Device(TorchFunctionMode):
     Attributes:
         waits: how often the host had to wait for the device.
         carried: the bytes that went to it and came from it.
+        held, peak: the bytes of the tensors that were made on it, now and at most.
     """
 
     def __init__(self, kind: str) -> None:
         super().__init__()
         Away.place = torch.device(kind, 0)
-        self.waits = self.carried = 0
+        self.waits = self.carried = self.held = self.peak = 0
+        self._storages: set[int] = set()
+
+    def costs(self, model: nn.Module, step: Callable[[], object], steps: int) -> Costs:
+        """Over so many calls of `step`."""
+        size, peaks = sum(parameter.nbytes for parameter in model.parameters()), []
+        waits, carried = self.waits, self.carried
+        for _ in range(steps):
+            self.peak = self.held
+            step()
+            peaks.append(self.peak - self.held)
+        waits, carried = self.waits - waits, self.carried - carried
+        return Costs(waits / steps, carried / steps / size, max(peaks) / size)
 
     def __torch_function__(
         self, function: Callable[..., Any], _types: Any, given: Any = (), options: Any = None
@@ -98,8 +120,18 @@ class Device(TorchFunctionMode):
 
     def _claim(self, tensor: Tensor) -> None:
         self._require_supported(tensor.dtype)
+        known = self._storages
         if not isinstance(tensor, Away):
             tensor.__class__ = Away
+        if tensor.layout == torch.strided and id(storage := tensor.untyped_storage()) not in known:
+            self._storages.add(id(storage))
+            self.held += storage.nbytes()
+            self.peak = max(self.peak, self.held)
+            weakref.finalize(storage, self._free, id(storage), storage.nbytes())
+
+    def _free(self, storage: int, size: int) -> None:
+        self._storages.discard(storage)
+        self.held -= size
 
     def _require_supported(self, dtype: torch.dtype) -> None:
         if dtype == torch.float64 and Away.place.type == "mps":

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests.support.jobs import same
-from torch_adc.kernels import lattice, mixing, noise, rounding, runtime, scattered, symbols
+from torch_adc.kernels import chunks, lattice, mixing, noise, rounding, runtime, scattered, symbols
 
 SIZE = 3 * runtime.BLOCK + 5
 OFFSETS = np.array([0, 1, 70, SIZE - 2, SIZE])
@@ -20,6 +20,7 @@ def agree(monkeypatch):
         monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
         same(compute(), expected)
         monkeypatch.setattr(runtime, "USE_LOOPS", False)
+        monkeypatch.setattr(chunks, "_CACHED", 1000)
         same(compute(), expected)
 
     return check

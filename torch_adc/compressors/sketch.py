@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..errors import MessageError
+from ..kernels import ferry
 from ..kernels.runtime import Array
 from . import ternary
 
@@ -83,10 +84,11 @@ def compress(
 def _on_host(
     order: list[int], counts: Array, like: Sequence[Tensor], found: list[ternary.Terms]
 ) -> Iterator[Piece]:
-    all_symbols = torch.cat([terms.symbols.flatten() for terms in found]).cpu().numpy()
-    exponents = ternary.exponents(torch.cat([terms.scales.flatten() for terms in found]))
-    floats = torch.cat([*(terms.captured for terms in found), exponents]).cpu().numpy()
-    captured, floats = np.split(floats, [len(order)])
+    all_symbols, floats, captured = ferry.fetched(
+        torch.cat([terms.symbols.flatten() for terms in found]),
+        ternary.exponents(torch.cat([terms.scales.flatten() for terms in found])),
+        torch.cat([terms.captured for terms in found]),
+    )
     for t, share in zip(order, captured.tolist(), strict=True):
         count = int(counts[t])
         length = abs(count) * _term_length(like[t].shape, count)
@@ -139,7 +141,9 @@ def unpack(parts: Sequence[Array], like: Sequence[Tensor]) -> dict[int, tuple[Te
     _require(octaves.max() < 0.6 * math.log2(torch.finfo(like[0].dtype).max))
     _require(-1 <= parts[2].min() <= parts[2].max() <= 1)
     scales = like[0].new_tensor(np.exp2(octaves)).split(list(map(abs, counts)))
-    symbols = torch.from_numpy(parts[2]).to(like[0].device).to(like[0].dtype).split(lengths)
+    device = like[0].device
+    arrived = torch.from_numpy(parts[2]) if like[0].is_cpu else ferry.to_device(parts[2], device)
+    symbols = arrived.to(like[0].dtype).split(lengths)
     products = {}
     for t, count in enumerate(counts):
         if count:

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from . import lattice_twins
 from .flags import list_flags
 from .memory import with_room
-from .mixing import Weights, last_two, pull, pull_block
-from .rounding import NotFinite, require_finite
+from .mixing import Weights, last_two, pull_block
+from .rounding import NotFinite
 from .runtime import BLOCK, Array, compiled, over_columns, use_loops
 from .scattered import Rows, Scattered, piece, prefetch, scattered
-from .symbols import Sparse, narrowed, to_number, to_numbers, to_symbol, to_symbols
+from .symbols import Sparse, narrowed, to_number, to_symbol
 
 _AHEAD = 48  # entries by which prefetching leads, to cover a miss in every cache
 
@@ -109,7 +110,7 @@ def advance(
     """
     if not use_loops(held):
         assert isinstance(x, torch.Tensor)
-        return _advance_twin(x, offsets, drift, hidden, held, plan)
+        return lattice_twins.advance(x, offsets, drift, hidden, held, plan)
     bits = hidden.view(torch.int16).numpy()
     arguments = scattered(x, offsets), drift.numpy(), bits, held.numpy(), plan
     results = over_columns(_advance_loop, drift.shape, *arguments)
@@ -129,34 +130,6 @@ def _side_by_side(parts: list[Sparse]) -> Sparse:
         np.concatenate([part.columns[cut] for part, cut in cuts]),
         np.concatenate([part.values[cut] for part, cut in cuts]),
     )
-
-
-def _spread(per_tensor: Array, offsets: Array, like: torch.Tensor) -> torch.Tensor:
-    sizes = torch.from_numpy(np.diff(offsets)).to(like.device)
-    return like.new_tensor(per_tensor).repeat_interleave(sizes, dim=1)
-
-
-def _advance_twin(
-    x: torch.Tensor,
-    offsets: Array,
-    drift: torch.Tensor,
-    hidden: torch.Tensor,
-    held: torch.Tensor,
-    plan: Plan,
-) -> Sparse:
-    m, own, grid = pull(held, plan.mixing), held[: len(x)], _spread(plan.grid, offsets, x)
-    drift.mul_(_spread(plan.keep, offsets, x)).add_(pull(held, plan.drifting))
-    y = x.add_(hidden.to(x.dtype) + (m + drift)) + 0.5 * m
-    sign = (y - own).sign().double()
-    steps = (sign / grid * y).floor() - (sign / grid * own).floor()
-    require_finite(steps)
-    chosen = (y - own).abs() >= grid
-    back = (0.5 * (x - own)).masked_fill(chosen, 0).float().view(torch.int32)
-    x -= hidden.copy_((back & -65536).view(torch.float32))
-    starts = np.concatenate([[0], chosen.sum(1).cumsum(0).cpu().numpy()])
-    values = to_symbols((sign * steps.clamp(min=1))[chosen])
-    columns = chosen.nonzero()[:, 1].cpu().numpy().astype(np.uint32)
-    return Sparse(starts, columns, narrowed(values.cpu().numpy()))
 
 
 @compiled
@@ -180,11 +153,8 @@ def snap(held: torch.Tensor, rows: slice, offsets: Array, grids: Array, moves: S
     """Move estimates by whole lattice points. One that lies between two counts the next as one."""
     if use_loops(held):
         _snap_loop(held.numpy()[rows], offsets, grids, moves)
-        return
-    into = held[rows]
-    steps = to_numbers(torch.from_numpy(moves.dense(into.shape[1])).to(into.device))
-    sign, grid = steps.sign(), _spread(grids, offsets, into).double()
-    into.copy_(torch.where(steps == 0, into, (sign * (sign / grid * into).floor() + steps) * grid))
+    else:
+        lattice_twins.snap(held[rows], offsets, grids, moves)
 
 
 @compiled

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from .chunks import chunks
 from .runtime import BLOCK, Array, compiled, over_columns, use_loops
 from .scattered import Rows, Scattered, piece, scattered
 
@@ -62,11 +63,21 @@ def pull(held: torch.Tensor, weights: Weights) -> torch.Tensor:
     if use_loops(held):
         over_columns(_pull_loop, out.shape, held.numpy(), weights, out.numpy())
         return out
-    out.zero_()
-    for row in range(len(out)):
-        for k in range(weights.starts[row], weights.starts[row + 1]):
-            out[row] += float(weights.values[k]) * (held[weights.rows[k]] - held[row])
+    for cut in chunks(out):
+        (out[:, cut],) = pulls_twin(held[:, cut], weights)
     return out
+
+
+def pulls_twin(held: torch.Tensor, *each: Weights) -> list[torch.Tensor]:
+    """`pull` under several weights of one graph, for a chunk of columns."""
+    starts, rows, _ = each[0]
+    sums = [held.new_zeros(len(starts) - 1, held.shape[1]) for _ in each]
+    for row in range(len(starts) - 1):
+        for k in range(starts[row], starts[row + 1]):
+            gap = held[rows[k]] - held[row]
+            for total, weights in zip(sums, each, strict=True):
+                total[row].add_(float(weights.values[k]) * gap)
+    return sums
 
 
 @compiled
@@ -98,4 +109,6 @@ def correct(
         over_columns(_correct_loop, sent.shape, *arguments)
     else:
         assert isinstance(x, torch.Tensor)
-        sent.copy_(x.add_(pull(held, weights) + (held[: len(sent)] - sent)))
+        for cut in chunks(x):
+            (m,) = pulls_twin(held[:, cut], weights)
+            sent[:, cut] = x[:, cut].add_(m.add_(held[: len(sent), cut] - sent[:, cut]))

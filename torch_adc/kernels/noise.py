@@ -57,9 +57,28 @@ def uniform(key: int, start: int, out: Array) -> None:
 
 def uniform_twin(row_keys: Array, size: int, device: torch.device) -> torch.Tensor:
     """`uniform` for every key and column."""
-    key = torch.from_numpy(row_keys).to(device)[:, None]
-    word = (torch.arange(size, device=device) + (key & _MASK)) & _MASK
-    word = ((word ^ (word >> 16)) * _FIRST & _MASK) ^ (key >> 32)
-    word = (word ^ (word >> 15)) * (_SECOND - (1 << 32)) & _MASK
-    word = (word ^ (word >> 16)) * _FIRST & _MASK
-    return (word >> 8).float() * 2.0**-24
+    return uniform_at(halves(row_keys, device), slice(0, size))
+
+
+def halves(row_keys: Array, device: torch.device) -> torch.Tensor:
+    """The low and the high word of each key, in a row."""
+    words = np.stack([row_keys & _MASK, row_keys >> 32], 1).astype(np.uint32)
+    return torch.from_numpy(words.view(np.int32)).to(device)
+
+
+def uniform_at(key: torch.Tensor, columns: slice) -> torch.Tensor:
+    """For the `halves` of keys. It works in int32, which wraps, and so has to mask its shifts."""
+
+    def stir(shift: int, factor: int) -> torch.Tensor:
+        word.bitwise_xor_((word >> shift).bitwise_and_(_MASK >> shift))
+        return word.mul_(_signed(factor))
+
+    counter = torch.arange(columns.stop - columns.start, dtype=torch.int32, device=key.device)
+    word = counter + (key[:, :1] + _signed(columns.start))
+    stir(16, _FIRST).bitwise_xor_(key[:, 1:])
+    stir(15, _SECOND)
+    return stir(16, _FIRST).bitwise_right_shift_(8).bitwise_and_(_MASK >> 8).float().mul_(2.0**-24)
+
+
+def _signed(word: int) -> int:
+    return word - (word >> 31 << 32)

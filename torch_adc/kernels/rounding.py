@@ -3,7 +3,8 @@
 import numpy as np
 import torch
 
-from . import noise
+from . import ferry, noise
+from .chunks import chunks
 from .runtime import BLOCK, Array, compiled, over_columns, use_loops
 from .symbols import Sparse, to_number, to_numbers, to_symbol, to_symbols
 
@@ -81,13 +82,28 @@ def round_randomly(x: torch.Tensor, origin: torch.Tensor, gain: float, keys: Arr
 
 
 def _round_twin(x: torch.Tensor, origin: torch.Tensor, gain: float, keys: Array) -> Array:
+    symbols, key = x.new_empty(x.shape, dtype=torch.int16), noise.halves(keys, x.device)
+    largest, exceptions = [], []
+    for cut in chunks(x):
+        value = (x[:, cut] - origin[:, cut]).mul_(gain)
+        whole, draws = value.floor(), noise.uniform_at(key, cut)
+        symbols[:, cut] = whole.add_(value.sub_(whole).gt_(draws))
+        largest.append(whole.abs_().amax())
+        exceptions.append(ferry.exceptions_in(whole))
+    sizes, counts = ferry.fetched(torch.stack(largest), torch.stack(exceptions))
+    if not (sizes <= _NARROW).all():
+        return _round_wide_twin(x, origin, gain, keys)
+    return ferry.to_host(symbols.view(-1), counts.sum(0)).reshape(x.shape)
+
+
+def _round_wide_twin(x: torch.Tensor, origin: torch.Tensor, gain: float, keys: Array) -> Array:
     value = (x - origin) * gain
     floor = value.floor()
     whole = floor.double() + (noise.uniform_twin(keys, x.shape[1], x.device) < value - floor)
     if not whole.isfinite().all():
         whole = whole.where(whole.isfinite(), ((x.double() - origin) * gain).round())
         require_finite(whole)
-    return (whole.short() if whole.abs().max() <= _NARROW else to_symbols(whole)).cpu().numpy()
+    return to_symbols(whole).cpu().numpy()
 
 
 @compiled
@@ -113,7 +129,9 @@ def add_scaled(into: torch.Tensor, symbols: Array | Sparse, scale: float) -> Non
     """into += scale·symbols, computed in float64 and rounded once."""
     if not use_loops(into):
         dense = symbols.dense(into.shape[1]) if isinstance(symbols, Sparse) else symbols
-        into.copy_(into.double() + to_numbers(torch.from_numpy(dense).to(into.device)) * scale)
+        arrived = ferry.to_device(dense, into.device)
+        for cut in chunks(into):
+            into[:, cut] = to_numbers(arrived[:, cut]).mul_(scale).add_(into[:, cut])
     elif isinstance(symbols, Sparse):
         _add_sparse(into.numpy(), symbols, scale)
     else:

@@ -72,7 +72,9 @@ def to_symbols(whole: torch.Tensor) -> torch.Tensor:
 
 def to_numbers(symbols: torch.Tensor) -> torch.Tensor:
     """Twin of `to_number`."""
-    rank = symbols.long().abs()
+    if symbols.element_size() < 8:
+        return symbols.double()
+    rank = symbols.abs()
     size = torch.where(rank < _EXACT, rank.double(), (rank + _SHIFT).view(torch.float64))
     return torch.where(symbols < 0, -size, size)
 

@@ -84,7 +84,7 @@ def _apply_rule(job: Job) -> None:
             if state.sends_differences:
                 job.edits.note(vectors)
             else:
-                job.edits.samples = ()
+                job.edits.stop_watching()
     except NotFinite as error:
         state.memory.pop(PREVIOUS, None)
         job.refuse(error.row, vectors.name_of(error.column))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...algorithms.links import Link
-from ...kernels import noise
+from ...kernels import ferry, noise
 from ...kernels.memory import zeros
 from ...kernels.rounding import NotFinite
 from ...kernels.runtime import Array
@@ -29,7 +29,8 @@ def watch_update(state: RuleState, vectors: Vectors) -> None:
 
 def note_rates(state: RuleState, vectors: Vectors) -> None:
     """After the update, for `Link.rates`."""
-    updated = (vectors.sample() != state.scratch.pop(_BEFORE)).any(2)
+    before, after = ferry.fetched(state.scratch.pop(_BEFORE), vectors.sample())
+    updated = (after != before).any(2)
     state.scratch[RATES] = vectors.rates() * updated
 
 

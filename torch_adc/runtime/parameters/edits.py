@@ -4,9 +4,12 @@ A compressor is sized for one step's change. Such a jump would come out of it wi
 as the weights, so it is sent whole instead.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 
+from ...kernels import ferry
 from ...kernels.runtime import Array, compiled
 from .vectors import Vectors
 
@@ -19,28 +22,33 @@ _KEPT = 3  # samples. Of the two moves between them the smaller counts, as one m
 
 
 class Edits:
-    """Compares values, since an edit through `.data` leaves no other trace.
+    """Compares values, since an edit through `.data` leaves no other trace."""
 
-    Attributes:
-        samples: of the local nodes' tensors after the last few steps. Empty if not watching.
-    """
+    def __init__(self, samples: Sequence[Array] = ()) -> None:
+        self._samples: Sequence[Array | torch.Tensor] = samples  # the last may be on a device yet
 
-    def __init__(self, samples: tuple[Array, ...] = ()) -> None:
-        self.samples = samples
+    @property
+    def samples(self) -> list[Array]:
+        """Of the local nodes' tensors after the last few steps. Empty if not watching."""
+        return ferry.fetched(*self._samples)
+
+    def stop_watching(self) -> None:
+        self._samples = ()
 
     def note(self, vectors: Vectors) -> None:
         """Call once a step has made its last change."""
-        self.samples = (*self.samples[1 - _KEPT :], vectors.sample())
+        self._samples = (*self._samples[1 - _KEPT :], vectors.sample())
 
     def jumps(self, vectors: Vectors) -> Array | None:
         """Whether each node's each tensor has jumped since `note`, or None if none has."""
-        if not self.samples:
+        if not self._samples:
             return None
-        now = vectors.sample()
-        if now.tobytes() == self.samples[-1].tobytes():
+        *samples, now = ferry.fetched(*self._samples, vectors.sample())
+        self._samples = samples
+        if now.tobytes() == samples[-1].tobytes():
             return None
         # Where there were too few steps, the one move or the lack of any has to serve twice.
-        first, second, last = (self.samples[-1], self.samples[-1], *self.samples)[-_KEPT:]
+        first, second, last = (samples[-1], samples[-1], *samples)[-_KEPT:]
         jumped = np.empty(now.shape[:2], np.bool_)
         found = _find_jumps(first, second, last, now, vectors.offsets, jumped)
         return jumped if found else None

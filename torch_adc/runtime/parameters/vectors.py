@@ -216,8 +216,8 @@ class Vectors:
         scatter = np.arange(_SAMPLE) * (5**0.5 - 1) / 2 % 1  # in step with no row length
         return (np.diff(self.offsets)[:, None] * scatter).astype(np.int64)
 
-    def sample(self) -> Array:
-        """A few values of each node's each parameter, in the working dtype."""
+    def sample(self) -> Array | Tensor:
+        """A few values of each node's each parameter, in the working dtype: see `ferry.fetched`."""
         shape = self.shape[0], *self._sampled.shape
         if place := self._locate():
             out = np.empty(shape, f"f{self._like.element_size()}")
@@ -230,7 +230,7 @@ class Vectors:
             for row in self.tensors
             for tensor, pick in zip(row, picks, strict=True)
         ]
-        return torch.stack(parts).view(shape).cpu().numpy()
+        return torch.stack(parts).view(shape)
 
     def round_like_parameters(self, copy: Tensor) -> None:
         """Make a copy of the rows equal to what half-precision parameters will hold of them."""
