@@ -89,17 +89,17 @@ def _rank(
     Path(folder, f"{rank}.json").write_text(json.dumps(work(*arguments)))
 
 
-def _on_ranks(size: int, work: Callable[..., Any], *arguments: Any) -> Any:
+def on_ranks(size: int, work: Callable[..., Any], *arguments: Any) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         torch.multiprocessing.spawn(_rank, (size, folder, work, arguments), size)
         return json.loads(Path(folder, "0.json").read_text())
 
 
 def run(sizes: tuple[int, ...]) -> None:
-    references, rows = _on_ranks(1, _references), []
+    references, rows = on_ranks(1, _references), []
     for rule in RULES:
         for copies in sizes:
-            node = _on_ranks(3, _node, rule, copies)
+            node = on_ranks(3, _node, rule, copies)
             against = (
                 node["sgd"],
                 copies * STREAMS[rule] * references["stream"],

@@ -42,7 +42,7 @@ def noise_gradients(model: nn.Module, seed: int, scale: float) -> Callable[[], N
     """Each call gives every parameter a new Gaussian gradient, as a view into one long tensor."""
     generator, slack = torch.Generator().manual_seed(seed), 1 << 18
     pool = torch.empty(sum(p.numel() for p in model.parameters()) + slack)
-    pool.normal_(0, scale, generator=generator)
+    pool = pool.normal_(0, scale, generator=generator).to(next(model.parameters()).device)
 
     def refresh() -> None:
         at = int(torch.randint(slack, (), generator=generator))

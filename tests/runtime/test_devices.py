@@ -10,6 +10,7 @@ from torch import nn
 
 import torch_adc
 from benchmarks import pretend
+from benchmarks.overhead.measure import noise_gradients
 from tests.compressors.test_conformance import COMPRESSORS
 from tests.support.jobs import RULES, flat, mlp, same, set_gradients, train
 from tests.support.threads import on_threads
@@ -94,8 +95,7 @@ def test_it_trains_averages_and_resumes_as_on_the_cpu(device, rule, tmp_path):
         assert float(x.norm()) == pytest.approx(float(expected.norm()), rel=0.3)
 
 
-def estimates_of(world, device, model, algorithm, compressor):
-    device, model = device if world.rank else HOST, copy.deepcopy(model)
+def started(world, model, algorithm, compressor):
     options = Options(
         topology="complete",
         algorithm=algorithm,
@@ -105,9 +105,14 @@ def estimates_of(world, device, model, algorithm, compressor):
         timeout=timedelta(seconds=30),
         on_peer_failure="raise",
     )
+    base = torch.optim.SGD(model.parameters(), lr=0.05)
+    return startup.start(model, TorchBase(base, None, False), world, options), base
+
+
+def estimates_of(world, device, model, algorithm, compressor):
+    device, model = device if world.rank else HOST, copy.deepcopy(model)
     with device.entered():
-        base = torch.optim.SGD(device.moved(model).parameters(), lr=0.05)
-        job = startup.start(model, TorchBase(base, None, False), world, options)
+        job, base = started(world, device.moved(model), algorithm, compressor)
         for number in range(12):
             set_gradients(model, world.rank, number)
             step.before_update(job)
@@ -155,17 +160,38 @@ def test_what_a_device_encodes_decodes_to_the_same_bits_on_a_cpu(device, compres
     same(away, on_host)
 
 
-@pytest.mark.parametrize("rule", [algorithms.LowRankADC(30), algorithms.ADC()], ids=str)
-def test_waiting_for_the_device_does_not_grow_with_the_number_of_tensors(rule):
-    waits = []
-    for layers in 1, 5:
-        model = nn.Sequential(*(nn.Linear(24, 24) for _ in range(layers)))
-        with pretend.generators(), pretend.Device("cuda") as counts:
-            replicas = pretend.moved(torch_adc.replicate(model, 2))
-            base = torch.optim.SGD(replicas.parameters(), lr=0.05)
-            optimizer = torch_adc.DecentralizedOptimizer(replicas, base, algorithm=rule)
-            train(replicas, optimizer, 4)
-            before = counts.waits
-            train(replicas, optimizer, 4)
-            waits.append(counts.waits - before)
-    assert waits[0] == waits[1] > 0
+def costs_of(world, model, rule):
+    """Of rank 0, whose two neighbours are on the CPU."""
+    model, device = copy.deepcopy(model), pretend.Device("cuda")
+    with contextlib.nullcontext() if world.rank else device:
+        refresh = noise_gradients(model if world.rank else pretend.moved(model), world.rank, 0.03)
+        job, base = started(world, model, rule, None)
+
+        def one_step():
+            refresh()
+            step.before_update(job)
+            base.step()
+            step.gossip(job)
+
+        for _ in range(12):
+            one_step()
+        found = device.costs(model, one_step, 6)
+        job.close()
+        return found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rule", "most"),
+    [
+        (algorithms.LowRankADC(), (2.5, 0.2, 3.3)),
+        (algorithms.ADC(), (3, 0.3, 2)),
+        (algorithms.LatticeADC(), (5, 0.5, 2)),
+    ],
+    ids=["low-rank", "adc", "lattice"],
+)
+def test_what_a_step_asks_of_a_device_is_bounded_whatever_the_number_of_tensors(rule, most):
+    model = nn.Sequential(*(nn.Linear(size, 256) for size in (256, 256, 256, 200, 300, 400)))
+    with pretend.generators():
+        found = on_threads(costs_of, 3, model, rule)[0]
+    assert all(0 < each <= limit for each, limit in zip(found, most, strict=True)), found

@@ -1,0 +1,81 @@
+"""What a step asks of an accelerator: `python -m benchmarks.devices`.
+
+One node of a ring of three holds a ResNet-18. Counts come from a stand-in for the device, and the
+time from running the same torch code on the CPU.
+"""
+
+import contextlib
+import statistics
+from unittest import mock
+
+import torch
+import torch.distributed as dist
+from torchvision.models import resnet18
+
+import torch_adc
+from torch_adc import algorithms
+from torch_adc.kernels import runtime
+
+from . import pretend, report
+from .overhead.large import on_ranks
+from .overhead.measure import medians, noise_gradients, seconds
+
+RULES = {"LowRankADC": 4, "ADC": 40, "LatticeADC": 120}  # with the steps before messages settle
+_MEASURED = 4  # steps: a whole number of LowRankADC's turns on each link
+
+
+def _node(name: str) -> list[float]:
+    """Only rank 0 takes the torch path, once the compiled one has settled the messages' size."""
+    torch.manual_seed(0)
+    model = resnet18()
+    first, refresh = dist.get_rank() == 0, noise_gradients(model, dist.get_rank(), 0.03)
+
+    def wrap(alike: bool) -> torch_adc.DecentralizedOptimizer:
+        rule = getattr(algorithms, name)()
+        return torch_adc.DecentralizedOptimizer(model, base, algorithm=rule, sync_init=alike)
+
+    def step() -> float:
+        """The ranks take turns, so that each has the machine to itself and never waits."""
+        refresh()
+        for turn in range(3):
+            if turn == dist.get_rank():
+                took = seconds(optimizer.step)
+            dist.barrier()
+        return took
+
+    base = torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9)
+    with wrap(alike=True) as optimizer:
+        for _ in range(RULES[name]):
+            refresh()
+            optimizer.step()
+        with mock.patch.object(runtime, "USE_LOOPS", not first):
+            whole = statistics.fmean([step() for _ in range(_MEASURED + 2)][2:])
+        state = optimizer.state_dict()
+    spare = torch.optim.SGD(resnet18().parameters(), lr=0.05, momentum=0.9)
+    for parameter in spare.param_groups[0]["params"]:
+        parameter.grad = torch.ones_like(parameter)
+    dist.barrier()
+    added = whole / medians(9, spare.step)[0] - 1 if first else 0
+    dist.barrier()
+    device = pretend.Device("cuda")
+    with pretend.generators(), device if first else contextlib.nullcontext():
+        if first:
+            refresh = noise_gradients(pretend.moved(model), 0, 0.03)
+        with wrap(alike=False) as optimizer:
+            optimizer.load_state_dict(state)
+            optimizer.step()  # which resumes, with all ranks
+            step()
+            return [*device.costs(model, step, _MEASURED), added]
+
+
+def main() -> None:
+    rows = []
+    for name in RULES:
+        waits, carried, temporary, added = on_ranks(3, _node, name)
+        rows.append([name, f"{waits:g}", f"{carried:.3f}", f"{temporary:.2f}", f"{added:.0f}"])
+    header = ["Waits for the device", "Models to and from it", "Temporary models", "× SGD step"]
+    report.table(["Each step", *header], rows)
+
+
+if __name__ == "__main__":
+    main()
