@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-from datetime import timedelta
 
 import pytest
 import torch
@@ -13,15 +12,14 @@ from benchmarks import pretend
 from benchmarks.overhead.measure import noise_gradients
 from tests.compressors.test_conformance import COMPRESSORS
 from tests.support.jobs import RULES, flat, mlp, same, set_gradients, train
-from tests.support.threads import on_threads
+from tests.support.threads import on_threads, started
 from torch_adc import algorithms
 from torch_adc.compressors.codec import codec_for
 from torch_adc.kernels import noise
-from torch_adc.optimizer.base import TorchBase
-from torch_adc.runtime import startup, step
-from torch_adc.runtime.options import Options
+from torch_adc.runtime import step
 from torch_adc.runtime.parameters.vectors import working_type
 
+pytestmark = pytest.mark.slow
 every_rule = pytest.mark.parametrize("rule", RULES)
 COUNTER_NOISE = {"adc", "lattice", "dgd", "dgd-3", "naive", "ecd"}  # the same on every device
 
@@ -68,7 +66,6 @@ def build(device, rule, dtype=torch.float32, base=torch.optim.SGD):
     )
 
 
-@pytest.mark.slow
 @every_rule
 def test_it_trains_averages_and_resumes_as_on_the_cpu(device, rule, tmp_path):
     replicas, optimizer = build(HOST, rule)
@@ -95,20 +92,6 @@ def test_it_trains_averages_and_resumes_as_on_the_cpu(device, rule, tmp_path):
         assert float(x.norm()) == pytest.approx(float(expected.norm()), rel=0.3)
 
 
-def started(world, model, algorithm, compressor):
-    options = Options(
-        topology="complete",
-        algorithm=algorithm,
-        compressor=compressor,
-        seed=0,
-        sync_init=True,
-        timeout=timedelta(seconds=30),
-        on_peer_failure="raise",
-    )
-    base = torch.optim.SGD(model.parameters(), lr=0.05)
-    return startup.start(model, TorchBase(base, None, False), world, options), base
-
-
 def estimates_of(world, device, model, algorithm, compressor):
     device, model = device if world.rank else HOST, copy.deepcopy(model)
     with device.entered():
@@ -122,7 +105,6 @@ def estimates_of(world, device, model, algorithm, compressor):
         return job.state.estimates.cpu()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("rule", [rule for rule in RULES if not rule.startswith("low-rank")])
 def test_a_cpu_and_a_device_hold_the_same_bits_of_each_estimate(device, rule):
     on_host, away = on_threads(estimates_of, 2, device, mlp(), *RULES[rule])
@@ -180,7 +162,6 @@ def costs_of(world, model, rule):
         return found
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "most"),
     [

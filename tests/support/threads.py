@@ -5,7 +5,13 @@ import threading
 import time
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from datetime import timedelta
 
+import torch
+
+from torch_adc.optimizer.base import TorchBase
+from torch_adc.runtime import startup
+from torch_adc.runtime.options import Options
 from torch_adc.transport import Rendezvous, Transport
 
 LIMIT = 60  # seconds
@@ -82,3 +88,18 @@ def on_threads(function, size, *arguments):
         ranks = [ThreadRendezvous(rank, *shared) for rank in range(size)]
         futures = [pool.submit(function, rank, *arguments) for rank in ranks]
         return [future.result(LIMIT) for future in futures]
+
+
+def started(world, model, algorithm, compressor, topology="complete", **sgd):
+    """A job over any rendezvous, and its base optimizer."""
+    options = Options(
+        topology=topology,
+        algorithm=algorithm,
+        compressor=compressor,
+        seed=0,
+        sync_init=True,
+        timeout=timedelta(seconds=30),
+        on_peer_failure="raise",
+    )
+    base = torch.optim.SGD(model.parameters(), lr=0.05, **sgd)
+    return startup.start(model, TorchBase(base, None, False), world, options), base

@@ -13,10 +13,8 @@ import torch
 
 from tests.support.jobs import RULES, build, flat, mlp, same, set_gradients, train
 from tests.support.processes import launch
-from tests.support.threads import on_threads
-from torch_adc.optimizer.base import TorchBase
-from torch_adc.runtime import averaging, startup, statistics, step
-from torch_adc.runtime.options import Options
+from tests.support.threads import on_threads, started
+from torch_adc.runtime import averaging, statistics, step
 from torch_adc.transport import ranks
 
 PATIENCE = timedelta(seconds=30)
@@ -169,18 +167,8 @@ def test_both_ends_learn_of_a_hang_up_and_other_links_stand(run):
 
 
 def training(world, model, rule):
-    model, (algorithm, compressor) = copy.deepcopy(model), RULES[rule]
-    base = torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9)
-    options = Options(
-        topology="ring",
-        algorithm=algorithm,
-        compressor=compressor,
-        seed=0,
-        sync_init=True,
-        timeout=PATIENCE,
-        on_peer_failure="raise",
-    )
-    job = startup.start(model, TorchBase(base, None, False), world, options)
+    model = copy.deepcopy(model)
+    job, base = started(world, model, *RULES[rule], topology="ring", momentum=0.9)
     for number in range(6):
         set_gradients(model, world.rank, number)
         step.before_update(job)
