@@ -31,6 +31,10 @@ def local(value: Any) -> Any:
         return value.to_local()
 
 
+def local_parts(table: dict[str, Any]) -> dict[str, Any]:
+    return {name: local(value) for name, value in table.items()}
+
+
 def spread_like(whole: Any, part: Any) -> Any:
     """Undo `local`, for a value with a part of the shape that `whole` has here."""
     if not (is_sharded(whole) and isinstance(part, Tensor) and part.shape == local(whole).shape):

@@ -70,7 +70,7 @@ def _local(state: dict[str, Any], parameter: Tensor, name: str) -> dict[str, Any
                 f"the base optimizer's {key} of {name} is sharded, and not as that parameter is, "
                 "so it could not be loaded: save each rank's state_dict(), or use AdamW or SGD"
             )
-    return {key: shards.local(value) for key, value in state.items()}
+    return shards.local_parts(state)
 
 
 def join(base: Optimizer, tables: list[Table], parts: list[dict[str, Any]]) -> dict[str, Any]:

@@ -40,10 +40,6 @@ def _mean(job: Job, purpose: str, tables: list[Table]) -> Table:
     return collectives.fold(job.peers, purpose, (len(tables), local), _merge)[1]
 
 
-def _local(table: Table) -> Table:
-    return {name: shards.local(tensor) for name, tensor in table.items()}
-
-
 def _learned(job: Job) -> list[Table]:
     """Each node's parameters, less those that were frozen all along.
 
@@ -63,7 +59,7 @@ def _learned(job: Job) -> list[Table]:
 
 @collective("consensus_error()", on_mean_model=True)
 def consensus_error(job: Job) -> float:
-    tables = list(map(_local, _learned(job)))
+    tables = list(map(shards.local_parts, _learned(job)))
     if known := job.scheme.mean(job):
         return known.error
     mean = _mean(job, "consensus_error()", tables)
@@ -84,7 +80,7 @@ def _mean_model(job: Job) -> tuple[list[Table], Table, list[str]]:
         for model in job.models
     ]
     tables = [
-        _local(learned | own | job.base.iterates(learned))
+        shards.local_parts(learned | own | job.base.iterates(learned))
         for learned, own in zip(_learned(job), buffers, strict=True)
     ]
     if known := job.scheme.mean(job):
@@ -109,15 +105,11 @@ def _mean_model(job: Job) -> tuple[list[Table], Table, list[str]]:
 def _on_all_nodes(job: Job, tables: list[Table]) -> dict[str, str]:
     """Nodes may have made buffers of their own, or of their own sizes. Those are left alone."""
     outlines = [layout.outline(table) for table in tables]
-
-    def common(first: dict[str, str], second: dict[str, str]) -> dict[str, str]:
-        return {name: form for name, form in first.items() if second.get(name) == form}
-
-    mine = functools.reduce(common, outlines)
+    mine = functools.reduce(layout.common, outlines)
     digests = collectives.gather(job.peers, _CALL, records.digest(sorted(mine.items())))
     if len(set(digests.values())) == 1:
         return mine
-    return collectives.fold(job.peers, _CALL, mine, common)
+    return collectives.fold(job.peers, _CALL, mine, layout.common)
 
 
 @interrupts.held

@@ -170,16 +170,14 @@ def _unlike(peers: Peers, table: Table) -> list[str]:
     mine = {name: records.digest(tensor) for name, tensor in sorted(table.items())}
     if len(set(collectives.gather(peers, "start-up", records.digest(mine)).values())) == 1:
         return []
-    alike = collectives.fold(
-        peers, "start-up", mine, lambda a, b: {k: v for k, v in a.items() if b.get(k) == v}
-    )
+    alike = collectives.fold(peers, "start-up", mine, layout.common)
     return [name for name in mine if name not in alike]
 
 
 def _copy_first_node(job: Job) -> None:
     """Give every node the parameters and buffers of node 0, sending them only if need be."""
     tables = (layout.parameters(model) | layout.buffers(model) for model in job.models)
-    states = [{name: shards.local(each) for name, each in table.items()} for table in tables]
+    states = list(map(shards.local_parts, tables))
     first, peers = states[0], job.peers
     with job.channel.counted_as_startup():
         if peers.live and (unlike := _unlike(peers, first)):

@@ -83,6 +83,11 @@ def difference(ours: Any, theirs: Any) -> tuple[str, Any, Any] | None:
     return None
 
 
+def common(first: dict[str, str], second: dict[str, str]) -> dict[str, str]:
+    """The entries that two descriptions share."""
+    return {name: form for name, form in first.items() if second.get(name) == form}
+
+
 def node_models(models: Any) -> list[nn.Module]:
     """One checked model for each node of this process."""
     found = list(models) if isinstance(models, NodeList | list | tuple) else [models]
