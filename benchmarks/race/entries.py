@@ -26,27 +26,27 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "Alone": Method(2000, {"lr": 0.002}, sample=300),
-    "DDP": Method(1100, {"lr": 0.003}, sample=4),
-    "PowerSGD": Method(1400, {"lr": 0.003}, ({"rank": 16}, {"rank": 4}), sample=20),
+    "Alone": Method(1800, {"lr": 0.0015}, sample=300),
+    "DDP": Method(1100, {"lr": 0.002}, sample=4),
+    "PowerSGD": Method(1400, {"lr": 0.002}, ({"rank": 16}, {"rank": 4}), sample=20),
     "DiLoCo": Method(
         1680,
-        {"lr": 0.003, "outer_lr": 0.8, "momentum": 0.45},
+        {"lr": 0.002, "outer_lr": 0.8, "momentum": 0.45},
         ({"exchanges": 8, "overlap": 0}, {"exchanges": 2, "overlap": 0}),
     ),
-    "hivemind": Method(1680, {"lr": 0.003}, ({"exchanges": 4}, {"exchanges": 2}), lock_step=False),
+    "hivemind": Method(1680, {"lr": 0.002}, ({"exchanges": 4}, {"exchanges": 2}), lock_step=False),
     "SparseLoCo": Method(
         1440,
-        {"lr": 0.004, "outer_lr": 0.65},
+        {"lr": 0.003, "outer_lr": 0.65},
         ({"local_steps": 12, "density": 0.06}, {"local_steps": 20, "density": 0.008}),
         sample=240,
     ),
-    "ADC": Method(1200, {"lr": 0.004}, sample=80),
-    "LatticeADC": Method(1400, {"lr": 0.004}, ({"coarseness": 1}, {"coarseness": 3}), sample=300),
+    "ADC": Method(1200, {"lr": 0.003}, sample=80),
+    "LatticeADC": Method(1400, {"lr": 0.003}, ({"coarseness": 1}, {"coarseness": 3}), sample=300),
     "LowRankADC": Method(
-        1150, {"lr": 0.003}, ({"ratio": 700, "delay": 3}, {"ratio": 3000, "delay": 4}), sample=300
+        1150, {"lr": 0.002}, ({"ratio": 700, "delay": 3}, {"ratio": 3000, "delay": 4}), sample=300
     ),
-    "Swarm": Method(1150, {"lr": 0.003}, ({"ratio": 700}, {"ratio": 3000}), lock_step=False),
+    "Swarm": Method(1150, {"lr": 0.002}, ({"ratio": 700}, {"ratio": 3000}), lock_step=False),
 }
 
 
