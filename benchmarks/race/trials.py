@@ -6,7 +6,7 @@ from functools import partial
 from ..ledger import Ledger, Line
 from ..search import Dials, descend, least
 from . import heat
-from .entries import METHODS, RATES, Entry
+from .entries import HOSTS, METHODS, RATES, Entry
 from .heat import Heat
 
 _MARGIN, _FULL = 1.05, 1500  # the target, over all-reduce's loss after so many steps
@@ -51,7 +51,11 @@ class Trials:
         return gap / _SLOPE if gap < 1 else 1 / _SLOPE  # which takes in NaN
 
     def tuned(self, entry: Entry) -> Dials:
-        """For the least expected time: first what is sent, and then how it learns."""
+        """For the least expected time: first what is sent, and then how it learns.
+
+        More hosts keep all but the learning rate. They send more in a step, and as they share the
+        cores they also have longer for it.
+        """
         method = METHODS[entry.method]
 
         def trial(dials: Dials) -> Heat:
@@ -62,8 +66,15 @@ class Trials:
             seconds = heat.seconds(self._line(of._replace(stop=method.sample)))
             return seconds * math.exp(self._lacking(of))
 
-        sending = descend(method.sending[RATES.index(entry.rate)], expected)
-        return sending | descend(method.learning, lambda it: self._lacking(trial(sending | it)))
+        if entry.hosts == HOSTS[0]:
+            fixed, free = (
+                descend(method.sending[RATES.index(entry.rate)], expected),
+                method.learning,
+            )
+        else:
+            fixed = self.tuned(entry._replace(hosts=HOSTS[0]))
+            free = {"lr": fixed.pop("lr")}
+        return fixed | descend(free, lambda it: self._lacking(trial(fixed | it)))
 
     def shortest(self, entry: Entry) -> Heat | None:
         """Of the tuned heats that reach the target on test text, if any does."""

@@ -40,6 +40,16 @@ def test_settings_come_from_validation_text_and_steps_from_test_text(heats):
     assert Trials().shortest(Entry(2, "1mbit", "LowRankADC")) == found
 
 
+def test_four_hosts_keep_the_settings_of_two_but_for_the_learning_rate(heats):
+    trials = Trials(measure=True)
+    two = trials.shortest(Entry(2, "1mbit", "SparseLoCo"))
+    heats.clear()
+    trials.shortest(Entry(4, "1mbit", "SparseLoCo"))
+    own = [each for each in heats if each.method == "SparseLoCo"]
+    assert all(each.hosts == 4 and each.settings == two.settings for each in own)
+    assert len({each.lr for each in own}) == 3
+
+
 def test_a_final_times_everybody_anew_and_marks_what_is_extrapolated(heats):
     final.hold(Trials(measure=True), 2, "1mbit")
     heats.clear()
