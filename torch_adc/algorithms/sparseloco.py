@@ -91,9 +91,12 @@ class SparseLoCo(Algorithm):
         if nodes.step >= self.error_from:
             torch.sub(goal, nodes.own(anchors) + nodes.own(q), out=error)
         # Each process holds the rows in another order, which must not show in the sums.
-        if (anchors != anchors[0]).any():  # after unlike starts, or loaded weights
+        if (anchors[1:] != anchors[0]).any():  # after unlike starts, or loaded weights
             total = functools.reduce(torch.add, anchors.sort(0).values.double())
             anchors[:] = divided(total, len(anchors))
-        mean = q.sum(0, dtype=torch.float64) / q.count_nonzero(0).clamp(min=1)
-        anchors += (self.outer_lr * mean).to(anchors.dtype)
+        total, senders = q[0].to(torch.float64, copy=True), q[0].sign().abs_()
+        for row in q[1:]:  # several times quicker than reductions down the columns
+            total += row
+            senders += row.sign().abs_()
+        anchors += total.div_(senders.clamp_(min=1)).mul_(self.outer_lr).to(anchors.dtype)
         nodes.x = nodes.own(anchors)

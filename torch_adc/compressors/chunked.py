@@ -25,24 +25,32 @@ class ChunkedTopK(Compressor):
         """How many consecutive values share their levels."""
         return _CHUNK * math.ceil(_SHARING / max(self.density * _CHUNK, 1))
 
+    def _count(self, length: int) -> int:
+        """How many values a chunk of that length keeps."""
+        return max(round(self.density * length), 1)
+
     def encode(self, z: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        whole = len(z) // _CHUNK * _CHUNK
-        chunks = z[:whole].view(-1, _CHUNK), z[None, whole:]
-        kept = torch.cat([self._largest(each).flatten() for each in chunks if each.numel()])
-        kept = nn.functional.pad(kept, (0, -len(z) % self._group())).view(-1, self._group())
+        places = self._largest(z)
+        sharing = self._group() // _CHUNK * self._count(_CHUNK)
+        kept = nn.functional.pad(z[places], (0, -len(places) % sharing)).view(-1, sharing)
         size = kept.abs()
         sent = size > 0
         high = size > _mean(size, sent)
         levels = torch.cat([_mean(size, sent & ~high), _mean(size, high)], 1)
-        symbols = kept.sign().to(torch.int8) * (1 + high.to(torch.int8))
-        return symbols.flatten()[: len(z)], levels.float().to(
-            z.dtype
-        ).flatten()  # so that sums are exact
+        codes = (kept.sign().to(torch.int8) * (1 + high.to(torch.int8))).flatten()[: len(places)]
+        exact = levels.float().to(z.dtype)  # so that sums of them are
+        return codes.new_zeros(len(z)).index_put_((places,), codes), exact.flatten()
 
-    def _largest(self, chunks: Tensor) -> Tensor:
-        count = max(round(self.density * chunks.shape[1]), 1)
-        places = chunks.abs().topk(count, sorted=False).indices
-        return torch.zeros_like(chunks).scatter_(1, places, chunks.gather(1, places))
+    def _largest(self, z: Tensor) -> Tensor:
+        """Their places, chunk after chunk."""
+        whole, size = len(z) // _CHUNK * _CHUNK, z.abs()
+        starts, places = torch.arange(0, len(z), _CHUNK, device=z.device)[:, None], []
+        if whole:
+            found = size[:whole].view(-1, _CHUNK).topk(self._count(_CHUNK), sorted=False).indices
+            places.append((found + starts[: len(found)]).flatten())
+        if rest := len(z) - whole:
+            places.append(size[whole:].topk(self._count(rest), sorted=False).indices + whole)
+        return torch.cat(places)
 
     def decode(self, symbols: Tensor, floats: Tensor) -> Tensor:
         (places,) = symbols.nonzero(as_tuple=True)
