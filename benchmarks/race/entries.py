@@ -32,13 +32,13 @@ METHODS = {
     "DiLoCo": Method(
         1680,
         {"lr": 0.002, "outer_lr": 0.8, "momentum": 0.45},
-        ({"exchanges": 8, "overlap": 0}, {"exchanges": 2, "overlap": 0}),
+        ({"exchanges": 12, "overlap": 0.25}, {"exchanges": 2, "overlap": 0.5}),
     ),
     "hivemind": Method(1680, {"lr": 0.002}, ({"exchanges": 4}, {"exchanges": 2}), lock_step=False),
     "SparseLoCo": Method(
         1440,
         {"lr": 0.003, "outer_lr": 0.65},
-        ({"local_steps": 12, "density": 0.06}, {"local_steps": 20, "density": 0.008}),
+        ({"local_steps": 8, "density": 0.06}, {"local_steps": 12, "density": 0.03}),
         sample=240,
     ),
     "ADC": Method(1200, {"lr": 0.003}, sample=80),
