@@ -3,12 +3,9 @@
 import importlib
 import itertools
 import json
-import os
 import sys
-import tempfile
 import time
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -16,7 +13,7 @@ import torch.distributed as dist
 
 from torch_adc import algorithms
 
-from .. import hosts, methods
+from .. import errands, hosts, methods
 from ..jobs import Job
 from ..jobs.gpt import gpt
 from ..language.training import JOBS
@@ -47,14 +44,8 @@ def run(heat: Heat) -> Line:
     "pace" is the seconds a step in the second half. "counted bytes" is 0 for a package that keeps
     no count, and the kernel's include all headers.
     """
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        hosts.hosts(heat.hosts, heat.rate, _ROUND_TRIP * (heat.rate != "unlimited")) as names,
-    ):
-        outcome = Path(folder, "outcome")
-        command = [sys.executable, "-m", __spec__.name, json.dumps(heat), str(outcome)]
-        hosts.run(names, command, seconds=3600)
-        return json.loads(outcome.read_text())
+    with hosts.hosts(heat.hosts, heat.rate, _ROUND_TRIP * (heat.rate != "unlimited")) as names:
+        return errands.send(names, __spec__.name, json.dumps(heat), seconds=3600)
 
 
 def seconds(line: Line) -> float:
@@ -106,8 +97,4 @@ def _host(heat: Heat) -> Line:
 
 
 if __name__ == "__main__":
-    line = _host(Heat(*json.loads(sys.argv[1])))
-    if dist.get_rank() == 0:
-        Path(sys.argv[2]).write_text(json.dumps(line))
-    dist.barrier()
-    os._exit(0)  # the peers leave threads behind that can hang a normal exit
+    errands.answer(_host(Heat(*json.loads(sys.argv[1]))))
