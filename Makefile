@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-quick test-gpu test-wheel docs paper accuracy language wall-clock overhead devices swarm
+.PHONY: demo test test-quick test-gpu test-wheel docs paper accuracy language step-times overhead devices swarm
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/mnist.py
@@ -28,7 +28,7 @@ docs: .venv/dev.installed
 paper: .venv/examples.installed
 	$(BIN)/python -m benchmarks.paper
 
-accuracy language wall-clock overhead devices swarm: .venv/benchmarks.installed
+accuracy language step-times overhead devices swarm: .venv/benchmarks.installed
 	$(BIN)/python -m benchmarks.$(subst -,_,$@)
 
 .venv/%.installed: pyproject.toml

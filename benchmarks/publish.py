@@ -6,7 +6,7 @@ A table replaces the one that follows `<!-- table: NAME -->` on a page.
 import re
 from pathlib import Path
 
-from . import devices, faults, topologies
+from . import devices, faults, report, step_times, topologies
 from .accuracy import figures as accuracy
 from .language import figures as language
 from .overhead import figures as overhead
@@ -14,7 +14,10 @@ from .swarm import crowd
 from .swarm import results as swarm
 
 ROOT = Path(__file__).parents[1]
-_TABULATED = [language, swarm, crowd, accuracy, overhead, devices, faults, topologies]
+_TABULATED = [
+    *(language, swarm, crowd, accuracy, step_times, overhead),
+    *(devices, faults, topologies),
+]
 _PLOTTED = [language, accuracy]
 _MARKED = re.compile(r"^(<!-- table: (.+) -->\n)(?:\|.*\n)*", re.MULTILINE)
 
@@ -35,7 +38,7 @@ def main() -> None:
     for path, text in pages().items():
         path.write_text(text, "utf-8")
     for module in _PLOTTED:
-        module.plot(ROOT / "docs/images")
+        module.plot(report.IMAGES)
 
 
 if __name__ == "__main__":

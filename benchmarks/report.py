@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+IMAGES = Path(__file__).parents[1] / "docs/images"
 OURS = {"color": "black", "marker": "*", "ms": 13}
 
 
