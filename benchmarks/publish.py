@@ -10,15 +10,16 @@ from . import devices, faults, report, step_times, topologies
 from .accuracy import figures as accuracy
 from .language import figures as language
 from .overhead import figures as overhead
+from .race import figures as race
 from .swarm import crowd
 from .swarm import results as swarm
 
 ROOT = Path(__file__).parents[1]
 _TABULATED = [
-    *(language, swarm, crowd, accuracy, step_times, overhead),
+    *(race, language, swarm, crowd, accuracy, step_times, overhead),
     *(devices, faults, topologies),
 ]
-_PLOTTED = [language, accuracy]
+_PLOTTED = [race, language, accuracy]
 _MARKED = re.compile(r"^(<!-- table: (.+) -->\n)(?:\|.*\n)*", re.MULTILINE)
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..search import Dials
 
-HOSTS, RATES = (2, 4), ("20mbit", "1mbit")
+HOSTS, RATES = (2, 4), {"20mbit": "20 Mbit/s", "1mbit": "1 Mbit/s"}
 
 
 class Method(NamedTuple):
@@ -26,7 +26,6 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "Alone": Method(1800, {"lr": 0.0015}, sample=300),
     "DDP": Method(1100, {"lr": 0.002}, sample=4),
     "PowerSGD": Method(1400, {"lr": 0.002}, ({"rank": 16}, {"rank": 4}), sample=20),
     "DiLoCo": Method(
@@ -47,6 +46,8 @@ METHODS = {
         1150, {"lr": 0.002}, ({"ratio": 700, "delay": 3}, {"ratio": 3000, "delay": 4}), sample=300
     ),
     "Swarm": Method(1150, {"lr": 0.002}, ({"ratio": 700}, {"ratio": 3000}), lock_step=False),
+    # Last, so that its steps beside the floor's show how far the machine's speed has drifted
+    "Alone": Method(1800, {"lr": 0.0015}, sample=300),
 }
 
 

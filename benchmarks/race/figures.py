@@ -1,25 +1,57 @@
-"""The results of one final, as a table."""
+"""The results of the finals, as tables and a plot."""
 
 import math
+from pathlib import Path
+from typing import Any
 
 from .. import report
 from ..ledger import Line
-from .final import FLOOR
+from . import final
+from .entries import HOSTS, RATES
 from .heat import seconds
 
-_HEADER = ["Seconds", "× floor", "Steps", "ms a step", "Start-up, s", "kB a step", "Tuned to"]
+_HEADER = ["Seconds", "× floor", "Loss", "Steps", "ms a step", "kB a step", "Tuned to"]
+_NAMES = {"Swarm": "LowRankADC, swarm", "DiLoCo": "DiLoCo, torchft", "Alone": "Each host alone"}
+
+
+def _finals() -> dict[tuple[int, str], list[Line]]:
+    """Those that have been held."""
+    courses = ((hosts, rate) for hosts in HOSTS for rate in RATES)
+    return {it: lines for it in courses if (lines := final.LEDGER.lines(hosts=it[0], rate=it[1]))}
+
+
+def _title(lines: list[Line]) -> str:
+    hosts, rate, target = (lines[0][key] for key in ("hosts", "rate", "target"))
+    return f"{hosts} hosts at {RATES[rate]}, to a loss of {target:.3f}"
+
+
+def _name(line: Line) -> str:
+    return _NAMES.get(line["method"], line["method"])
+
+
+def _ranked(lines: list[Line]) -> list[Line]:
+    return sorted(lines, key=lambda line: seconds(line) if line["steps"] else math.inf)
+
+
+def _floor(lines: list[Line]) -> float:
+    (floor,) = (seconds(line) for line in lines if line["method"] == final.FLOOR)
+    return floor
+
+
+def _time(line: Line) -> str:
+    return f"{seconds(line):,.0f}{' (extrapolated)' if line['stop'] else ''}"
 
 
 def _cells(line: Line, floor: float) -> list[str]:
     if line["steps"] is None:
         return ["Does not reach it", *[""] * (len(_HEADER) - 1)]
-    dials = {"lr": line["lr"]} | line["settings"]
+    dials, ratio = {"lr": line["lr"]} | line["settings"], seconds(line) / floor
     return [
-        f"{seconds(line):,.0f}{' (extrapolated)' if line['stop'] else ''}",
-        f"{seconds(line) / floor:,.2f}",
+        _time(line),
+        f"{ratio:.2f}" if ratio < 10 else f"{ratio:,.0f}",
+        f"{line['loss']:.3f}" if line["loss"] else "",
         f"{line['steps']:,}",
         f"{1000 * (seconds(line) - line['start-up']) / line['steps']:,.0f}",
-        f"{line['start-up']:.1f}",
         f"{line['kernel bytes'] / 1000:,.1f}",
         ", ".join(f"{name.replace('_', ' ')} {value:g}" for name, value in dials.items()),
     ]
@@ -27,7 +59,37 @@ def _cells(line: Line, floor: float) -> list[str]:
 
 def table(lines: list[Line]) -> str:
     """The quickest first."""
-    (floor,) = (seconds(line) for line in lines if line["method"] == FLOOR)
-    ranked = sorted(lines, key=lambda line: seconds(line) if line["steps"] else math.inf)
-    title = "{hosts} hosts at {rate}, to a loss of {target:.3f}".format_map(lines[0])
-    return report.table([title, *_HEADER], ([it["method"], *_cells(it, floor)] for it in ranked))
+    rows = ([_name(line), *_cells(line, _floor(lines))] for line in _ranked(lines))
+    return report.table([_title(lines), *_HEADER], rows)
+
+
+def tables() -> dict[str, str]:
+    return {f"race, {hosts} at {rate}": table(lines) for (hosts, rate), lines in _finals().items()}
+
+
+def _draw(axes: Any, lines: list[Line]) -> None:
+    done = [it for it in _ranked(lines) if it["steps"] and it["method"] != final.FLOOR]
+    bars = axes.barh(
+        list(map(_name, done)),
+        list(map(seconds, done)),
+        color=["black" if _name(it).startswith("LowRankADC") else "0.65" for it in done],
+        hatch=["//" if it["stop"] else "" for it in done],
+        edgecolor="white",
+    )
+    axes.bar_label(bars, list(map(_time, done)), padding=3, fontsize=8)
+    axes.axvline(_floor(lines), color="tab:red", linestyle=":", label="All-reduce on free links")
+    axes.set(xscale="log", xlabel="seconds, with a round trip of 100 ms")
+    axes.set_xlim(_floor(lines) / 2, seconds(done[-1]) ** 1.7 / _floor(lines) ** 0.7)
+    axes.set_title(_title(lines), fontsize=11)
+    axes.invert_yaxis()
+    axes.yaxis.grid(False)
+    axes.legend(fontsize=8, loc="upper right")
+
+
+def plot(folder: Path) -> None:
+    """Of the hosts that have a core each."""
+    if finals := [lines for (hosts, _), lines in _finals().items() if hosts == HOSTS[0]]:
+        figure, panels = report.panels(1, len(finals))
+        for axes, lines in zip(panels, finals, strict=True):
+            _draw(axes, lines)
+        report.save(figure, folder / "race.png")

@@ -20,20 +20,22 @@ def _timed(of: Heat) -> Line:
     return line
 
 
-def _whole_unless_long(of: Heat) -> Line:
+def _whole_unless_long(trials: Trials, of: Heat) -> Line:
     line = _timed(of._replace(stop=METHODS[of.method].sample))
-    return _timed(of) if line["stop"] and heat.seconds(line) <= _WHOLE else line
+    if line["stop"] and heat.seconds(line) <= _WHOLE:
+        return _timed(of)
+    return line | {"loss": trials.loss(of)} if line["stop"] else line
 
 
-def _lines(heats: dict[str, Heat | None]) -> Iterator[Line]:
+def _lines(trials: Trials, heats: dict[str, Heat | None]) -> Iterator[Line]:
     """The floor is all-reduce's steps, at the speed of no communication."""
     assert heats["DDP"], "all-reduce reaches a target that is above its own loss"
-    yield _timed(heats["DDP"]._replace(method="Alone")) | {"method": FLOOR}
+    yield _timed(heats["DDP"]._replace(method="Alone")) | {"method": FLOOR, "loss": None}
     for method, of in heats.items():
-        yield _whole_unless_long(of) if of else {"method": method, "steps": None}
+        yield _whole_unless_long(trials, of) if of else {"method": method, "steps": None}
 
 
 def hold(trials: Trials, hosts: int, rate: str) -> None:
     heats = {method: trials.shortest(Entry(hosts, rate, method)) for method in METHODS}
-    target = trials.target(hosts, "test")
-    LEDGER.replace([line | {"target": target} for line in _lines(heats)], hosts=hosts, rate=rate)
+    target = {"target": trials.target(hosts, "test")}
+    LEDGER.replace([line | target for line in _lines(trials, heats)], hosts=hosts, rate=rate)

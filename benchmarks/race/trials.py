@@ -32,7 +32,8 @@ class Trials:
     def _line(self, of: Heat) -> Line:
         return self._ledger.line(of._asdict(), partial(heat.run, of))
 
-    def _loss(self, of: Heat) -> float:
+    def loss(self, of: Heat) -> float:
+        """In lock-step it is the same on any link, so it is found on the quickest."""
         if not METHODS[of.method].lock_step:
             return self._line(of)["loss"]
         on_any_link = {name: value for name, value in of._asdict().items() if name != "rate"}
@@ -41,13 +42,13 @@ class Trials:
 
     def target(self, hosts: int, split: str) -> float:
         def loss(dials: Dials, split: str = "validation") -> float:
-            return self._loss(_heat(Entry(hosts, "unlimited", "DDP"), dials, _FULL, split))
+            return self.loss(_heat(Entry(hosts, "unlimited", "DDP"), dials, _FULL, split))
 
         return _MARGIN * loss(descend(METHODS["DDP"].learning, loss), split)
 
     def _lacking(self, of: Heat) -> float:
         """The logarithm of how many times longer its schedule would have to be."""
-        gap = self._loss(of) - self.target(of.hosts, of.split)
+        gap = self.loss(of) - self.target(of.hosts, of.split)
         return gap / _SLOPE if gap < 1 else 1 / _SLOPE  # which takes in NaN
 
     def tuned(self, entry: Entry) -> Dials:
@@ -68,7 +69,7 @@ class Trials:
 
         if entry.hosts == HOSTS[0]:
             fixed, free = (
-                descend(method.sending[RATES.index(entry.rate)], expected),
+                descend(method.sending[list(RATES).index(entry.rate)], expected),
                 method.learning,
             )
         else:

@@ -50,13 +50,17 @@ def test_four_hosts_keep_the_settings_of_two_but_for_the_learning_rate(heats):
     assert len({each.lr for each in own}) == 3
 
 
-def test_a_final_times_everybody_anew_and_marks_what_is_extrapolated(heats):
+def test_a_final_times_everybody_anew_and_marks_what_is_extrapolated(heats, tmp_path):
     final.hold(Trials(measure=True), 2, "1mbit")
     heats.clear()
     final.hold(Trials(), 2, "1mbit")
     assert {each.method for each in heats} == set(METHODS)
-    rows = [row.split(" | ") for row in figures.table(final.LEDGER.lines()).splitlines()[2:]]
-    names = [row[0].removeprefix("| ") for row in rows]
-    assert names[:2] + names[-2:] == ["Floor", "LowRankADC", "DDP", "Alone"]
-    assert rows[0][3] == rows[-2][3] and rows[-1][1] == "Does not reach it"
+    texts = figures.tables()["race, 2 at 1mbit"].splitlines()[2:]
+    rows = [[cell.strip() for cell in text.split("|")[1:]] for text in texts]
+    names = [row[0] for row in rows]
+    assert names[:2] + names[-2:] == ["Floor", "LowRankADC", "DDP", "Each host alone"]
+    assert rows[0][4] == rows[-2][4] and rows[-1][1] == "Does not reach it"
     assert ["extrapolated" in row[1] for row in rows[:-1]] == [name == "DDP" for name in names[:-1]]
+    assert all(float(row[3]) <= Trials().target(2, "test") + 0.0005 for row in rows[1:-1])
+    figures.plot(tmp_path)
+    assert (tmp_path / "race.png").stat().st_size > 10_000
