@@ -10,6 +10,7 @@ from . import devices, faults, report, step_times, topologies
 from .accuracy import figures as accuracy
 from .language import figures as language
 from .overhead import figures as overhead
+from .paper import tables as paper
 from .race import figures as race
 from .swarm import crowd
 from .swarm import results as swarm
@@ -17,7 +18,7 @@ from .swarm import results as swarm
 ROOT = Path(__file__).parents[1]
 _TABULATED = [
     *(race, language, swarm, crowd, accuracy, step_times, overhead),
-    *(devices, faults, topologies),
+    *(devices, faults, topologies, paper),
 ]
 _PLOTTED = [race, language, accuracy]
 _MARKED = re.compile(r"^(<!-- table: (.+) -->\n)(?:\|.*\n)*", re.MULTILINE)

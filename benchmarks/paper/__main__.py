@@ -1,16 +1,15 @@
 """Draw the ADC-DGD paper's experiments and measure its claims: `python -m benchmarks.paper`."""
 
-import argparse
-from pathlib import Path
-
 import torch
 
 from .. import report
 from . import claims, figures
+from .tables import LEDGER, Row, tables
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--out", type=Path, default=Path("results"))
-folder = parser.parse_args().out
+
+def _keep(name: str, rows: list[Row]) -> None:
+    LEDGER.replace([{"row": row} for row in rows], table=name.replace("_", " "))
+
 
 torch.set_num_threads(1)
 for draw in (
@@ -19,7 +18,9 @@ for draw in (
     figures.amplification,
     figures.network_size,
 ):
-    report.save(draw(), folder / f"paper_{draw.__name__}.png")
-claims.constant_steps()
-claims.diminishing_steps()
-claims.exponents()
+    figure, rows = draw()
+    report.save(figure, report.IMAGES / f"paper_{draw.__name__}.png")
+    _keep(draw.__name__, rows)
+for measure in claims.constant_steps, claims.diminishing_steps, claims.exponents:
+    _keep(measure.__name__, measure())
+report.show(*tables().values())

@@ -1,4 +1,4 @@
-"""The paper's figures. Each function draws one, and prints the numbers that the docs quote."""
+"""The paper's figures. Each function draws one, and gives the rows of its table."""
 
 from typing import Any
 
@@ -8,16 +8,18 @@ from torch_adc.algorithms import ADC, DGD, ECD, QDGD, NaiveCompressedDGD
 
 from .. import report
 from .problems import FOUR_NODES, TWO_NODES, Recorder, ring, solve
+from .tables import Row
 
 RATE = 0.01  # the paper gives none; 0.05 diverges for every method
 STEPS = 1000
 K = torch.arange(1, STEPS + 1)
 
 
-def counter_example() -> Any:
+def counter_example() -> tuple[Any, list[Row]]:
     figure, panels = report.panels(1, 2)
     rows = []
     for axes, eta, title in zip(panels, (0, 0.5), ("α = 0.001", "α = 0.001 / √k"), strict=True):
+        rows.append([title])
         for name, rule in (
             ("Direct compression", NaiveCompressedDGD()),
             ("ADC", ADC()),
@@ -25,16 +27,15 @@ def counter_example() -> Any:
         ):
             trace = solve(TWO_NODES, STEPS, 0.001, eta, rule)
             axes.semilogy(K, trace.gradient().mean(1), label=name)
-            rows.append([title, name, f"{trace.gradient()[-1].mean():.3g}"])
+            rows[-1].append(float(trace.gradient()[-1].mean()))
         axes.set(
             title=f"Two nodes, {title}", xlabel="step", ylabel="|gradient|, mean of 100 trials"
         )
         axes.legend()
-    report.show(report.table(["Two nodes", "Method", "Gradient at step 1,000"], rows))
-    return figure
+    return figure, rows
 
 
-def comparison() -> Any:
+def comparison() -> tuple[Any, list[Row]]:
     methods = {
         "DGD": (DGD(), RATE, 0),
         "DGD³": (DGD(3), RATE, 0),
@@ -42,7 +43,7 @@ def comparison() -> Any:
         "ADC": (ADC(), RATE, 0),
         "ADC, α / √k": (ADC(), RATE, 0.5),
         "DGD, α / √k": (DGD(), RATE, 0.5),
-        "QDGD": (QDGD(0.03), 0.03 * 2 * RATE, 0),
+        "QDGD, ε = 0.03, α = 0.02": (QDGD(0.03), 0.03 * 2 * RATE, 0),
         "ECD": (ECD(), RATE, 0),
     }
     figure, (by_step, nominal, scalar, vector) = report.panels(2, 2)
@@ -58,21 +59,17 @@ def comparison() -> Any:
         for axes, x in {by_step: K, **costs}.items():
             axes.loglog(x, gradient, "--" if eta else "-", label=name, linewidth=1.2)
         above = (gradient > 0.05).nonzero().max()
-        spent = [f"{x[above + 1]:,.0f}" if above < STEPS - 1 else "" for x in costs.values()]
-        rows.append([name, *(f"{gradient[k - 1]:.4f}" for k in (100, 250, 1000)), *spent])
+        spent = [float(x[above + 1]) if above < STEPS - 1 else None for x in costs.values()]
+        rows.append([name, *(float(gradient[k - 1]) for k in (100, 250, 1000)), *spent])
     by_step.set(title="By iteration", xlabel="step", ylabel="|gradient|, mean of 100 trials")
     nominal.set(title="The paper's count: 2 against 8 bytes a value", xlabel="bytes")
     scalar.set(title="Real bytes, one value a message", xlabel="bytes", ylabel="|gradient|")
     vector.set(title="Real bytes, 100 values a message", xlabel="bytes a value")
     by_step.legend(fontsize=8, ncols=2, loc="lower left")
-    costs_header = [f"Bytes to 0.05: {how}" for how in ("paper's", "real", "real, of 100")]
-    report.show(
-        report.table(["Four nodes", "Gradient, step 100", "250", "1,000", *costs_header], rows)
-    )
-    return figure
+    return figure, rows
 
 
-def amplification() -> Any:
+def amplification() -> tuple[Any, list[Row]]:
     figure, (objective, transmitted) = report.panels(1, 2)
     exact = solve(FOUR_NODES, STEPS, RATE, algorithm=DGD())
     best = (FOUR_NODES.a * (0.06 - FOUR_NODES.b) ** 2).sum()
@@ -84,10 +81,10 @@ def amplification() -> Any:
     objective.set(title="Convergence, mean of 100 trials", xlabel="step", ylabel="f(x̄) − f*")
     transmitted.set(title="Largest transmitted value, mean of 100 trials", xlabel="step")
     objective.legend()
-    return figure
+    return figure, []
 
 
-def network_size() -> Any:
+def network_size() -> tuple[Any, list[Row]]:
     figure, (axes,) = report.panels(1, 1)
     rows = []
     for nodes in 3, 5, 10, 20:
@@ -96,10 +93,9 @@ def network_size() -> Any:
         )
         (line,) = axes.loglog(K, adc, label=f"{nodes} nodes")
         axes.loglog(K, dgd, ":", color=line.get_color())
-        rows.append([nodes, f"{adc[99]:.4f}", f"{adc[-1]:.4f}", f"{dgd[-1]:.4f}"])
+        rows.append([nodes, *map(float, (adc[99], adc[-1], dgd[-1]))])
     axes.set(
         title="Rings: ADC, with DGD dotted", xlabel="step", ylabel="|gradient|, mean of 100 trials"
     )
     axes.legend()
-    report.show(report.table(["Ring", "ADC, step 100", "ADC, step 1,000", "DGD, step 1,000"], rows))
-    return figure
+    return figure, rows

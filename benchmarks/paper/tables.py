@@ -1,0 +1,38 @@
+"""The tables of docs/paper.md, from the rows of numbers in their ledger."""
+
+from .. import report
+from ..ledger import Ledger
+
+Row = list[str | float | None]
+
+LEDGER = Ledger("paper")
+
+_EARLY = {"Gradient, step 100": ".4f"}
+_COLUMNS = {  # each heading, and the format of its cells
+    "counter example": {"Gradient at step 1,000": ""}
+    | dict.fromkeys(["Direct compression", "ADC", "DGD"], ".3g"),
+    "comparison": {"Four nodes": ""}
+    | dict.fromkeys([*_EARLY, "250", "1,000"], ".4f")
+    | dict.fromkeys(["Bytes to 0.05: the paper's count", "Real", "Real, in vectors"], ",.0f"),
+    "constant steps": {"α": "", "Consensus error": ".4f", "Bound αD / (1 − β)": ".4f"}
+    | dict.fromkeys(["Gradient², ADC", "DGD", "DGD³", "DGD⁵"], ".2e"),
+    "diminishing steps": {"η": "", "γ": "", "Consensus error ~ k^": ".2f", "Theorem 1": "g"}
+    | {"Gradient² ~ k^": ".2f", "Theorem 3: below": "g"},
+    "exponents": {"γ": "", **_EARLY, "1,000": ".4f", "Distance to DGD ~ k^": ".2f"}
+    | {"Most sent": ".1f", "Sent ~ k^": "z.2f"},
+    "network size": {"Ring": ""}
+    | dict.fromkeys(["ADC, step 100", "ADC, step 1,000", "DGD, step 1,000"], ".4f"),
+}
+
+
+def _cell(value: str | float | None, spec: str) -> str:
+    text = "" if value is None else format(value, spec)
+    return f"−{text[1:]}" if text.startswith("-") else text
+
+
+def tables() -> dict[str, str]:
+    def rows(name: str) -> list[list[str]]:
+        specs = _COLUMNS[name].values()
+        return [list(map(_cell, line["row"], specs)) for line in LEDGER.lines(table=name)]
+
+    return {f"paper, {name}": report.table(list(its), rows(name)) for name, its in _COLUMNS.items()}
