@@ -185,7 +185,14 @@ def test_bad_settings_are_shown(make, text):
 
 @pytest.mark.parametrize(
     ("ratio", "topology", "nodes", "interval"),
-    [(200, "ring", 4, 4), (200, "ring", 5, 6), (200, "torus", 16, 4), (20, "ring", 4, 2)],
+    [
+        (200, "ring", 2, 4),
+        (200, "ring", 4, 4),
+        (200, "ring", 5, 6),
+        (200, "torus", 16, 4),
+        (20, "ring", 2, 1),
+        (20, "ring", 4, 2),
+    ],
 )
 def test_a_link_gets_its_turns_in_time_on_any_graph(ratio, topology, nodes, interval):
     replicas, optimizer = build(

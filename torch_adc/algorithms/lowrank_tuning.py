@@ -46,7 +46,7 @@ class Tuning:
         self.early = _EARLY * min(delay / _VERY_LATE, 1) ** 0.5
 
     def shortest_period(self, matchings: int) -> int:
-        return 2 if self.trails and matchings < _INTERVAL else 1
+        return math.ceil(_INTERVAL / matchings) if self.trails else 1
 
     def coasts(self, tensors: int, last: int, step: int) -> Array:
         """Which tensors' time has come between two steps. They take turns, to spread the work."""
