@@ -31,7 +31,7 @@ METHODS = {
     "DiLoCo": Method(
         1680,
         {"lr": 0.002, "outer_lr": 0.8, "momentum": 0.45},
-        ({"exchanges": 12, "overlap": 0.25}, {"exchanges": 2, "overlap": 0.5}),
+        ({"exchanges": 12, "overlap": 0.25}, {"exchanges": 2, "overlap": 0.25}),
     ),
     "hivemind": Method(1680, {"lr": 0.002}, ({"exchanges": 4}, {"exchanges": 2}), lock_step=False),
     "SparseLoCo": Method(
@@ -43,9 +43,9 @@ METHODS = {
     "ADC": Method(1200, {"lr": 0.003}, sample=80),
     "LatticeADC": Method(1400, {"lr": 0.003}, ({"coarseness": 1}, {"coarseness": 3}), sample=300),
     "LowRankADC": Method(
-        1150, {"lr": 0.002}, ({"ratio": 700, "delay": 3}, {"ratio": 3000, "delay": 4}), sample=300
+        1150, {"lr": 0.002}, ({"ratio": 1500, "delay": 3}, {"ratio": 4500, "delay": 4}), sample=300
     ),
-    "Swarm": Method(1150, {"lr": 0.002}, ({"ratio": 700}, {"ratio": 3000}), lock_step=False),
+    "Swarm": Method(1150, {"lr": 0.002}, ({"ratio": 1500}, {"ratio": 4500}), lock_step=False),
     # Last, so that its steps beside the floor's show how far the machine's speed has drifted
     "Alone": Method(1800, {"lr": 0.0015}, sample=300),
 }
