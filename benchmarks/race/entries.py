@@ -46,7 +46,6 @@ METHODS = {
         1150, {"lr": 0.002}, ({"ratio": 1500, "delay": 3}, {"ratio": 4500, "delay": 4}), sample=300
     ),
     "Swarm": Method(1150, {"lr": 0.002}, ({"ratio": 1500}, {"ratio": 4500}), lock_step=False),
-    # Last, so that its steps beside the floor's show how far the machine's speed has drifted
     "Alone": Method(1800, {"lr": 0.0015}, sample=300),
 }
 

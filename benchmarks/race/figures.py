@@ -10,7 +10,7 @@ from . import final
 from .entries import HOSTS, RATES
 from .heat import seconds
 
-_HEADER = ["Seconds", "× floor", "Loss", "Steps", "ms a step", "kB a step", "Tuned to"]
+_HEADER = ["Seconds", "Range", "× floor", "Loss", "Steps", "ms a step", "kB a step", "Tuned to"]
 _NAMES = {"Swarm": "LowRankADC, swarm", "DiLoCo": "DiLoCo, torchft", "Alone": "Each host alone"}
 
 
@@ -29,12 +29,21 @@ def _name(line: Line) -> str:
     return _NAMES.get(line["method"], line["method"])
 
 
+def _seconds(line: Line) -> float:
+    return seconds(line) if line["steps"] else math.inf
+
+
 def _ranked(lines: list[Line]) -> list[Line]:
-    return sorted(lines, key=lambda line: seconds(line) if line["steps"] else math.inf)
+    """Each method's median run, the quickest first, with the "times" of all its runs."""
+    runs: dict[str, list[Line]] = {}
+    for line in sorted(lines, key=_seconds):
+        runs.setdefault(line["method"], []).append(line)
+    medians = (its[len(its) // 2] | {"times": list(map(_seconds, its))} for its in runs.values())
+    return sorted(medians, key=_seconds)
 
 
 def _floor(lines: list[Line]) -> float:
-    (floor,) = (seconds(line) for line in lines if line["method"] == final.FLOOR)
+    (floor,) = (seconds(line) for line in _ranked(lines) if line["method"] == final.FLOOR)
     return floor
 
 
@@ -48,6 +57,7 @@ def _cells(line: Line, floor: float) -> list[str]:
     dials, ratio = {"lr": line["lr"]} | line["settings"], seconds(line) / floor
     return [
         _time(line),
+        f"{min(line['times']):,.0f}–{max(line['times']):,.0f}" if line["times"][1:] else "",
         f"{ratio:.2f}" if ratio < 10 else f"{ratio:,.0f}",
         f"{line['loss']:.3f}" if line["loss"] else "",
         f"{line['steps']:,}",
@@ -58,7 +68,6 @@ def _cells(line: Line, floor: float) -> list[str]:
 
 
 def table(lines: list[Line]) -> str:
-    """The quickest first."""
     rows = ([_name(line), *_cells(line, _floor(lines))] for line in _ranked(lines))
     return report.table([_title(lines), *_HEADER], rows)
 

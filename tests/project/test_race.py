@@ -50,17 +50,36 @@ def test_four_hosts_keep_the_settings_of_two_but_for_the_learning_rate(heats):
     assert len({each.lr for each in own}) == 3
 
 
+def published_rows():
+    texts = figures.tables()["race, 2 at 1mbit"].splitlines()[2:]
+    return [[cell.strip() for cell in text.split("|")[1:]] for text in texts]
+
+
+def test_a_close_run_is_repeated_and_counts_at_its_median(heats, monkeypatch):
+    final.hold(Trials(measure=True), 2, "1mbit")
+    steady, luck = heat.run, iter([30, 10, 40])
+
+    def run(of):
+        whole = of.method == "LowRankADC" and not of.stop
+        return steady(of) | ({"seconds": next(luck)} if whole else {})
+
+    monkeypatch.setattr(heat, "run", run)
+    final.hold(Trials(), 2, "1mbit")
+    rows = {row[0]: row[1:3] for row in published_rows()}
+    assert rows["LowRankADC"] == ["31", "11–41"]
+    assert [name for name, (_, spread) in rows.items() if spread] == ["Floor", "LowRankADC"]
+
+
 def test_a_final_times_everybody_anew_and_marks_what_is_extrapolated(heats, tmp_path):
     final.hold(Trials(measure=True), 2, "1mbit")
     heats.clear()
     final.hold(Trials(), 2, "1mbit")
     assert {each.method for each in heats} == set(METHODS)
-    texts = figures.tables()["race, 2 at 1mbit"].splitlines()[2:]
-    rows = [[cell.strip() for cell in text.split("|")[1:]] for text in texts]
+    rows = published_rows()
     names = [row[0] for row in rows]
     assert names[:2] + names[-2:] == ["Floor", "LowRankADC", "DDP", "Each host alone"]
-    assert rows[0][4] == rows[-2][4] and rows[-1][1] == "Does not reach it"
+    assert rows[0][5] == rows[-2][5] and rows[-1][1] == "Does not reach it"
     assert ["extrapolated" in row[1] for row in rows[:-1]] == [name == "DDP" for name in names[:-1]]
-    assert all(float(row[3]) <= Trials().target(2, "test") + 0.0005 for row in rows[1:-1])
+    assert all(float(row[4]) <= Trials().target(2, "test") + 0.0005 for row in rows[1:-1])
     figures.plot(tmp_path)
     assert (tmp_path / "race.png").stat().st_size > 10_000
