@@ -33,7 +33,7 @@ METHODS = {
         {"lr": 0.002, "outer_lr": 0.8, "momentum": 0.45},
         ({"exchanges": 12, "overlap": 0.25}, {"exchanges": 2, "overlap": 0.25}),
     ),
-    "hivemind": Method(1680, {"lr": 0.002}, ({"exchanges": 4}, {"exchanges": 2}), lock_step=False),
+    "hivemind": Method(1680, {"lr": 0.0015}, ({"exchanges": 4}, {"exchanges": 2}), lock_step=False),
     "SparseLoCo": Method(
         1440,
         {"lr": 0.003, "outer_lr": 0.65},

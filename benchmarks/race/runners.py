@@ -27,7 +27,8 @@ _PATIENCE = timedelta(minutes=10)  # a whole model takes half a minute at 1 Mbit
 _LIGHTHOUSE, _STORE, _SWARM = 29510, 29511, 7447  # ports
 # Seconds between hivemind's looks at its peers. One that looks too late downloads a whole model.
 _LOOKS = {"min_refresh_period": 0.25, "default_refresh_period": 0.5, "max_refresh_period": 1}
-_IDLE = 0.02  # seconds for an empty step of hivemind's, which costs a signed report
+# Each call of its `step` signs and sends a report of 5 kB, so most steps are the base optimizer's.
+_REPORT, _IDLE = 10, 0.2  # steps to a call, and seconds to an empty one
 
 
 def _from_the_first(value: Any) -> Any:
@@ -130,7 +131,7 @@ def _hivemind(job: Job, seed: int, exchanges: int, matchmaking: float = 3) -> It
         dht=dht,
         run_id="race",
         optimizer=base,
-        batch_size_per_step=job.batch_size,
+        batch_size_per_step=_REPORT * job.batch_size,
         target_batch_size=job.steps // exchanges * job.batch_size * job.nodes,
         use_local_updates=True,
         state_averaging_compression=Uniform8BitQuantization(),
@@ -148,7 +149,7 @@ def _hivemind(job: Job, seed: int, exchanges: int, matchmaking: float = 3) -> It
     def step(batches: list[Split]) -> None:
         optimizer.zero_grad()
         job.loss(model(batches[0].inputs), batches[0].targets).backward()
-        update()
+        (base.step if (scheduler.last_epoch + 1) % _REPORT else update)()
         scheduler.step()
         while scheduler.last_epoch == job.steps and optimizer.local_epoch < exchanges:
             time.sleep(_IDLE)
