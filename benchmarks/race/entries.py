@@ -31,7 +31,7 @@ METHODS = {
     "DiLoCo": Method(
         1680,
         {"lr": 0.002, "outer_lr": 0.8, "momentum": 0.45},
-        ({"exchanges": 12, "overlap": 0.25}, {"exchanges": 2, "overlap": 0.25}),
+        ({"exchanges": 12, "overlap": 0.25}, {"exchanges": 2, "overlap": 0}),
     ),
     "hivemind": Method(1680, {"lr": 0.0015}, ({"exchanges": 4}, {"exchanges": 2}), lock_step=False),
     "SparseLoCo": Method(
