@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..search import Dials
 
-HOSTS, RATES = (2, 4), {"20mbit": "20 Mbit/s", "1mbit": "1 Mbit/s"}
+HOSTS, RATES = (2, 4), {"20mbit": 20, "1mbit": 1}  # by their names for tc
 
 
 class Method(NamedTuple):

@@ -1,6 +1,5 @@
 """The results of the finals, as tables and a plot."""
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -22,24 +21,20 @@ def _finals() -> dict[tuple[int, str], list[Line]]:
 
 def _title(lines: list[Line]) -> str:
     hosts, rate, target = (lines[0][key] for key in ("hosts", "rate", "target"))
-    return f"{hosts} hosts at {RATES[rate]}, to a loss of {target:.3f}"
+    return f"{hosts} hosts at {RATES[rate]} Mbit/s, to a loss of {target:.3f}"
 
 
 def _name(line: Line) -> str:
     return _NAMES.get(line["method"], line["method"])
 
 
-def _seconds(line: Line) -> float:
-    return seconds(line) if line["steps"] else math.inf
-
-
 def _ranked(lines: list[Line]) -> list[Line]:
     """Each method's median run, the quickest first, with the "times" of all its runs."""
     runs: dict[str, list[Line]] = {}
-    for line in sorted(lines, key=_seconds):
+    for line in sorted(lines, key=seconds):
         runs.setdefault(line["method"], []).append(line)
-    medians = (its[len(its) // 2] | {"times": list(map(_seconds, its))} for its in runs.values())
-    return sorted(medians, key=_seconds)
+    medians = (its[len(its) // 2] | {"times": list(map(seconds, its))} for its in runs.values())
+    return sorted(medians, key=seconds)
 
 
 def _floor(lines: list[Line]) -> float:

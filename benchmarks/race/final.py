@@ -2,13 +2,13 @@
 
 from ..ledger import Ledger, Line
 from . import heat
-from .entries import METHODS, Entry
+from .entries import METHODS, RATES, Entry
 from .heat import Heat
 from .trials import Trials
 
 FLOOR = "Floor"
 _WHOLE = 200  # seconds, beyond which a run's time is extrapolated from its first steps
-_CLOSE, _PASSES = 2, 3  # all within such a factor of the winner run so many times, in turn
+_CLOSE, _PASSES = 2.5, 3  # all within such a factor of the winner run so many times, in turn
 
 LEDGER = Ledger("race")
 
@@ -19,11 +19,32 @@ def _timed(of: Heat) -> Line:
     return line
 
 
+def _whole(trials: Trials, of: Heat) -> Line:
+    """Out of lock-step, the loss depends on the machine's pace. A run that falls short is void."""
+    line = _timed(of)
+    if line["loss"] <= trials.target(of.hosts, of.split):
+        return line
+    longer = trials.lengthened(of, line["loss"])
+    return _whole(trials, longer) if longer else _beaten(of.method)
+
+
+def _extended(sample: Line, whole: Line) -> Line:
+    """Messages may grow in a run, so its later steps take at least the time of their bytes."""
+    busy = whole["kernel bytes"] * 8e-6 / RATES[sample["rate"]]
+    carried = {name: whole[name] for name in ("loss", "kernel bytes", "counted bytes")}
+    return sample | carried | {"pace": max(sample["pace"], busy)}
+
+
 def _whole_unless_long(trials: Trials, of: Heat) -> Line:
-    line = _timed(of._replace(stop=METHODS[of.method].sample))
-    if line["stop"] and heat.seconds(line) <= _WHOLE:
-        return _timed(of)
-    return line | {"loss": trials.loss(of)} if line["stop"] else line
+    if sample := METHODS[of.method].sample:
+        line = _extended(_timed(of._replace(stop=sample)), trials.whole(of))
+        if heat.seconds(line) > _WHOLE:
+            return line
+    return _whole(trials, of)
+
+
+def _beaten(method: str) -> Line:
+    return {"method": method, "steps": None}
 
 
 def _floor(all_reduce: Heat) -> Line:
@@ -37,13 +58,13 @@ def _lines(trials: Trials, heats: dict[str, Heat]) -> list[Line]:
     close = [heats[method] for method, line in firsts.items() if heat.seconds(line) <= limit]
     lines = [*firsts.values(), _floor(heats["DDP"])]
     for _ in range(_PASSES - 1):
-        lines += [*map(_timed, close), _floor(heats["DDP"])]
+        lines += [*(_whole(trials, of) for of in close), _floor(heats["DDP"])]
     return lines
 
 
 def hold(trials: Trials, hosts: int, rate: str) -> None:
     heats = {method: trials.shortest(Entry(hosts, rate, method)) for method in METHODS}
     lines = _lines(trials, {method: of for method, of in heats.items() if of})
-    lines += [{"method": method, "steps": None} for method, of in heats.items() if not of]
+    lines += [_beaten(method) for method, of in heats.items() if not of]
     target = {"target": trials.target(hosts, "test")}
     LEDGER.replace([line | target for line in lines], hosts=hosts, rate=rate)

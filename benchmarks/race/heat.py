@@ -3,6 +3,7 @@
 import importlib
 import itertools
 import json
+import math
 import sys
 import time
 from dataclasses import replace
@@ -50,6 +51,8 @@ def run(heat: Heat) -> Line:
 
 def seconds(line: Line) -> float:
     """For a heat's whole schedule. Steps beyond its `stop` count at its pace."""
+    if line["steps"] is None:  # no schedule reached the target
+        return math.inf
     untimed = line["steps"] - (line["stop"] or line["steps"])
     return line["start-up"] + line["seconds"] + untimed * line["pace"]
 

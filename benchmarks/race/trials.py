@@ -12,6 +12,7 @@ from .heat import Heat
 _MARGIN, _FULL = 1.05, 1500  # the target, over all-reduce's loss after so many steps
 _SLOPE = 0.19  # the loss that e times as many steps take off DDP's, near the target
 _FEWEST, _AN_OCTAVE, _OCTAVES = 500, 16, 4  # of the lengths of schedule that are tried
+_UNIT = math.log(2) / _AN_OCTAVE
 _SEEDS = {"validation": 0, "test": 1}
 
 
@@ -32,13 +33,16 @@ class Trials:
     def _line(self, of: Heat) -> Line:
         return self._ledger.line(of._asdict(), partial(heat.run, of))
 
-    def loss(self, of: Heat) -> float:
-        """In lock-step it is the same on any link, so it is found on the quickest."""
+    def whole(self, of: Heat) -> Line:
+        """In lock-step, all but its time is the same on any link, so it is run on the quickest."""
         if not METHODS[of.method].lock_step:
-            return self._line(of)["loss"]
+            return self._line(of)
         on_any_link = {name: value for name, value in of._asdict().items() if name != "rate"}
         lines = self._ledger.lines(**on_any_link) or [self._line(of._replace(rate="unlimited"))]
-        return lines[0]["loss"]
+        return lines[0]
+
+    def loss(self, of: Heat) -> float:
+        return self.whole(of)["loss"]
 
     def target(self, hosts: int, split: str) -> float:
         def loss(dials: Dials, split: str = "validation") -> float:
@@ -46,10 +50,18 @@ class Trials:
 
         return _MARGIN * loss(descend(METHODS["DDP"].learning, loss), split)
 
-    def _lacking(self, of: Heat) -> float:
+    def _lacking(self, of: Heat, loss: float | None = None) -> float:
         """The logarithm of how many times longer its schedule would have to be."""
-        gap = self.loss(of) - self.target(of.hosts, of.split)
+        gap = (self.loss(of) if loss is None else loss) - self.target(of.hosts, of.split)
         return gap / _SLOPE if gap < 1 else 1 / _SLOPE  # which takes in NaN
+
+    def lengthened(self, of: Heat, loss: float) -> Heat | None:
+        """To make up for a loss above the target, unless that takes more than any is given."""
+        steps = round(of.steps * math.exp(max(self._lacking(of, loss), _UNIT)))
+        if steps > _FEWEST * 2**_OCTAVES:
+            return None
+        entry = Entry(of.hosts, of.rate, of.method)
+        return _heat(entry, of.settings | {"lr": of.lr}, steps, of.split)
 
     def tuned(self, entry: Entry) -> Dials:
         """For the least expected time: first what is sent, and then how it learns.
@@ -80,11 +92,12 @@ class Trials:
     def shortest(self, entry: Entry) -> Heat | None:
         """Of the tuned heats that reach the target on test text, if any does."""
         dials, steps = self.tuned(entry), METHODS[entry.method].steps
-        unit = math.log(2) / _AN_OCTAVE
 
         def at(place: int) -> Heat:
-            return _heat(entry, dials, round(_FEWEST * math.exp(place * unit)), "test")
+            return _heat(entry, dials, round(_FEWEST * math.exp(place * _UNIT)), "test")
 
         guess = math.log(steps / _FEWEST) + self._lacking(_heat(entry, dials, steps, "validation"))
-        place = least(guess / unit, _AN_OCTAVE * _OCTAVES, lambda it: self._lacking(at(it)) / unit)
+        place = least(
+            guess / _UNIT, _AN_OCTAVE * _OCTAVES, lambda it: self._lacking(at(it)) / _UNIT
+        )
         return None if place is None else at(place)

@@ -21,7 +21,8 @@ def heats(monkeypatch, tmp_path):
         best = {"validation": 0.006, "test": 0.001}[of.split]
         loss = 3 - 0.2 * math.log(of.steps) + lag + 0.01 * abs(math.log(of.lr / best))
         taken = pace * (of.stop or of.steps)
-        return {"start-up": 1, "seconds": taken, "pace": pace, "kernel bytes": 0, "loss": loss}
+        sent = {"kernel bytes": 0, "counted bytes": 0}
+        return {"start-up": 1, "seconds": taken, "pace": pace, "loss": loss} | sent
 
     made = []
     (tmp_path / "runs").mkdir()
@@ -83,3 +84,33 @@ def test_a_final_times_everybody_anew_and_marks_what_is_extrapolated(heats, tmp_
     assert all(float(row[4]) <= Trials().target(2, "test") + 0.0005 for row in rows[1:-1])
     figures.plot(tmp_path)
     assert (tmp_path / "race.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("setback", [0.05, 1, math.nan])
+def test_a_timed_run_counts_only_if_it_reaches_the_target(heats, monkeypatch, setback):
+    final.hold(Trials(measure=True), 2, "1mbit")
+    steady, tuned = heat.run, Trials().shortest(Entry(2, "1mbit", "Swarm"))
+
+    def run(of):
+        line = steady(of)
+        return line | {"loss": line["loss"] + (setback if of.method == "Swarm" else 0)}
+
+    monkeypatch.setattr(heat, "run", run)
+    final.hold(Trials(), 2, "1mbit")
+    (line,) = final.LEDGER.lines(method="Swarm")
+    if setback < 1:
+        assert line["loss"] <= line["target"]
+        assert line["steps"] == pytest.approx(tuned.steps * math.exp(setback / 0.2), rel=0.06)
+    else:
+        assert ["LowRankADC, swarm", "Does not reach it"] in [row[:2] for row in published_rows()]
+
+
+def test_an_extrapolation_allows_for_messages_that_grow(heats, monkeypatch):
+    steady = heat.run
+    monkeypatch.setattr(
+        heat, "run", lambda of: steady(of) | {"kernel bytes": 0 if of.stop else 1e5}
+    )
+    final.hold(Trials(measure=True), 2, "1mbit")
+    (row,) = (row for row in published_rows() if row[0] == "ADC")
+    assert "extrapolated" in row[1] and row[7] == "100.0"
+    assert float(row[6]) == pytest.approx(800, rel=0.05)
