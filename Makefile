@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-quick test-gpu test-wheel docs paper accuracy language step-times overhead devices swarm
+.PHONY: demo test test-quick test-gpu test-wheel docs paper accuracy language step-times overhead devices swarm race
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/mnist.py
@@ -30,6 +30,11 @@ paper: .venv/examples.installed
 
 accuracy language step-times overhead devices swarm: .venv/benchmarks.installed
 	$(BIN)/python -m benchmarks.$(subst -,_,$@)
+
+race: .venv/race.installed
+	for hosts in 2 4; do for rate in 1mbit 20mbit; do \
+		$(BIN)/python -m benchmarks.race $$hosts $$rate || exit; \
+	done; done
 
 .venv/%.installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
