@@ -24,7 +24,7 @@ MEMBERSHIP = [
 ]
 BONDS = [
     bonds.Reset(),
-    bonds.Offer(10**15, 3, 100, b"f" * 32),
+    bonds.Offer(10**15, 3, 100, b"f" * 32, b"o" * 32),
     bonds.Gift(10**15, 3, 4, TABLE),
     bonds.Half(TABLE),
     bonds.Ready(),

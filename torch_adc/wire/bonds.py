@@ -38,13 +38,20 @@ class Reset:
 
 @dataclass(frozen=True)
 class Offer:
-    """`frozen` is a digest of the parameters that are not trained."""
+    """A standing, and digests of what need not be sent if the other end has the same.
 
-    form: ClassVar = "QQQ32s"
+    Attributes:
+        frozen: of the parameters that are not trained.
+        origin: of the others before any step, or zeros. If both ends name the same, a `Gift` or a
+            `Half` may leave them out, and then means those.
+    """
+
+    form: ClassVar = "QQQ32s32s"
     lineage: int
     vintage: int
     slack: int
     frozen: bytes
+    origin: bytes
 
     @property
     def standing(self) -> Standing:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...kernels.runtime import Array
 from ...wire.bonds import Gift, Offer, Turn
+from .origin import Origin
 from .pacing import Timetable
 from .standing import Verdict
 
@@ -30,6 +31,7 @@ class Shared:
 
     Attributes:
         mine, theirs: the offers. Once both are there, so is the `verdict`.
+        origin: the one that was offered, then the one that both have, if any, until it is used.
         halves: the rounded weights of this end and of the other, until both are there.
         gift: waiting for the training thread.
         reference: as a matrix of one row.
@@ -42,6 +44,7 @@ class Shared:
     theirs: Offer | None = None
     offered_at: float = 0.0
     verdict: Verdict | None = None
+    origin: Origin | None = None
     halves: list[Tensor] = field(default_factory=list)
     gift: Gift | None = None
 

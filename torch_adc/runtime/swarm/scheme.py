@@ -89,6 +89,7 @@ class Swarming(Scheme):
     def bind(self, job: Job) -> None:
         self._station.job, self._bound = job, True
         self._seeding.note_frozen()
+        self._seeding.note_origin()
 
     @torch.no_grad()
     def try_to_enter(self, job: Job) -> bool:
@@ -146,6 +147,7 @@ class Swarming(Scheme):
 
     def before_update(self, job: Job) -> None:
         self._mesh.founded()
+        self._seeding.review_origin()
         job.state.sends_differences = False  # so nobody looks for jumps
         watch_update(job.state, job.vectors)
         self._before = job.vectors.copy() if self._warm_up else None
@@ -269,4 +271,5 @@ class Swarming(Scheme):
         clock.stepped_to = max(clock.stepped_to, loaded["clock"])
         self._station.become(loaded["lineage"], loaded["vintage"])
         self._seeding.note_frozen()
+        self._seeding.forget_origin()
         self._census.result, self._warm_up = None, []
