@@ -15,7 +15,7 @@ LEDGER = Ledger("race")
 
 def _timed(of: Heat) -> Line:
     line = of._asdict() | heat.run(of)
-    print(f"{of.method}: {heat.seconds(line):.0f} s", flush=True)
+    print(f"{of.method}: {line['seconds']:.0f} s for {of.stop or of.steps} steps", flush=True)
     return line
 
 
