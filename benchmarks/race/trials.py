@@ -66,28 +66,24 @@ class Trials:
     def tuned(self, entry: Entry) -> Dials:
         """For the least expected time: first what is sent, and then how it learns.
 
-        More hosts keep all but the learning rate. They send more in a step, and as they share the
-        cores they also have longer for it.
+        On more hosts, the search begins where that on the fewest ended.
         """
         method = METHODS[entry.method]
+        sending, learning = method.sending[list(RATES).index(entry.rate)], method.learning
+        if entry.hosts != HOSTS[0]:
+            found = self.tuned(entry._replace(hosts=HOSTS[0]))
+            sending, learning = ({name: found[name] for name in it} for it in (sending, learning))
 
         def trial(dials: Dials) -> Heat:
             return _heat(entry, dials, method.steps, "validation")
 
         def expected(dials: Dials) -> float:
-            of = trial(method.learning | dials)
+            of = trial(learning | dials)
             seconds = heat.seconds(self._line(of._replace(stop=method.sample)))
             return seconds * math.exp(self._lacking(of))
 
-        if entry.hosts == HOSTS[0]:
-            fixed, free = (
-                descend(method.sending[list(RATES).index(entry.rate)], expected),
-                method.learning,
-            )
-        else:
-            fixed = self.tuned(entry._replace(hosts=HOSTS[0]))
-            free = {"lr": fixed.pop("lr")}
-        return fixed | descend(free, lambda it: self._lacking(trial(fixed | it)))
+        fixed = descend(sending, expected)
+        return fixed | descend(learning, lambda it: self._lacking(trial(fixed | it)))
 
     def shortest(self, entry: Entry) -> Heat | None:
         """Of the tuned heats that reach the target on test text, if any does."""
