@@ -11,6 +11,7 @@ import networkx
 import torch
 
 import torch_adc
+from torch_adc.runtime.swarm.origin import FRESH
 
 from .. import report
 from ..ledger import Ledger, Line
@@ -59,7 +60,7 @@ def _run(count: int, seconds: int = 60) -> Line:
     network.latency, network.jitter = 0.05, 0.02
     for member in present:
         _train(member)
-    network.run(20)
+    network.run(_STEP * (FRESH + 1))  # before which the first members link for nothing
     before = {member: _traffic(member) for member in present}
     connected, changes = [], 0
 
