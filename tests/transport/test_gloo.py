@@ -10,6 +10,7 @@ import time
 from datetime import timedelta
 from unittest import mock
 
+import networkx as nx
 import psutil
 import pytest
 import torch
@@ -21,6 +22,7 @@ from torch_adc import PeerError
 from torch_adc.optimizer.base import parameter_device
 from torch_adc.runtime.network.mailbox import Kind
 from torch_adc.transport.gloo import frames
+from torch_adc.transport.gloo.transport import in_turn
 from torch_adc.transport.ranks import collective_device
 
 SO_MAX_PACING_RATE = 47
@@ -128,3 +130,23 @@ def test_start_up_uses_the_parameters_device_where_the_cpu_will_not_do(
     parameters = [mock.Mock(device=torch.device(name)) for name in ("cpu", model)]
     device = parameter_device(mock.Mock(param_groups=[{"params": parameters}]))
     assert collective_device(mock.Mock(bound_device_id=bound), device) == torch.device(expected)
+
+
+@pytest.mark.parametrize(
+    ("graph", "most"),
+    [
+        (nx.cycle_graph(4), 2),
+        (nx.cycle_graph(100), 2),
+        (nx.cycle_graph(101), 3),
+        (nx.complete_graph(16), 15),
+        (nx.random_regular_graph(4, 200, seed=0), 15),
+    ],
+)
+def test_links_open_in_few_turns_and_no_cycle_of_ranks_waits(graph, most):
+    waiting = {rank: in_turn(rank, graph[rank]) for rank in graph}
+    for _ in range(most):
+        wanted = {rank: peers[0] for rank, peers in waiting.items() if peers}
+        for rank, peer in wanted.items():
+            if wanted[peer] == rank:
+                waiting[rank].pop(0)
+    assert not any(waiting.values())

@@ -1,7 +1,7 @@
 """The transport interface, over one `Link` for each peer."""
 
 import secrets
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
@@ -11,6 +11,15 @@ from ..base import Listener, Rendezvous, Transport
 from .link import Link, be_polite
 
 
+def in_turn(rank: int, peers: Iterable[int]) -> list[int]:
+    """The order in which a rank opens its links, each of which takes several round trips.
+
+    Both ends give a link the same place, so no cycle of ranks can wait. Links of one place share no
+    rank, so they open at once: a ring takes two or three turns, whatever its size.
+    """
+    return sorted(peers, key=lambda peer: peer ^ rank)
+
+
 def connect(
     world: Rendezvous, store: dist.Store, bursts: Mapping[int, int], timeout: timedelta
 ) -> Transport:
@@ -18,7 +27,7 @@ def connect(
     # A store outlives restarted workers and serves several optimizers, so keys must be new.
     job = world.gather(secrets.token_hex(8).encode())[0].decode()
     links = {}
-    for peer in sorted(bursts):  # one order on all ranks, so no cycle of them can wait
+    for peer in in_turn(world.rank, bursts):
         low, high = sorted((world.rank, peer))
         own = dist.PrefixStore(f"torch_adc/{job}/{low}-{high}", store)
         with ThreadPoolExecutor(1, initializer=be_polite) as thread:
