@@ -3,6 +3,7 @@
 import copy
 import os
 import queue
+import random
 import threading
 import time
 from collections import defaultdict
@@ -72,12 +73,20 @@ class Heard:
             self.transport.hang_up(peer)
 
 
+def noise(length):
+    return random.Random(length).randbytes(length)
+
+
+LENGTHS = [(0, 1, 2), (0, 0, 0), (0, 5000, 1), *((n, 0, n - 1) for n in range(230, 260))]
+
+
 def gathering(world):
-    return world.rank, world.size, world.gather(b"x" * world.rank), world.gather(b"")
+    return world.rank, world.size, [world.gather(noise(each[world.rank])) for each in LENGTHS]
 
 
 def test_ranks_gather_bytes_of_any_length(run):
-    assert run(gathering, 3) == [(rank, 3, [b"", b"x", b"xx"], [b""] * 3) for rank in range(3)]
+    sent = [list(map(noise, each)) for each in LENGTHS]
+    assert run(gathering, 3) == [(rank, 3, sent) for rank in range(3)]
 
 
 def messages(sender, receiver):

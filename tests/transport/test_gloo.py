@@ -150,3 +150,14 @@ def test_links_open_in_few_turns_and_no_cycle_of_ranks_waits(graph, most):
             if wanted[peer] == rank:
                 waiting[rank].pop(0)
     assert not any(waiting.values())
+
+
+def collectives_to_start(rank):
+    with mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as all_gather:
+        build(1)[1].close()
+    return [call.args[1].nbytes for call in all_gather.call_args_list]
+
+
+def test_start_up_takes_few_collectives_and_begins_with_a_bare_length_as_every_release_does():
+    for sizes in launch(collectives_to_start, 3):
+        assert sizes[0] == 8 and len(sizes) <= 6

@@ -3,6 +3,7 @@
 import importlib.util
 import json
 import os
+import struct
 import sys
 import zlib
 from collections.abc import Mapping
@@ -17,6 +18,7 @@ from .base import Alone, Rendezvous, Transport
 
 _CONNECT = timedelta(minutes=1)  # the least time allowed for opening a link
 _SETTING = "TORCH_ADC_LINKS"
+_LENGTH, _SHORT = struct.Struct("<q"), 248  # and the bytes of data that may go with it
 
 
 def collective_device(group: Any, model_device: torch.device) -> torch.device:
@@ -48,20 +50,25 @@ class _Ranks(Rendezvous):
     def __init__(self, group: Any, model_device: torch.device) -> None:
         self._group, self._device = group, collective_device(group, model_device)
         self.rank, self.size, self.bytes_sent = dist.get_rank(group), dist.get_world_size(group), 0
+        self._room = 0  # at first, as in every release, so that any two get to compare versions
 
     def gather(self, data: bytes) -> list[bytes]:
-        packed = zlib.compress(data)
-        sizes = [int(size) for size in self._gather(torch.tensor([len(packed)]))]
-        padded = torch.frombuffer(bytearray(packed.ljust(max(sizes), b"\0")), dtype=torch.uint8)
-        parts = zip(self._gather(padded), sizes, strict=True)
-        return [zlib.decompress(part[:size].numpy().tobytes()) for part, size in parts]
+        """A collective takes a round trip for each rank, so short data travels with its length."""
+        packed, room, self._room = zlib.compress(data), self._room, _SHORT
+        heads = self._gather(_LENGTH.pack(len(packed)) + packed[:room].ljust(room, b"\0"))
+        sizes = [_LENGTH.unpack_from(head)[0] for head in heads]
+        if max(sizes) <= room:
+            parts = [head[_LENGTH.size :] for head in heads]
+        else:
+            parts = self._gather(packed.ljust(max(sizes), b"\0"))
+        return [zlib.decompress(part[:size]) for part, size in zip(parts, sizes, strict=True)]
 
-    def _gather(self, tensor: torch.Tensor) -> list[torch.Tensor]:
-        tensor = tensor.to(self._device)
+    def _gather(self, data: bytes) -> list[bytes]:
+        tensor = torch.frombuffer(bytearray(data), dtype=torch.uint8).to(self._device)
         parts = [torch.empty_like(tensor) for _ in range(self.size)]
         dist.all_gather(parts, tensor, self._group)
-        self.bytes_sent += tensor.nbytes * (self.size - 1)
-        return [part.cpu() for part in parts]
+        self.bytes_sent += len(data) * (self.size - 1)
+        return [part.cpu().numpy().tobytes() for part in parts]
 
     def connect(self, bursts: Mapping[int, int], timeout: timedelta) -> Transport:
         store, timeout = self._group.get_group_store(), max(timeout, _CONNECT)
