@@ -1,5 +1,7 @@
 import contextlib
+import gc
 import struct
+import weakref
 import zlib
 
 import numpy as np
@@ -139,6 +141,18 @@ def test_records_round_trip_and_detect_damage():
             records.loads(damaged)
     with pytest.raises(TypeError, match=r"numpy\.float64"):
         records.dumps(np.float64(1))
+
+
+def test_a_record_that_was_read_is_let_go_without_the_collector():
+    data = np.frombuffer(records.dumps({"weights": [torch.ones(9)]}), np.uint8)
+    watched = weakref.ref(data)
+    gc.disable()
+    try:
+        value = records.loads(data.data)
+        del data
+        assert watched() is None and value["weights"][0].sum() == 9
+    finally:
+        gc.enable()
 
 
 def test_a_record_cannot_declare_more_than_it_holds():

@@ -59,6 +59,35 @@ def dumps(value: Any) -> bytes:
     return b"".join([_HEADER.pack(VERSION, checksum, len(pieces[0])), *pieces])
 
 
+class _Blobs:
+    """Those yet to be read. A recursive closure would hold them until the collector next ran."""
+
+    def __init__(self, data: memoryview) -> None:
+        self._rest = data
+
+    def _take(self, count: int) -> memoryview:
+        if not 0 <= count <= len(self._rest):
+            raise ValueError(f"it declares {count} bytes and holds {len(self._rest)}")
+        taken, self._rest = self._rest[:count], self._rest[count:]
+        return taken
+
+    def fill(self, outline: Any) -> Any:
+        match outline:
+            case ["tensor", name, shape]:
+                dtype = vars(torch)[name]
+                raw = self._take(math.prod(map(int, shape)) * dtype.itemsize)
+                tensor = torch.empty(shape, dtype=dtype, device="cpu")
+                tensor.view(-1).view(torch.uint8).numpy()[:] = np.frombuffer(raw, np.uint8)
+                return tensor
+            case ["bytes", count]:
+                return bytes(self._take(count))
+            case ["dict", items]:
+                return {self.fill(key): self.fill(item) for key, item in items}
+            case [kind, items]:
+                return _SEQUENCES[kind](map(self.fill, items))
+        return outline
+
+
 def loads(data: bytes | memoryview) -> Any:
     if len(data) < _HEADER.size:
         raise MessageError(f"a record is truncated to {len(data)} bytes")
@@ -68,32 +97,7 @@ def loads(data: bytes | memoryview) -> Any:
         raise MessageError(f"a record has wire version {version}, and this release reads {VERSION}")
     if zlib.crc32(body) != checksum:
         raise MessageError("a record's checksum is wrong, so it was truncated or corrupted")
-    rest = body[length:]
-
-    def take(count: int) -> memoryview:
-        nonlocal rest
-        if not 0 <= count <= len(rest):
-            raise ValueError(f"it declares {count} bytes and holds {len(rest)}")
-        taken, rest = rest[:count], rest[count:]
-        return taken
-
-    def build(node: Any) -> Any:
-        match node:
-            case ["tensor", name, shape]:
-                dtype = vars(torch)[name]
-                raw = take(math.prod(map(int, shape)) * dtype.itemsize)
-                tensor = torch.empty(shape, dtype=dtype, device="cpu")
-                tensor.view(-1).view(torch.uint8).numpy()[:] = np.frombuffer(raw, np.uint8)
-                return tensor
-            case ["bytes", count]:
-                return bytes(take(count))
-            case ["dict", items]:
-                return {build(key): build(item) for key, item in items}
-            case [kind, items]:
-                return _SEQUENCES[kind](map(build, items))
-        return node
-
     try:
-        return build(json.loads(bytes(body[:length])))
+        return _Blobs(body[length:]).fill(json.loads(bytes(body[:length])))
     except (ValueError, TypeError, KeyError, AttributeError, RuntimeError, OverflowError) as error:
         raise MessageError(f"a record is malformed: {error}") from None
