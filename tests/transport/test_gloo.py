@@ -78,7 +78,8 @@ def without_a_round_trip(rank, nodes, count, size):
         return [peers.send(0, Kind.CONTROL, bytes([i]) * size) for i in range(count)]
 
     with optimizer, mock.patch.object(frames.Reader, "_fill", fill):
-        one_round()
+        for _ in range(2):
+            one_round()
         time.sleep(0.5)
         with stopped if rank == 0 else mock.patch.object(dist.ProcessGroupGloo, "send", spy):
             dist.barrier()
@@ -94,6 +95,26 @@ def without_a_round_trip(rank, nodes, count, size):
 )
 def test_a_whole_round_fits_in_the_window(nodes, size, expected):
     assert launch(without_a_round_trip, 2, nodes, nodes, size) == [True, expected]
+
+
+def posted_around_a_long_message(rank):
+    _, optimizer = build(1)
+    peers, counts, fill = optimizer._job.peers, [], frames.Reader._fill
+
+    def counted(reader, *arguments):
+        fill(reader, *arguments)
+        counts.append(len(reader._posted))
+
+    with optimizer, mock.patch.object(frames.Reader, "_fill", counted):
+        dist.barrier()
+        for size in 20_000_000, 1:
+            peers.send(1 - rank, Kind.CONTROL, bytes(size))
+        peers.receive(Kind.CONTROL, {1 - rank: 2})
+    return max(counts), counts[-1]
+
+
+def test_the_window_opens_for_one_long_message_and_keeps_no_buffers_after_it():
+    assert launch(posted_around_a_long_message, 2) == [(162, 10)] * 2
 
 
 def two_interfaces(rank):

@@ -50,12 +50,12 @@ class Reader:
         self.heard_at = time.monotonic()
         self._group, self._burst = group, burst
         self._posted: deque[tuple[Any, Array]] = deque()
-        self._long: deque[int] = deque([0], 2 * burst + _SPARE)  # recent messages' extra frames
+        self._long: deque[int] = deque([0, 0], 2 * burst + _SPARE)  # recent messages' extra frames
 
     def __iter__(self) -> Iterator[tuple[int, bytes]]:
         """Each message with its kind. Raises RuntimeError, or ends, when the connection breaks."""
         message = io.BytesIO()  # grows in place, and gives up its bytes without a copy
-        self._fill(None)
+        self._fill(None, 0)
         while self._posted:
             work, buffer = self._posted.popleft()
             work.wait(FOREVER)
@@ -67,10 +67,16 @@ class Reader:
             if left <= FRAME:
                 yield kind, message.getvalue()
                 message = io.BytesIO()
-            self._fill(buffer)
+            self._fill(buffer, left // FRAME)
 
-    def _fill(self, free: Array | None) -> None:
-        window = _SPARE + 2 * self._burst + min(max(self._long) * self._burst, _WIDEST)
+    def _fill(self, free: Array | None, coming: int) -> None:
+        """A receive cannot be taken back, so only a length that has recurred is expected again.
+
+        Args:
+            coming: frames that the present message still lacks.
+        """
+        expected = sorted(self._long)[-2] * self._burst
+        window = _SPARE + 2 * self._burst + min(max(coming, expected), _WIDEST)
         with contextlib.suppress(RuntimeError):  # frames that already arrived must still be read
             while len(self._posted) < window:
                 buffer = np.empty(_HEADER.size + FRAME, np.uint8) if free is None else free
