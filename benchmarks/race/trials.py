@@ -75,7 +75,7 @@ class Trials:
             sending, learning = ({name: found[name] for name in it} for it in (sending, learning))
 
         def trial(dials: Dials) -> Heat:
-            return _heat(entry, dials, method.steps, "validation")
+            return _heat(entry, dials, entry.tuning_steps, "validation")
 
         def expected(dials: Dials) -> float:
             of = trial(learning | dials)
@@ -87,7 +87,7 @@ class Trials:
 
     def shortest(self, entry: Entry) -> Heat | None:
         """Of the tuned heats that reach the target on test text, if any does."""
-        dials, steps = self.tuned(entry), METHODS[entry.method].steps
+        dials, steps = self.tuned(entry), entry.tuning_steps
 
         def at(place: int) -> Heat:
             return _heat(entry, dials, round(_FEWEST * math.exp(place * _UNIT)), "test")

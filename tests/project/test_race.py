@@ -41,13 +41,15 @@ def test_settings_come_from_validation_text_and_steps_from_test_text(heats):
     assert Trials().shortest(Entry(2, "1mbit", "LowRankADC")) == found
 
 
-def test_four_hosts_keep_the_settings_of_two_but_for_the_learning_rate(heats):
+def test_four_hosts_begin_where_two_ended_and_try_every_dial_again(heats):
     trials = Trials(measure=True)
-    two = trials.shortest(Entry(2, "1mbit", "SparseLoCo"))
+    two = trials.shortest(Entry(2, "1mbit", "DiLoCo"))
     heats.clear()
-    trials.shortest(Entry(4, "1mbit", "SparseLoCo"))
-    own = [each for each in heats if each.method == "SparseLoCo"]
-    assert all(each.hosts == 4 and each.settings == two.settings for each in own)
+    trials.shortest(Entry(4, "1mbit", "DiLoCo"))
+    own = [each for each in heats if each.method == "DiLoCo" and each.split == "validation"]
+    assert {(each.hosts, each.steps) for each in own} == {(4, METHODS["DiLoCo"].steps[1])}
+    assert (own[0].settings, own[0].lr) == (two.settings, two.lr)
+    assert all(len({each.settings[name] for each in own}) > 1 for name in two.settings)
     assert len({each.lr for each in own}) == 3
 
 
