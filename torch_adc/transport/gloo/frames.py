@@ -7,6 +7,7 @@ separate header and no extra round trip, as long as the posted receives can hold
 
 import contextlib
 import io
+import mmap
 import struct
 import time
 from collections import deque
@@ -33,6 +34,11 @@ def cut(kind: int, data: bytes) -> Iterator[torch.Tensor]:
         frame = bytearray(_HEADER.pack(kind, min(len(data) - start, _MOST)))
         frame += memoryview(data)[start : start + FRAME]
         yield torch.frombuffer(frame, dtype=torch.uint8)
+
+
+def _buffer() -> Array:
+    """In pages of its own. In the heap, those still posted would pin all that a model needed."""
+    return np.frombuffer(mmap.mmap(-1, _HEADER.size + FRAME, access=mmap.ACCESS_COPY), np.uint8)
 
 
 class Reader:
@@ -79,7 +85,7 @@ class Reader:
         window = _SPARE + 2 * self._burst + min(max(coming, expected), _WIDEST)
         with contextlib.suppress(RuntimeError):  # frames that already arrived must still be read
             while len(self._posted) < window:
-                buffer = np.empty(_HEADER.size + FRAME, np.uint8) if free is None else free
+                buffer = _buffer() if free is None else free
                 work = self._group.recv([torch.from_numpy(buffer)], 1 - self._group.rank(), 0)
                 self._posted.append((work, buffer))
                 free = None
