@@ -56,13 +56,15 @@ def _node(rule: str, copies: int) -> Line:
                     times.append(seconds(optimizer.step) - plain[-1])
                 dist.barrier()
         after = optimizer.stats()
+    # Rank 0 alone is sent no first weights, so its peak is the lowest.
+    dist.all_reduce(peak := torch.tensor(memory()), dist.ReduceOp.MAX)
     typical = statistics.median if rule in STREAMS else statistics.fmean  # if steps differ in work
     return {
         "rule": rule,
         "parameters": size // 4,
         "sgd": statistics.median(plain[-TIMED:]),
         "added": typical(times),
-        "copies": memory() / size,
+        "copies": int(peak) / size,
         "ratio": TIMED * 2 * size / (after.bytes_sent - before.bytes_sent),
     }
 
