@@ -60,7 +60,7 @@ def _diloco(job: Job, seed: int, local_steps: int, outer_lr: float, momentum: fl
     shared = job.model(seed)
     models = [copy.deepcopy(shared) for _ in range(job.nodes)]
     step = methods.stepper(job, models, job.optimizer([p for m in models for p in m.parameters()]))
-    outer = torch.optim.SGD(shared.parameters(), outer_lr, momentum, nesterov=True)
+    outer = torch.optim.SGD(shared.parameters(), outer_lr, momentum, nesterov=momentum > 0)
     for count, batches in enumerate(job.batches(seed), 1):
         step(batches)
         if count % local_steps == 0:

@@ -70,7 +70,7 @@ def _diloco(
 
     model, own = job.model(seed), hosts.address(dist.get_rank())
     inner = job.optimizer(model.parameters())
-    outer = torch.optim.SGD(model.parameters(), outer_lr, momentum, nesterov=True)
+    outer = torch.optim.SGD(model.parameters(), outer_lr, momentum, nesterov=momentum > 0)
     with contextlib.ExitStack() as cleanup:
         if dist.get_rank() == 0:
             cleanup.callback(LighthouseServer(f"{own}:{_LIGHTHOUSE}", job.nodes).shutdown)

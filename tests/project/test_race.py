@@ -8,6 +8,7 @@ from benchmarks import ledger
 from benchmarks.race import figures, final, heat
 from benchmarks.race.entries import METHODS, Entry
 from benchmarks.race.trials import Trials
+from benchmarks.search import GRIDS
 
 # The loss that a method lags by, and its seconds a step
 FORMULAS = {"Alone": (1, 0.02), "DDP": (0, 30), "LowRankADC": (0.02, 0.03)}
@@ -116,3 +117,17 @@ def test_an_extrapolation_allows_for_messages_that_grow(heats, monkeypatch):
     (row,) = (row for row in published_rows() if row[0] == "ADC")
     assert "extrapolated" in row[1] and row[7] == "100.0"
     assert float(row[6]) == pytest.approx(800, rel=0.05)
+
+
+@pytest.mark.slow
+def test_published_settings_are_what_the_kept_trials_find_and_no_grid_cut_a_search_short():
+    lines = [it for it in final.LEDGER.lines() if it["steps"] and it["method"] != final.FLOOR]
+    assert {line["method"] for line in lines} == set(METHODS)
+    published = {
+        Entry(it["hosts"], it["rate"], it["method"]): it["settings"] | {"lr": it["lr"]}
+        for it in lines
+    }
+    for entry, dials in published.items():
+        assert Trials().tuned(entry) == dials
+        for name, value in dials.items():
+            assert value == 0 or GRIDS[name][0] < value < GRIDS[name][-1], (entry, name)
