@@ -11,52 +11,48 @@ class Method(NamedTuple):
     """How one is tuned and timed.
 
     Attributes:
-        steps: for each of `HOSTS`, the schedule that its dials are tuned with. A fixed number of
-            exchanges would look too dear in one that is much shorter than it needs.
+        steps: about what it needs. Its dials are tuned with a schedule so long.
         learning: the dials that leave the time of a step alone.
         sending: the others, for each of `RATES`.
         sample: enough steps to time it, or None if that takes a whole run.
         lock_step: its loss does not depend on the link.
+        longer: in place of `steps` on more hosts. A fixed number of exchanges would look too dear
+            in a schedule that is much shorter than it needs.
     """
 
-    steps: tuple[int, int]
+    steps: int
     learning: Dials
     sending: tuple[Dials, Dials] = ({}, {})
     sample: int | None = None
     lock_step: bool = True
+    longer: int | None = None
 
 
 METHODS = {
-    "DDP": Method((1100, 1100), {"lr": 0.002}, sample=4),
-    "PowerSGD": Method((1400, 1400), {"lr": 0.002}, ({"rank": 16}, {"rank": 4}), sample=20),
+    "DDP": Method(1100, {"lr": 0.002}, sample=4),
+    "PowerSGD": Method(1400, {"lr": 0.002}, ({"rank": 16}, {"rank": 4}), sample=20),
     "DiLoCo": Method(
-        (1680, 3000),
+        1680,
         {"lr": 0.002, "outer_lr": 0.8, "momentum": 0.45},
         ({"exchanges": 12, "overlap": 0.25}, {"exchanges": 2, "overlap": 0}),
+        longer=3000,
     ),
     "hivemind": Method(
-        (1680, 3000), {"lr": 0.0015}, ({"exchanges": 4}, {"exchanges": 2}), lock_step=False
+        1680, {"lr": 0.0015}, ({"exchanges": 4}, {"exchanges": 2}), lock_step=False, longer=3000
     ),
     "SparseLoCo": Method(
-        (1440, 1440),
+        1440,
         {"lr": 0.003, "outer_lr": 0.65},
         ({"local_steps": 8, "density": 0.06}, {"local_steps": 12, "density": 0.03}),
         sample=240,
     ),
-    "ADC": Method((1200, 1200), {"lr": 0.003}, sample=80),
-    "LatticeADC": Method(
-        (1400, 1400), {"lr": 0.003}, ({"coarseness": 1}, {"coarseness": 3}), sample=300
-    ),
+    "ADC": Method(1200, {"lr": 0.003}, sample=80),
+    "LatticeADC": Method(1400, {"lr": 0.003}, ({"coarseness": 1}, {"coarseness": 3}), sample=300),
     "LowRankADC": Method(
-        (1150, 1150),
-        {"lr": 0.002},
-        ({"ratio": 1500, "delay": 3}, {"ratio": 4500, "delay": 4}),
-        sample=300,
+        1150, {"lr": 0.002}, ({"ratio": 1500, "delay": 3}, {"ratio": 4500, "delay": 4}), sample=300
     ),
-    "Swarm": Method(
-        (1150, 1150), {"lr": 0.002}, ({"ratio": 1500}, {"ratio": 4500}), lock_step=False
-    ),
-    "Alone": Method((1800, 1800), {"lr": 0.0015}, sample=300),
+    "Swarm": Method(1150, {"lr": 0.002}, ({"ratio": 1500}, {"ratio": 4500}), lock_step=False),
+    "Alone": Method(1800, {"lr": 0.0015}, sample=300),
 }
 
 
@@ -67,4 +63,5 @@ class Entry(NamedTuple):
 
     @property
     def tuning_steps(self) -> int:
-        return METHODS[self.method].steps[HOSTS.index(self.hosts)]
+        method = METHODS[self.method]
+        return method.longer if method.longer and self.hosts != HOSTS[0] else method.steps

@@ -48,7 +48,7 @@ def test_four_hosts_begin_where_two_ended_and_try_every_dial_again(heats):
     heats.clear()
     trials.shortest(Entry(4, "1mbit", "DiLoCo"))
     own = [each for each in heats if each.method == "DiLoCo" and each.split == "validation"]
-    assert {(each.hosts, each.steps) for each in own} == {(4, METHODS["DiLoCo"].steps[1])}
+    assert {(each.hosts, each.steps) for each in own} == {(4, METHODS["DiLoCo"].longer)}
     assert (own[0].settings, own[0].lr) == (two.settings, two.lr)
     assert all(len({each.settings[name] for each in own}) > 1 for name in two.settings)
     assert len({each.lr for each in own}) == 3
