@@ -7,7 +7,7 @@ from .heat import Heat
 from .trials import Trials
 
 FLOOR = "Floor"
-_WHOLE = 200  # seconds, beyond which a run's time is extrapolated from its first steps
+_WHOLE = 200  # seconds, beyond which a run is not repeated, and is extrapolated if it can be
 _CLOSE, _PASSES = 2.5, 3  # all within such a factor of the winner run so many times, in turn
 
 LEDGER = Ledger("race")
@@ -54,7 +54,7 @@ def _floor(all_reduce: Heat) -> Line:
 
 def _lines(trials: Trials, heats: dict[str, Heat]) -> list[Line]:
     firsts = {method: _whole_unless_long(trials, of) for method, of in heats.items()}
-    limit = _CLOSE * min(map(heat.seconds, firsts.values()))
+    limit = min(_CLOSE * min(map(heat.seconds, firsts.values())), _WHOLE)
     close = [heats[method] for method, line in firsts.items() if heat.seconds(line) <= limit]
     lines = [*firsts.values(), _floor(heats["DDP"])]
     for _ in range(_PASSES - 1):

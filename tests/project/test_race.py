@@ -74,6 +74,16 @@ def test_a_close_run_is_repeated_and_counts_at_its_median(heats, monkeypatch):
     assert [name for name, (_, spread) in rows.items() if spread] == ["Floor", "LowRankADC"]
 
 
+def test_a_long_run_is_not_repeated_however_close(heats, monkeypatch):
+    for method in METHODS.keys() - FORMULAS.keys():
+        monkeypatch.setitem(FORMULAS, method, (0.02, 0.2))
+    monkeypatch.setitem(FORMULAS, "LowRankADC", (0.02, 0.12))
+    final.hold(Trials(measure=True), 2, "1mbit")
+    rows = {row[0]: row[1:3] for row in published_rows()}
+    assert float(rows["hivemind"][0]) < 2 * float(rows["LowRankADC"][0])
+    assert [name for name, (_, spread) in rows.items() if spread] == ["Floor", "LowRankADC"]
+
+
 def test_a_final_times_everybody_anew_and_marks_what_is_extrapolated(heats, tmp_path):
     final.hold(Trials(measure=True), 2, "1mbit")
     heats.clear()
