@@ -1,5 +1,7 @@
 """Every method on one set of links, timed in one sitting, as the machine's speed drifts."""
 
+from collections.abc import Iterator
+
 from ..ledger import Ledger, Line
 from . import heat
 from .entries import METHODS, RATES, Entry
@@ -52,19 +54,20 @@ def _floor(all_reduce: Heat) -> Line:
     return _timed(all_reduce._replace(method="Alone")) | {"method": FLOOR, "loss": None}
 
 
-def _lines(trials: Trials, heats: dict[str, Heat]) -> list[Line]:
+def _passes(trials: Trials, heats: dict[str, Heat]) -> Iterator[list[Line]]:
     firsts = {method: _whole_unless_long(trials, of) for method, of in heats.items()}
     limit = min(_CLOSE * min(map(heat.seconds, firsts.values())), _WHOLE)
     close = [heats[method] for method, line in firsts.items() if heat.seconds(line) <= limit]
-    lines = [*firsts.values(), _floor(heats["DDP"])]
+    yield [*firsts.values(), _floor(heats["DDP"])]
     for _ in range(_PASSES - 1):
-        lines += [*(_whole(trials, of) for of in close), _floor(heats["DDP"])]
-    return lines
+        yield [*(_whole(trials, of) for of in close), _floor(heats["DDP"])]
 
 
 def hold(trials: Trials, hosts: int, rate: str) -> None:
+    """The ledger is written after each pass, so an interruption loses only the one under way."""
     heats = {method: trials.shortest(Entry(hosts, rate, method)) for method in METHODS}
-    lines = _lines(trials, {method: of for method, of in heats.items() if of})
-    lines += [_beaten(method) for method, of in heats.items() if not of]
     target = {"target": trials.target(hosts, "test")}
-    LEDGER.replace([line | target for line in lines], hosts=hosts, rate=rate)
+    lines = [_beaten(method) for method, of in heats.items() if not of]
+    for more in _passes(trials, {method: of for method, of in heats.items() if of}):
+        lines += more
+        LEDGER.replace([line | target for line in lines], hosts=hosts, rate=rate)

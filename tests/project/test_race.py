@@ -84,6 +84,24 @@ def test_a_long_run_is_not_repeated_however_close(heats, monkeypatch):
     assert [name for name, (_, spread) in rows.items() if spread] == ["Floor", "LowRankADC"]
 
 
+def test_an_interrupted_final_keeps_its_finished_passes(heats, monkeypatch):
+    final.hold(Trials(measure=True), 2, "1mbit")
+    steady, seconds = heat.run, [10, 30]
+
+    def run(of):
+        if of.method != "LowRankADC" or of.stop:
+            return steady(of)
+        if not seconds:
+            raise KeyboardInterrupt
+        return steady(of) | {"seconds": seconds.pop()}
+
+    monkeypatch.setattr(heat, "run", run)
+    with pytest.raises(KeyboardInterrupt):
+        final.hold(Trials(), 2, "1mbit")
+    rows = {row[0]: row[1:3] for row in published_rows()}
+    assert rows["LowRankADC"] == ["31", "11–31"] and len(rows) == len(METHODS) + 1
+
+
 def test_a_final_times_everybody_anew_and_marks_what_is_extrapolated(heats, tmp_path):
     final.hold(Trials(measure=True), 2, "1mbit")
     heats.clear()
