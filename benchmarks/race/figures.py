@@ -29,7 +29,7 @@ def _name(line: Line) -> str:
 
 
 def _ranked(lines: list[Line]) -> list[Line]:
-    """Each method's median run, the quickest first, with the "times" of all its runs."""
+    """Each method's median run (the slower of two), quickest first, with all its "times"."""
     runs: dict[str, list[Line]] = {}
     for line in sorted(lines, key=seconds):
         runs.setdefault(line["method"], []).append(line)
