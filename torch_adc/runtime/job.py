@@ -28,6 +28,8 @@ class Job:
     Attributes:
         terms: the algorithm, compressor and topology, in words that a checkpoint must match.
         identifier: the same on all ranks, and on no other job.
+        run: the ID of the training run that the weights belong to. A load replaces it with the
+            save's, and a member of a swarm has that of the swarm.
         vectors: the parameters that are gossiped.
         roster: all parameters, as they were when last looked at.
         settled: whether `vectors` has all that `roster` calls for.
@@ -46,6 +48,7 @@ class Job:
     scheme: Scheme
     terms: dict[str, str]
     identifier: str
+    run: str
     built_at: float = field(default_factory=time.perf_counter)
 
     place: Neighborhood

@@ -125,6 +125,7 @@ def assemble(
             scheme=scheme,
             terms=planned.rule | graph_terms,
             identifier=identifier,
+            run=identifier,
             place=place,
             peers=peers,
             channel=scheme.channel(place, peers),

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from datetime import timedelta
 from typing import Protocol
 
-VERSION = 7  # of what travels around the messages: frames, news and control traffic
+VERSION = 8  # of what travels around the messages: frames, news and control traffic
 FRAME = 1 << 17  # bytes: few enough that a long message is also a steady sign of life
 FRAME_HEADER = 5  # the most that a transport may add to each frame, unless it encrypts
 

@@ -70,6 +70,8 @@ class Station:
     def become(self, lineage: int, vintage: int, keeping: Bond | None = None) -> None:
         """In the training thread: the weights are now others, so all built on the old is void."""
         self.lineage, self.vintage = lineage, vintage
+        if lineage:
+            self.job.run = f"{lineage:x}"
         for bond in self.bonds.values():
             if bond is not keeping and bond.shared.mine:
                 self.reset(bond)
