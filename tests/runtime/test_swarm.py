@@ -326,7 +326,7 @@ def test_other_dtypes(dtype):
     [
         b"",
         bonds.encode(bonds.Half({"grids": torch.ones(1)}), 0),
-        bonds.encode(bonds.Gift(1, 10**6, 0, {"#0": torch.ones(WIDTH, WIDTH)}), 0),
+        bonds.encode(bonds.Gift(1, 10**6, 0, 0, {"#0": torch.ones(WIDTH, WIDTH)}), 0),
         bonds.encode(bonds.Turn(0, 0.1, 1, 1, b"no parcel"), 0),
     ],
     ids=["empty", "half", "gift", "turn"],

@@ -25,7 +25,7 @@ MEMBERSHIP = [
 BONDS = [
     bonds.Reset(),
     bonds.Offer(10**15, 3, 100, b"f" * 32, b"o" * 32),
-    bonds.Gift(10**15, 3, 4, TABLE),
+    bonds.Gift(10**15, 3, 4, 5, TABLE),
     bonds.Half(TABLE),
     bonds.Ready(),
     bonds.Turn(3, 0.25, 4, 5, b"parcel"),

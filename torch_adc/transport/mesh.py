@@ -37,10 +37,13 @@ class Clock:
     Attributes:
         stepped_to: its reading at this member's last step. The training thread writes it.
         heard: the highest reading of any other member. The network's thread writes it.
+        epoch: the steps in an epoch of the run, or 0 if nobody has said. A trainer sets its own
+            before it enters, and a member that takes over weights takes over the giver's.
     """
 
     stepped_to: int = 0
     heard: int = 0
+    epoch: int = 0
 
     @property
     def now(self) -> int:

@@ -60,12 +60,13 @@ class Offer:
 
 @dataclass(frozen=True)
 class Gift:
-    """Exact weights, for the other end to take over."""
+    """Exact weights, for the other end to take over, and the swarm's clock and steps an epoch."""
 
-    form: ClassVar = "QQQ"
+    form: ClassVar = "QQQQ"
     lineage: int
     vintage: int
     clock: int
+    epoch_steps: int
     table: Table
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ..errors import MessageError
 
-VERSION = 3  # of all that travels in a swarm. `Hello` and `Refuse` must never change.
+VERSION = 4  # of all that travels in a swarm. `Hello` and `Refuse` must never change.
 MOST_ADDRESSES = 3
 _LARGEST = 2**62
 _PRINTABLE = re.compile(r"[ -~]*")

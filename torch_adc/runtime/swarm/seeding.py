@@ -7,6 +7,7 @@ The giving is a chore, so it neither needs a step nor holds one up for longer th
 """
 
 import logging
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -83,6 +84,7 @@ class Seeding:
                 if gift.table.keys() & weights.frozen(station.job).keys():
                     self.note_frozen()
                 clock.hear(gift.clock)
+                clock.epoch = gift.epoch_steps or clock.epoch
                 station.become(gift.lineage, gift.vintage + clock.now - gift.clock, keeping=bond)
                 station.send(bond, Ready())
                 logger.info("took over the weights of member %s", bond.member)
@@ -131,7 +133,8 @@ class Seeding:
                 table |= weights.buffers(job)
                 table |= weights.frozen(job) if shared.theirs.frozen != self._frozen else {}
             table, epoch = weights.copied(table), bond.epoch
-            facts = station.lineage, station.vintage, station.mesh.clock.now
+            clock = station.mesh.clock
+            facts = station.lineage, station.vintage, clock.now, clock.epoch
         if not weights.are_sound(origin.table if origin else table):
             with station.lock:
                 station.lineage = 0  # the next step raises
@@ -167,7 +170,7 @@ class Seeding:
             origin = None if gift.vintage else Origin.of(trained)
         with self._station.lock:
             _require(shared, Verdict.TAKE, room=1)
-            shared.halves, shared.gift = [row], Gift(gift.lineage, gift.vintage, gift.clock, rest)
+            shared.halves, shared.gift = [row], replace(gift, table=rest)
             shared.origin = origin
 
     def _complete(self, bond: Bond, shared: Shared) -> None:
