@@ -1,26 +1,49 @@
 """The private names of torch, numba and CPython that have no public equal, or none fast enough.
 
 No other module may touch one, so this is the list to go through when a dependency is upgraded.
+If torch drops one, the package still imports. A public equal takes over where there is one.
 """
 
 import _signal  # type: ignore[import-not-found]
+import pkgutil
 import types
+from collections.abc import Callable, Sequence
 from operator import attrgetter
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor, nn
-from torch.utils import _pytree
+
+
+def _of_torch(name: str, otherwise: Callable[..., Any] | None = None) -> Any:
+    """Return torch's function of that name, or else `otherwise`, or else one that raises."""
+
+    def missing(*_arguments: Any, **_options: Any) -> NoReturn:
+        raise RuntimeError(
+            f"this call needs torch.{name}, which torch {torch.__version__} lacks: upgrade "
+            "torch_adc, or install an earlier torch"
+        )
+
+    try:
+        return pkgutil.resolve_name(f"torch.{name}")
+    except (AttributeError, ImportError):
+        return otherwise or missing
+
+
+def _copy_one_by_one(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    for target, source in zip(targets, sources, strict=True):
+        target.copy_(source)
+
 
 # The `signal` module wraps these in enums, at twenty times the cost.
 get_signal_handler, set_signal_handler = _signal.getsignal, _signal.signal
 
 # Unlike torch.compiler.disable, this does not import dynamo until the function is called.
-disable_dynamo = torch._disable_dynamo
-is_profiling = torch.autograd._profiler_enabled
-set_recording = torch.autograd._enable_record_function  # for this thread's profiler
-copy_each = torch._foreach_copy_
-tree_map = _pytree.tree_map
+disable_dynamo = _of_torch("_disable_dynamo", torch.compiler.disable)
+is_profiling = _of_torch("autograd._profiler_enabled", lambda: False)
+set_recording = _of_torch("autograd._enable_record_function", lambda _on: None)  # for this thread
+copy_each = _of_torch("_foreach_copy_", _copy_one_by_one)
+tree_map = _of_torch("utils._pytree.tree_map")
 
 # A module's live tables, in which a look-up is ten times as fast as `getattr`.
 own_parameters = attrgetter("_parameters")

@@ -105,3 +105,28 @@ def test_a_later_process_compiles_nothing(tmp_path):
     exec(train, {})
     output = python("-c", train, cwd=ROOT, env={"NUMBA_DEBUG_CACHE": "1"})
     assert "data loaded" in output and "data saved" not in output
+
+
+WITHOUT_PRIVATE_NAMES = """
+import torch
+base = torch.optim.SGD([torch.zeros(1)])  # torch's own lazy imports need these names
+gone = [(torch, "_disable_dynamo"), (torch, "_foreach_copy_"), (torch.utils._pytree, "tree_map")]
+gone += [(torch.autograd, name) for name in ("_profiler_enabled", "_enable_record_function")]
+for owner, name in gone:
+    delattr(owner, name)
+import torch_adc
+nodes = torch_adc.replicate(torch.nn.BatchNorm1d(2), 2)
+optimizer = torch_adc.DecentralizedOptimizer(nodes, torch.optim.SGD(nodes.parameters(), lr=0.1))
+nodes(torch.ones(2, 4, 2)).sum().backward()
+optimizer.step()
+print("step", optimizer.stats().step, "mean", round(nodes[1].running_mean[0].item(), 3))
+try:
+    optimizer.load_state_dict(optimizer.state_dict())
+except RuntimeError as error:
+    print(error)
+"""
+
+
+def test_it_imports_and_trains_when_torch_has_dropped_a_private_name():
+    output = python("-c", WITHOUT_PRIVATE_NAMES, cwd=ROOT)
+    assert "step 1 mean 0.1" in output and "needs torch.utils._pytree.tree_map" in output
