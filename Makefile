@@ -15,8 +15,15 @@ test: .venv/dev.installed
 test-quick: .venv/dev.installed
 	$(BIN)/pytest -q -n 2 -m "not processes and not slow"
 
+# With PYTHON=..., it uses that Python as it is and installs nothing, so it needs no network.
+ifeq ($(origin PYTHON),file)
 test-gpu: .venv/dev.installed
-	$(BIN)/pytest -q -rs -m gpu
+test-gpu: GPU_PYTHON := $(BIN)/python
+else
+test-gpu: GPU_PYTHON := $(PYTHON)
+endif
+test-gpu:
+	$(GPU_PYTHON) -m pytest -q -rs -m gpu $(shell grep -rl --include='test_*.py' mark.gpu tests)
 
 test-wheel:
 	PYTHON=$(PYTHON) .ci/wheel
