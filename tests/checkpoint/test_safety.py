@@ -182,15 +182,6 @@ def test_look_alikes_in_use_together_are_refused_a_shared_directory(tmp_path):
     assert load_checkpoint(tmp_path, first) == "first"
 
 
-def test_a_new_run_replaces_an_old_one_unless_that_is_still_open(tmp_path):
-    save_checkpoint(tmp_path, build(2)[1], "gone")
-    save_checkpoint(tmp_path, old := build(2)[1], "old")
-    with pytest.warns(UserWarning, match="earlier optimizer that is still open"):
-        save_checkpoint(tmp_path, new := build(2)[1], "new")
-    loaded = [load_checkpoint(tmp_path, each) for each in (old, new, build(2)[1])]
-    assert loaded == ["old", "new", "new"] and len(list(tmp_path.iterdir())) == 2
-
-
 def test_a_save_that_another_open_optimizer_loaded_is_its_own(tmp_path):
     save_checkpoint(tmp_path, build(2)[1], "teacher")
     (_, teacher), (_, student) = build(2), build(2)

@@ -6,7 +6,7 @@ import pickle
 import re
 import types
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -42,15 +42,33 @@ def _names(path: Path) -> list[str]:
     return []
 
 
-def find(root: Path) -> list[File]:
-    found = []
-    for name in _names(root):
-        if _FILE.fullmatch(name) and _FOLDER.fullmatch(root.name):
-            raise ValueError(f"{root} is one save of a checkpoint: pass its parent, {root.parent}")
-        if (save := _FOLDER.fullmatch(name)) and not (root / name).is_file():
-            for match in filter(None, map(_FILE.fullmatch, _names(root / name))):
-                found.append(File(int(save[1]), int(match[1]), int(match[2]), not match[3], root))
-    return found
+def numbers(root: Path) -> set[int]:
+    """The numbers that are taken, whether or not a save is there."""
+    names = _names(root)
+    if (save := _FOLDER.fullmatch(root.name)) and any(map(_FILE.fullmatch, names)):
+        raise ValueError(
+            f"{root} is one save of a checkpoint: pass its parent, {root.parent}. To load just "
+            f"this save, add save={int(save[1])}"
+        )
+    return {int(match[1]) for match in map(_FOLDER.fullmatch, names) if match}
+
+
+def of_save(root: Path, save: int) -> list[File]:
+    path = folder(root, save)
+    matches = map(_FILE.fullmatch, [] if path.is_file() else _names(path))
+    return [File(save, int(each[1]), int(each[2]), not each[3], root) for each in matches if each]
+
+
+def by_save(root: Path) -> Iterator[list[File]]:
+    """Yields the files of each save, oldest first.
+
+    It goes on to any save that appears meanwhile. So if another program removes a save before the
+    caller has read it, the one that replaced it is still to come.
+    """
+    seen: set[int] = set()
+    while new := sorted(numbers(root) - seen):
+        seen.update(new)
+        yield from (of_save(root, save) for save in new)
 
 
 class _ContainersOnly(pickle.Unpickler):
@@ -92,14 +110,11 @@ def read(file: File, *, mapped: bool = False) -> NodeRecord:
     return NodeRecord.open(peek(file, mapped=mapped), file.node, str(file.path))
 
 
-def write(file: File, record: NodeRecord) -> None:
-    sealed = record.seal()
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Explains an error of the file system that the block meets."""
     try:
-        file.path.parent.mkdir(parents=True, exist_ok=True)
-        with file.path.open("wb") as stream:
-            torch.save(sealed, stream)
-            stream.flush()
-            os.fsync(stream.fileno())
+        yield
     except (OSError, RuntimeError) as error:
         cause: BaseException | None = error
         while cause is not None and not isinstance(cause, OSError):  # torch buries it
@@ -108,9 +123,17 @@ def write(file: File, record: NodeRecord) -> None:
             raise
         raise OSError(
             cause.errno,
-            f"cannot write {file.path}: {cause.strerror}. The last checkpoint stands. Make room "
+            f"cannot write {path}: {cause.strerror}. The last checkpoint stands. Make room "
             "for a second one beside it, or save to another directory",
         ) from error
+
+
+def write(file: File, record: NodeRecord) -> None:
+    sealed = record.seal()
+    with writing(file.path), file.path.open("wb") as stream:
+        torch.save(sealed, stream)
+        stream.flush()
+        os.fsync(stream.fileno())
 
 
 def finish(file: File) -> None:

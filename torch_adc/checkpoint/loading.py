@@ -1,8 +1,9 @@
-"""Choosing a save, and resuming from it on all ranks or on none."""
+"""Resuming from a save on all ranks or on none."""
 
 import os
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,41 +14,86 @@ from ..runtime.meeting import across_shards, collective, together
 from ..runtime.saved import loading
 from ..runtime.saved.record import NodeRecord
 from . import files
-from .survey import Save, ledger, own_directory, survey
+from .choosing import choose
+from .survey import ledger, own_directory, survey
 
 _CALL = "load_checkpoint()"
+_ATTEMPTS = 50  # Each failure means that another program has saved in the time of one read.
 
 
-def load_checkpoint(directory: str | os.PathLike[str], optimizer: DecentralizedOptimizer) -> Any:
-    """Resume from this job's newest save, and return the `extra` of this process's first node.
+def load_checkpoint(
+    directory: str | os.PathLike[str], optimizer: DecentralizedOptimizer, *, save: int | None = None
+) -> Any:
+    """Resume from a save, and return the `extra` of this process's first node.
 
     Collective. If any rank cannot load its part, all ranks raise and nothing changes.
 
+    Args:
+        directory: as it was given to `save_checkpoint`.
+        optimizer: the job to resume. It becomes part of the save's run.
+        save: the number of the folder to load, such as 7 for `save-000007`. By default it is the
+            save that is furthest on in this job's run or else in the run that saved last. A
+            warning names any other that might have been meant.
+
     Raises:
         FileNotFoundError: no save was ever completed in `directory`.
-        ValueError: the save is damaged, incomplete, mixed, or for another job.
+        ValueError: the save is damaged, incomplete, mixed, or for another job, or there is none of
+            that number.
     """
-    extra, cautions = _load(job_of(optimizer), Path(directory))
+    if save is not None and not isinstance(save, int):
+        raise TypeError(f"save={save!r} is invalid: pass a number, such as 7 for save-000007")
+    extra, cautions = _load(job_of(optimizer), Path(directory), save)
     for caution in cautions:
         warnings.warn(caution, stacklevel=2)
     return extra
 
 
 @collective(_CALL)
-def _load(job: Job, root: Path) -> tuple[Any, list[str]]:
+def _load(job: Job, root: Path, wanted: int | None) -> tuple[Any, list[str]]:
+    root = own_directory(job, _CALL, root)
+    for _ in range(_ATTEMPTS):
+        if found := _read(job, root, wanted):
+            saved, cautions = found
+            loading.load_together(job, _CALL, saved)
+            ledger(job).note(saved[0].save or "")
+            return saved[0].extra, cautions
+    raise ValueError(
+        f"another program replaces the save in {root} faster than it can be read: save less often"
+    )
+
+
+def _read(job: Job, root: Path, wanted: int | None) -> tuple[list[NodeRecord], list[str]] | None:
+    """Returns the records and any warnings, or None if the save was replaced meanwhile."""
     saved: list[NodeRecord] = []
     cautions: list[str] = []
-    root = own_directory(job, _CALL, root)
     saves = survey(job, _CALL, root)[0]
-    # A kill may have left one shard's newest save unfinished. Then all still have the one before.
-    chosen = together(job, _CALL, lambda: _choose(root, saves, cautions))[views.seat(job).rank]
-    number = min(across_shards(job, chosen))
+    # A kill may have left a save complete for only some shards. Then all still have the one before.
+    complete = across_shards(job, {save.number for save in saves if save.complete})
+    if common := set.intersection(*complete):
+        saves = [save for save in saves if save.number in common or not save.complete]
+    chosen = together(job, _CALL, partial(choose, root, saves, wanted, cautions))
+    number = min(across_shards(job, chosen[views.seat(job).rank]))
+
+    errors: list[ValueError] = []
 
     def read() -> list[tuple[int, int, str]]:
-        saved.extend(_read_local(job, root, number, cautions))
+        try:
+            saved.extend(_read_local(job, root, number, cautions))
+        except ValueError as error:
+            errors.append(error)
         return [(record.node, record.step, record.save or "") for record in saved]
 
-    marks = [mark for each in together(job, _CALL, read).values() for mark in each]
+    def complain() -> None:
+        if errors:
+            raise errors[0]
+
+    reports = together(job, _CALL, read).values()
+    if not all(across_shards(job, all(reports))):
+        remains = any(s.number == number and s.complete for s in survey(job, _CALL, root)[0])
+        if common and not all(across_shards(job, remains)):
+            return None
+        together(job, _CALL, complain)
+    marks = [mark for each in reports for mark in each]
     for node, step, save in marks:
         if save != marks[0][2]:
             raise ValueError(
@@ -59,44 +105,12 @@ def _load(job: Job, root: Path) -> tuple[Any, list[str]]:
             f"the checkpoint in {root.parent} is mixed: its shards are at steps {sorted(steps)}. "
             "Restore the files of one save"
         )
-    loading.load_together(job, _CALL, saved)
-    ledger(job).note(marks[0][2])
-    return saved[0].extra, cautions
-
-
-def _choose(root: Path, saves: list[Save], cautions: list[str]) -> int:
-    """If all saves are of other jobs, the newest serves to say how they differ."""
-    saves = [save for save in saves if save.complete or save.damaged]
-    if not saves:
-        raise FileNotFoundError(f"there is no complete checkpoint in {root}")
-    ours = [save for save in saves if "fits" in save.traits or "readable" not in save.traits]
-    if any("own" in save.traits and save.complete for save in ours):
-        ours = [save for save in ours if "claimed" not in save.traits]
-    faults: list[str] = []
-    for save in ours or saves:
-        if (
-            save.complete
-            and "readable" not in save.traits
-            and any("fits" in s.traits for s in ours)
-        ):
-            faults.append(f"{files.folder(root, save.number)} is damaged, whichever job it is of")
-            continue
-        if save.complete:
-            cautions += [f"{fault}, so an older save was loaded" for fault in faults]
-            return save.number
-        faults.append(
-            f"{files.folder(root, save.number)} is incomplete: it has only nodes "
-            f"{sorted(save.finished)} of its {save.total}"
-        )
-    raise ValueError(
-        f"{faults[0]}. Restore the missing files, perhaps from other hosts, or move that folder "
-        'away to start afresh. The "model" entry of each file still holds its weights'
-    )
+    return saved, cautions
 
 
 def _read_local(job: Job, root: Path, number: int, cautions: list[str]) -> list[NodeRecord]:
     seat = views.seat(job)
-    here = {file.node: file for file in files.find(root) if file.save == number and file.finished}
+    here = {file.node: file for file in files.of_save(root, number) if file.finished}
     saved = {node: files.read(here[node]) for node in seat.local if node in here}
     witness = next(iter(saved.values()), None) or (files.read(here[min(here)]) if here else None)
     if witness is not None:

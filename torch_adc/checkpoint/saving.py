@@ -2,8 +2,8 @@
 
 import dataclasses
 import os
-import secrets
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,25 +11,28 @@ from typing import Any
 from ..optimizer import DecentralizedOptimizer, job_of
 from ..runtime import views
 from ..runtime.job import Job
-from ..runtime.meeting import collective, gather, together
+from ..runtime.meeting import across_shards, collective, gather, together
 from ..runtime.saved import exporting, loading
 from . import files
+from .claims import Claim, claimed
 from .files import File
 from .survey import Save, ledger, own_directory, survey
 
 _CALL = "save_checkpoint()"
+_ATTEMPTS = 50  # Each failure means a lost rank, or that another program has saved.
 
 
 def save_checkpoint(
     directory: str | os.PathLike[str], optimizer: DecentralizedOptimizer, extra: Any = None
 ) -> None:
-    """Save the model and optimizer state of every surviving node, replacing this job's last save.
+    """Save the model and optimizer state of every surviving node, replacing this run's last save.
 
     Collective. No model crosses the network: each rank writes its own nodes, and reads them back.
     If any rank fails, all raise, their new files are removed and the last save stands.
 
     Args:
-        directory: made if need be. Saves of other jobs in it are left alone.
+        directory: made if need be. Saves of other runs in it are left alone, and so is any that is
+            further on, unless this job wrote or loaded it. Others may save there at the same time.
         optimizer: the job to save.
         extra: anything else to resume with, such as a scheduler's state dict, as tensors, arrays,
             numbers, strings and standard containers. `load_checkpoint` returns it.
@@ -40,69 +43,121 @@ def save_checkpoint(
         OSError: this rank could not write.
         ValueError: another rank failed, or a look-alike optimizer uses the same directory.
     """
-    if _save(job_of(optimizer), Path(directory), extra):
-        warnings.warn(
-            f"{directory} also holds the save of an earlier optimizer that is still open and just "
-            "like this one. A later run cannot tell them apart, and keeps only the newer: give "
-            "each its own directory, or close the earlier one",
-            stacklevel=2,
-        )
+    if caution := _save(job_of(optimizer), Path(directory), extra):
+        warnings.warn(caution, stacklevel=2)
 
 
 @collective(_CALL)
-def _save(job: Job, root: Path, extra: Any) -> bool:
-    """Returns whether a look-alike's save was left beside the new one."""
+def _save(job: Job, root: Path, extra: Any) -> str | None:
+    """Returns a warning for the user, if there is one."""
     root = own_directory(job, _CALL, root)
-    older, ranks = survey(job, _CALL, root)
-    while not _attempt(job, root, extra, older, ranks):
-        older, ranks = survey(job, _CALL, root)
-    replaced = {save.number for save in older if _is_replaced(save)}
-    local, intact = views.seat(job).local, views.standing(job).intact
-    # A node out of reach may be training on, so its last file is not ours to remove.
-    files.remove(
-        file
-        for file in files.find(root)
-        if file.save in replaced and (file.node in local or intact)
+    for attempt in range(_ATTEMPTS):
+        with claimed(job, _CALL, root) as claim:
+            older, ranks = survey(job, _CALL, root)
+            _refuse_rivals(root, older)
+            older = [save for save in older if save.number < claim.number]
+            if not attempt:  # or programs that cannot see each other's locks might never finish
+                _clear_abandoned(job, claim, older)
+            progress = _attempt(job, claim, extra, older, ranks)
+        if progress is not None:
+            _remove(job, root, [save for save in older if _is_replaced(save, progress)])
+            gather(job, _CALL, None)
+            return _caution(root, older)
+    raise OSError(
+        f"other programs that save to {root} keep removing this one's unfinished files, as the "
+        "file system does not share locks between hosts: give each its own directory"
     )
-    gather(job, _CALL, None)
-    return any({"fits", "claimed"} <= save.traits for save in older)
 
 
-def _is_replaced(save: Save) -> bool:
-    if "own" in save.traits or not save.finished:
-        return True
-    return "fits" in save.traits and "claimed" not in save.traits
-
-
-def _attempt(job: Job, root: Path, extra: Any, older: list[Save], ranks: list[int]) -> bool:
-    """Returns False if a rank was lost on the way."""
-    if any({"fits", "rival"} <= save.traits for save in older):
+def _refuse_rivals(root: Path, saves: list[Save]) -> None:
+    if any({"fits", "rival"} <= save.traits and "same run" not in save.traits for save in saves):
         raise ValueError(
             f"{root} holds the checkpoint of another optimizer in use, whose model and settings "
             "are the same, so that no load could tell the two apart: give each its own directory"
         )
-    identifier = gather(job, _CALL, secrets.token_hex(8))
+
+
+def _clear_abandoned(job: Job, claim: Claim, older: list[Save]) -> None:
+    """Makes room by removing what killed saves have left."""
+    void = {key for keys in gather(job, _CALL, claim.void_abandoned()).values() for key in keys}
+    _remove(job, claim.root, [save for save in older if (save.number, save.total) in void])
+
+
+def _is_replaced(save: Save, progress: int) -> bool:
+    if "same run" not in save.traits or len(save.identifiers) > 1:
+        return False
+    if "used" in save.traits:
+        return True
+    return "fits" in save.traits and save.progress < progress and not save.partial
+
+
+def _remove(job: Job, root: Path, saves: list[Save]) -> None:
+    """A node out of reach may be training on, so its last file is not ours to remove."""
+    local, intact = views.seat(job).local, views.standing(job).intact
+    files.remove(
+        file
+        for save in saves
+        for file in files.of_save(root, save.number)
+        if file.total == save.total and (file.node in local or intact)
+    )
+
+
+def _caution(root: Path, older: list[Save]) -> str | None:
+    """Speaks up when a run first saves beside another, as its script may have missed a load."""
+    alike = [save for save in older if save.complete and "fits" in save.traits]
+    if not alike or any("same run" in save.traits for save in alike):
+        return None
+    other = max(alike, key=lambda save: save.progress)
+    return (
+        f"{files.folder(root, other.number)} is the save of another run at step {other.progress}. "
+        "It is kept, but load_checkpoint() will now prefer this run's. To resume the other run, "
+        f"load it with save={other.number}. If it is no longer needed, delete that folder"
+    )
+
+
+def _attempt(job: Job, claim: Claim, extra: Any, older: list[Save], ranks: list[int]) -> int | None:
+    """Returns the new save's progress, or None if a rank or the claim was lost on the way."""
     seat = views.seat(job)
     nodes = [node for node, rank in enumerate(seat.owners) if rank in ranks]
-    additions = {"save": identifier[min(identifier)], "nodes": nodes, "extra": extra}
-    number = older[0].number + 1 if older else 1
-    mine = [File(number, node, len(nodes), False, root) for node in seat.local]
-    replacing = any(save.complete and _is_replaced(save) for save in older)
-    rates = _rates_to_save(job, ranks)
+    additions = {"save": claim.identifier, "nodes": nodes, "extra": extra}
+    mine = [File(claim.number, node, len(nodes), False, claim.root) for node in seat.local]
+    has_good = any(save.complete and save.traits & {"fits", "used"} for save in older)
+    rates, progress = _rates_to_save(job, ranks), [0]
+
+    def write() -> None:
+        progress[0] = _write(job, mine, additions, has_good, rates)
+
+    written = False
     try:
-        written = together(job, _CALL, partial(_write, job, mine, additions, replacing, rates))
-    except BaseException:
-        files.remove(mine)
-        raise
-    if list(written) != ranks:
-        files.remove(mine)
-        return False
-    ledger(job).note(additions["save"])
+        written = _all_did(job, claim, ranks, write)
+    finally:
+        if not written:
+            files.remove(mine)
+    if not written:
+        return None
+    ledger(job).note(claim.identifier)
+    ledger(job).written.add(claim.identifier)
     try:
-        return list(together(job, _CALL, partial(_finish, mine))) == ranks
+        return progress[0] if _all_did(job, claim, ranks, partial(_finish, mine)) else None
     except (OSError, ValueError):  # after a PeerError, others may have removed the last save
         files.remove([*mine, *(file._replace(finished=True) for file in mine)])
         raise
+
+
+def _all_did(job: Job, claim: Claim, ranks: list[int], work: Callable[[], None]) -> bool:
+    """Does `work` on all ranks. Returns False if a rank or the claim was lost meanwhile."""
+
+    def attempt() -> bool:
+        try:
+            work()
+        except (OSError, ValueError):
+            if claim.stands():
+                raise
+            return False
+        return True
+
+    done = [rank for rank, did in together(job, _CALL, attempt).items() if did]
+    return all(across_shards(job, done == ranks))
 
 
 def _rates_to_save(job: Job, ranks: list[int]) -> list[float | None] | None:
@@ -118,11 +173,12 @@ def _write(
     job: Job,
     mine: list[File],
     additions: dict[str, Any],
-    replacing: bool,
+    has_good: bool,
     rates: list[float | None] | None,
-) -> None:
+) -> int:
+    """Returns the progress of what it wrote."""
     for file, record in zip(mine, exporting.export(job, whole=True, rates=rates), strict=True):
-        if replacing and (name := record.not_finite()):
+        if has_good and (name := record.not_finite()):
             raise FloatingPointError(
                 f"node {record.node} has NaN or infinity in {name}, so the last "
                 "checkpoint is kept: resume from that, or save to another directory to inspect this"
@@ -133,6 +189,7 @@ def _write(
         loading.prepare(job, [files.read(file, mapped=True) for file in mine])
     except ValueError as error:
         raise ValueError(f"the new save would not load, so the last one stands: {error}") from error
+    return record.progress
 
 
 def _finish(mine: list[File]) -> None:

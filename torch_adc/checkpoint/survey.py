@@ -1,6 +1,8 @@
 """Which saves a directory holds across all hosts, and whose they are."""
 
 import contextlib
+import os
+import threading
 import time
 import weakref
 from dataclasses import dataclass, field
@@ -20,10 +22,12 @@ class Ledger:
 
     Attributes:
         used: when it wrote or loaded each.
+        written: those that it wrote.
         directories: each rank's, the last time that all of them named one.
     """
 
     used: dict[str, float] = field(default_factory=dict)
+    written: set[str] = field(default_factory=set)
     directories: dict[int, str] = field(default_factory=dict)
 
     def note(self, identifier: str) -> None:
@@ -31,10 +35,12 @@ class Ledger:
 
 
 _ledgers: weakref.WeakKeyDictionary[Job, Ledger] = weakref.WeakKeyDictionary()
+_ledgers_lock = threading.Lock()  # each thread may have a job of its own
 
 
 def ledger(job: Job) -> Ledger:
-    return _ledgers.setdefault(job, Ledger())
+    with _ledgers_lock:
+        return _ledgers.setdefault(job, Ledger())
 
 
 def own_directory(job: Job, call: str, given: Path) -> Path:
@@ -65,18 +71,26 @@ class Save:
 
     Attributes:
         finished, partial: the nodes that have such a file on some host.
+        progress: the steps that have gone into its weights.
+        identifiers: what its files give as their save's. There is one, unless they are unreadable
+            or mixed.
         traits: what any rank found to hold of it.
-            "readable": a file of it says whose it is.
             "fits": it is of this model, rule, graph and base optimizer.
-            "own": this job wrote or loaded it.
-            "claimed": it is not, and another open optimizer of this process did.
-            "rival": that happened after this job was built, so the two are in use together.
+            "same run": it is of this job's run.
+            "swarm": a member of one wrote it.
+            "used": this job wrote or loaded it.
+            "written": this job wrote it.
+            "rival": another open optimizer of this process wrote or loaded it after this job was
+                built, so the two are in use together.
     """
 
     number: int
     total: int
     finished: set[int] = field(default_factory=set)
     partial: set[int] = field(default_factory=set)
+    run: str = ""
+    progress: int = 0
+    identifiers: set[str] = field(default_factory=set)
     traits: set[str] = field(default_factory=set)
 
     @property
@@ -89,46 +103,53 @@ class Save:
         return bool(self.finished) and len(self.finished | self.partial) < self.total
 
 
-def _traits(job: Job, found: list[files.File]) -> list[str]:
-    seat, mine = views.seat(job), ledger(job)
-    for file in sorted(found, key=lambda file: file.node not in seat.local):
+def _traits(job: Job, label: record.Label, node: int) -> list[str]:
+    mine = ledger(job)
+    with _ledgers_lock:
+        uses = [
+            theirs.used.get(label.save, 0)
+            for other, theirs in _ledgers.items()
+            if other is not job and not views.standing(other).closed
+        ]
+    traits = {
+        "fits": loading.fits(job, label, node),
+        "same run": loading.is_same_run(job, label),
+        "swarm": label.in_swarm,
+        "used": label.save in mine.used,
+        "written": label.save in mine.written,
+        "rival": any(when > views.seat(job).built_at for when in uses),
+    }
+    return [name for name, holds in traits.items() if holds]
+
+
+def _report(job: Job, found: list[files.File]) -> list[Any]:
+    """Lists the files of one save, each with what the first readable one says of that save."""
+    local = views.seat(job).local
+    finished = [file for file in found if file.finished]
+    for source in sorted(finished, key=lambda file: file.node not in local):
         label = None
-        with contextlib.suppress(ValueError):  # it is damaged
-            label = record.label(files.peek(file))
+        with contextlib.suppress(ValueError):  # it is damaged, or was removed just now
+            label = record.label(files.peek(source))
         if label:
-            own = label.save in mine.used
-            claims = [
-                theirs.used[label.save]
-                for other, theirs in _ledgers.items()
-                if label.save in theirs.used and not own and not views.standing(other).closed
-            ]
-            traits = {
-                "readable": True,
-                "fits": loading.fits(job, label, file.node),
-                "own": own,
-                "claimed": claims,
-                "rival": any(when > seat.built_at for when in claims),
-            }
-            return [name for name, holds in traits.items() if holds]
-    return []
+            facts = label.save, label.run, label.progress, _traits(job, label, source.node)
+            return [(*file[:4], facts) for file in found]
+    return [(*file[:4], None) for file in found if os.path.lexists(file.path)]
 
 
 def survey(job: Job, call: str, root: Path) -> tuple[list[Save], list[int]]:
-    """The saves, newest first, and the ranks that reported. Collective."""
+    """Returns the saves, newest first, and the ranks that reported. Collective."""
 
     def look() -> list[Any]:
-        found = files.find(root)
-        traits = {
-            number: _traits(job, [file for file in found if file.save == number and file.finished])
-            for number in {file.save for file in found}
-        }
-        return [(*file[:4], traits[file.save]) for file in found]
+        return [line for found in files.by_save(root) for line in _report(job, found)]
 
     saves: dict[tuple[int, int], Save] = {}
     reports = together(job, call, look)
     for report in reports.values():
-        for number, node, total, finished, traits in report:
+        for number, node, total, finished, facts in report:
             save = saves.setdefault((number, total), Save(number, total))
             (save.finished if finished else save.partial).add(node)
-            save.traits.update(traits)
+            if facts:
+                identifier, save.run, save.progress, traits = facts
+                save.identifiers.add(identifier)
+                save.traits.update(traits)
     return [saves[key] for key in sorted(saves, reverse=True)], list(reports)

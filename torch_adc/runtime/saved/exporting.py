@@ -43,6 +43,7 @@ def export(job: Job, *, whole: bool, rates: list[float | None] | None = None) ->
         NodeRecord(
             node=node,
             terms=shared,
+            run=job.run,
             step=state.step,
             sequence=channel.sequence,
             seed=int(state.seed),

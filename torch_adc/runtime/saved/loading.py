@@ -31,6 +31,10 @@ def fits(job: Job, label: Label, node: int) -> bool:
     return label.terms == exporting.terms(job) and label.given == names
 
 
+def is_same_run(job: Job, label: Label) -> bool:
+    return label.run == job.run
+
+
 def check_terms(job: Job, record: NodeRecord) -> None:
     if fault := layout.difference(record.terms, exporting.terms(job)):
         raise ValueError(
@@ -92,7 +96,7 @@ def prepare(job: Job, saved: list[NodeRecord]) -> Load:
 
 
 def _mark(record: NodeRecord) -> tuple[Any, ...]:
-    return record.step, record.sequence, record.terms, len(record.estimate)
+    return record.run, record.step, record.sequence, record.terms, len(record.estimate)
 
 
 def _trained(record: NodeRecord, table: Table) -> list[Tensor]:
@@ -127,7 +131,7 @@ def _load_gossip(
         uncompressed=np.array([record.bytes_uncompressed for record in saved]),
     )
     job.scheme.restore(job, saved, state, channel)
-    job.state, job.channel = state, channel
+    job.state, job.channel, job.run = state, channel, first.run or job.run
     reshaping.gossip_on(job, trained)
     samples = zip(*(record.samples or () for record in saved), strict=False)
     job.edits = Edits(tuple(torch.stack(rows).cpu().numpy() for rows in samples))

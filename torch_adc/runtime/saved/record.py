@@ -17,9 +17,12 @@ _RENAMED = {"_Lattice()": "Identity()"}  # compressors, as earlier records of fo
 
 
 class Label(NamedTuple):
-    """Whose a checkpoint's file is."""
+    """Says whose a checkpoint's file is."""
 
     save: str
+    run: str
+    progress: int
+    in_swarm: bool
     terms: dict[str, Any]
     given: set[str]  # the parameters that the base optimizer has
 
@@ -47,12 +50,25 @@ def _current(terms: dict[str, Any]) -> dict[str, Any]:
     return terms | {"compressor": _RENAMED.get(terms["compressor"], terms["compressor"])}
 
 
+def _run(content: dict[str, Any]) -> str | None:
+    """Earlier releases stored no run. A member's is its lineage, and any other save begins one."""
+    lineage = content.get("swarm", {}).get("lineage")
+    return content.get("run") or (f"{lineage:x}" if lineage else content.get("save"))
+
+
+def _progress(step: int, swarm: dict[str, int] | None) -> int:
+    """The steps that have gone into the weights, which a member's own steps do not measure."""
+    return swarm["vintage"] if swarm else step
+
+
 def label(sealed: Any) -> Label | None:
     """Read without the cost of checking. None if the record is too damaged even for that."""
     try:
         given = set(sealed["optimizer"]["group_of"])
-        return Label(sealed["save"], _current(sealed["terms"]), given)
-    except (LookupError, TypeError):
+        progress = _progress(sealed["step"], sealed.get("swarm"))
+        run, terms = _run(sealed) or "", _current(sealed["terms"])
+        return Label(sealed["save"], run, progress, "swarm" in sealed, terms, given)
+    except (LookupError, TypeError, AttributeError):
         return None
 
 
@@ -74,6 +90,7 @@ class NodeRecord:
     bytes_uncompressed: int
     max_transmitted: float
     amplification: float
+    run: str | None = None
     copies: dict[str, bool] | None = None
     samples: list[Tensor] | None = None
     jumps: Tensor | None = None
@@ -86,6 +103,10 @@ class NodeRecord:
     save: str | None = None
     nodes: list[int] | None = None
     extra: Any = None
+
+    @property
+    def progress(self) -> int:
+        return _progress(self.step, self.swarm)
 
     def not_finite(self) -> str | None:
         """Of a whole record: where it has diverged. Other buffers may hold infinities by design."""
@@ -128,5 +149,5 @@ class NodeRecord:
             raise ValueError(f"{source} belongs to node {sealed['node']}, not to node {node}")
         kinds = content.pop("kinds", {})
         content = stand_ins.restore(content, kinds)
-        content["terms"] = _current(content["terms"])
+        content["terms"], content["run"] = _current(content["terms"]), _run(content)
         return cls(**{f.name: content[f.name] for f in fields(cls) if f.name in content})
