@@ -16,6 +16,16 @@ from .resuming import resume
 from .state import no_peak
 
 
+def require_size(values: int) -> None:
+    """Messages give positions in 32 bits."""
+    if values > messages.MAX_SIZE:
+        raise ValueError(
+            f"the optimizer would train {values:,} values, and one can train at most "
+            f"{messages.MAX_SIZE:,} in a process: freeze some, train adapters, shard the model "
+            "within a site, or divide the parameters between several optimizers"
+        )
+
+
 def gossip_on(job: Job, tensors: list[list[Tensor]]) -> None:
     """Make these the gossiped parameters. The caller fits the rule's state to them."""
     names = layout.names_of(tensors[0], layout.parameters(job.models[0]))
@@ -88,8 +98,7 @@ def _narrow(job: Job, kept: list[int]) -> None:
 
 def _widen(job: Job, added: Vectors, identical: bool) -> None:
     state, (rows, size) = job.state, added.shape
-    if state.estimates.shape[1] + size > messages.MAX_SIZE:
-        raise ValueError(f"at most {messages.MAX_SIZE} values can be trained: use two optimizers")
+    require_size(state.estimates.shape[1] + size)
     values = added.read(zeros(state.estimates, rows, size))
     try:
         require_finite(values)

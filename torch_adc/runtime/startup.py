@@ -25,7 +25,7 @@ from .options import Options
 from .pairwise.scheme import Pairwise
 from .parameters import layout
 from .parameters.roster import Roster
-from .parameters.vectors import Vectors, working_type
+from .parameters.vectors import Vectors, real, working_type
 from .scheme import Scheme
 from .state import RuleState
 from .stopping import Stop
@@ -58,6 +58,7 @@ def plan(models: Any, base: Base, options: Options) -> Plan:
     names = layout.trained_names(tables, base)
     if not names:
         raise ValueError("the base optimizer has nothing to train: unfreeze a parameter")
+    reshaping.require_size(sum(real(tables[0][name]).numel() for name in names))
     rule = {"algorithm": describe(algorithm), "compressor": describe(compressor)}
     terms = {
         "wire version": messages.VERSION,

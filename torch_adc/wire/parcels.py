@@ -27,7 +27,7 @@ class Parcel(NamedTuple):
 
 def symbol_limit(size: int) -> int:
     """How many integers a parcel about `size` values may carry."""
-    return 64 * size + 1024
+    return min(64 * size + 1024, messages.MAX_SIZE)
 
 
 def encode(parcel: Parcel, size: int, sender: int, step: int) -> bytes:
