@@ -24,6 +24,7 @@ from .network.peers import Peers
 from .options import Options
 from .pairwise.scheme import Pairwise
 from .parameters import layout
+from .parameters.hyperparameters import hyperparameters
 from .parameters.roster import Roster
 from .parameters.vectors import Vectors, real, working_type
 from .scheme import Scheme
@@ -65,6 +66,7 @@ def plan(models: Any, base: Base, options: Options) -> Plan:
         "model parameter": layout.outline(tables[0]),
         "model buffer": layout.outline(layout.buffers(modules[0])),
         "trained parameter": {name: f"number {index}" for index, name in enumerate(names)},
+        "model setting": hyperparameters(modules[0]),
         **rule,
     }
     if site := shards.site_of(tables[0].values()):
