@@ -85,3 +85,69 @@ def test_it_serves_as_any_context_manager_does():
     block.__exit__(None, None, None)
     same(flat(replicas), x)
     torch.testing.assert_close(mean, x.mean(0).expand_as(x))
+
+
+class Normalized(nn.Module):
+    """torch's two spectral norms, and a unit vector in a frozen parameter as in older GAN code."""
+
+    def __init__(self):
+        super().__init__()
+        self.new = nn.utils.parametrizations.spectral_norm(nn.Linear(6, 6))
+        self.old = nn.utils.spectral_norm(nn.Linear(6, 6))
+        self.old.weight = self.old.weight.detach()
+        self.u = nn.Parameter(torch.eye(6)[0], requires_grad=False)
+
+
+def unit_vectors(rank, nodes):
+    replicas, optimizer = build(nodes, model=Normalized())
+    names = [name for name in replicas[0].state_dict() if name[-1] in "uv"]
+    for node, replica in zip(optimizer.local_nodes, replicas, strict=True):
+        for name in names:
+            replica.state_dict()[name].copy_(torch.eye(6)[node + 1])
+    with warnings.catch_warnings(action="error"), optimizer.averaged():
+        return [replicas[-1].state_dict()[name].tolist() for name in names]
+
+
+class Merged(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.adapter, frozen = nn.Linear(40, 40), torch.randn(3, 40, 40)
+        self.merged, self.alike, self.untouched = (nn.Parameter(f, False) for f in frozen.clone())
+        self.quantized = nn.Identity()
+        self.quantized.codes = nn.Parameter(torch.zeros(4, 4, dtype=torch.int8), False)
+
+
+def frozen_means(rank, nodes):
+    torch.manual_seed(0)
+    replicas, optimizer = build(nodes, model=(start := Merged()))
+
+    def cost():
+        before = optimizer.stats().control_bytes
+        with warnings.catch_warnings(record=True, action="always") as caught, optimizer.averaged():
+            moves = {
+                k: (v - start.state_dict()[k]).float() for k, v in replicas[-1].state_dict().items()
+            }
+        return optimizer.stats().control_bytes - before, moves, [str(w.message) for w in caught]
+
+    plain = cost()[0]
+    for node, replica in zip(optimizer.local_nodes, replicas, strict=True):
+        replica.merged.data += 0.01 * node  # which leaves node 0's as it was
+        replica.alike.data += 1
+        replica.quantized.codes.data += node + 1
+    own = replicas[-1].merged.clone()
+    sent, moves, warned = cost()
+    same(replicas[-1].merged.detach(), own)
+    assert sent <= 2.5 * plain  # two of the frozen matrices are not sent
+    return {name: round(move.mean().item(), 4) for name, move in moves.items()}, warned
+
+
+def other_tensors(rank, nodes):
+    return unit_vectors(rank, nodes), *frozen_means(rank, nodes)
+
+
+def test_unit_vectors_come_from_one_node_and_frozen_weights_that_differ_are_averaged():
+    for vectors, moves, warned in other_tensors(0, 3), *launch(other_tensors, 3, 1):
+        assert vectors == [torch.eye(6)[1].tolist()] * 5
+        assert [moves[name] for name in ("merged", "alike", "untouched")] == [0.01, 1, 0]
+        assert moves["quantized.codes"] == 1 and len(warned) == 1
+        assert warned[0].startswith("frozen parameter quantized.codes")

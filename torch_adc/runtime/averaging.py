@@ -70,32 +70,46 @@ def consensus_error(job: Job) -> float:
 
 @collective(_CALL, on_mean_model=True)
 def _mean_model(job: Job) -> tuple[list[Table], Table, list[str]]:
-    """Each node's tensors, what to swap in, and the buffers that could not be averaged."""
+    """Return each node's tensors, what to swap in, and the matrices that have no mean."""
+    tables = [learned | job.base.iterates(learned) for learned in _learned(job)]
     buffers = [
         {name: tensor for name, tensor in layout.buffers(model).items() if not tensor.is_sparse}
         for model in job.models
     ]
-    tables = [
-        shards.local_parts(learned | own | job.base.iterates(learned))
-        for learned, own in zip(_learned(job), buffers, strict=True)
-    ]
     if known := job.scheme.mean(job):
-        fitting = {k: v for k, v in tables[0].items() if k in known.table}
-        return (
-            tables,
-            {k: v for k in fitting if (v := known.table[k]).shape == fitting[k].shape},
-            [],
+        table = (
+            tables[0] | buffers[0] | {k: p for k, p in job.frozen()[0].items() if k in known.table}
         )
+        mean = {k: v for k, v in known.table.items() if k in table and v.shape == table[k].shape}
+        return [table], mean, [name for name in known.unaligned if name in mean]
+    frozen = _frozen_that_differ(job, tables)
+    others = [shards.local_parts(a | b) for a, b in zip(buffers, frozen, strict=True)]
+    tables = [shards.local_parts(a | b) for a, b in zip(tables, others, strict=True)]
     shared = _on_all_nodes(job, tables)
     inexact = [name for name in shared if layout.can_be_gossiped(tables[0][name])]
     mean = _mean(job, _CALL, [{name: table[name] for name in inexact} for table in tables])
-    unaligned = alignment.unaligned(job.peers, _CALL, buffers, mean)
-    if modules := {name.rpartition(".")[0] for name in unaligned}:
-        mine = {
-            k: v for k, v in buffers[0].items() if k in shared and k.rpartition(".")[0] in modules
-        }
+    unaligned, directions = alignment.without_a_mean(job.peers, _CALL, others, mean)
+    unaligned += [name for name in frozen[0] if name in shared and name not in mean]  # quantized
+    if unaligned or directions:
+        chosen = alignment.of_modules(others[0], unaligned) | {k: others[0][k] for k in directions}
+        mine = {name: tensor for name, tensor in chosen.items() if name in shared}
         mean |= collectives.fold(job.peers, _CALL, (job.place.local[0], mine), min)[1]
     return tables, mean, unaligned
+
+
+def _frozen_that_differ(job: Job, learned: list[Table]) -> list[Table]:
+    """Return the frozen parameters that nodes have changed, and not all alike. Collective."""
+    frozen = [
+        {name: p for name, p in table.items() if name not in others}
+        for table, others in zip(job.frozen(), learned, strict=True)
+    ]
+    local = [each.changed(table) for each, table in zip(job.frozen_changes, frozen, strict=True)]
+    nodes = [each for rank in collectives.gather(job.peers, _CALL, local).values() for each in rank]
+    changed = {name for node in nodes for name in node}
+    names = sorted(name for name in changed if len({node.get(name) for node in nodes}) > 1)
+    for changes in job.frozen_changes:
+        changes.mark(names)
+    return [{name: table[name] for name in names if name in table} for table in frozen]
 
 
 def _on_all_nodes(job: Job, tables: list[Table]) -> dict[str, str]:
@@ -130,10 +144,11 @@ def _swap_in(job: Job, undo: contextlib.ExitStack) -> list[str]:
 def averaged(job: Job) -> contextlib.AbstractContextManager[None]:
     def change(undo: contextlib.ExitStack) -> None:
         if unaligned := _swap_in(job, undo):
+            kind = "frozen parameter" if unaligned[0] in job.tables()[0] else "buffer"
             warnings.warn(
-                f"buffer {unaligned[0]} differs so much between nodes that its mean would be "
-                "meaningless, so averaged() gives its module the buffers of the lowest node. "
-                "Initialise it before wrapping, or alike on all nodes",
+                f"{kind} {unaligned[0]} differs between nodes and has no meaningful mean, so "
+                "averaged() gives its module the buffers and frozen parameters of one node. "
+                "Initialise it before wrapping, or set it alike on all nodes",
                 stacklevel=3,
             )
 

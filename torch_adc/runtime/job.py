@@ -14,6 +14,7 @@ from .network.neighborhood import Neighborhood
 from .network.peers import Peers
 from .parameters import layout
 from .parameters.edits import Edits
+from .parameters.frozen import FrozenChanges
 from .parameters.roster import Roster
 from .parameters.vectors import Vectors
 from .scheme import Scheme
@@ -32,6 +33,7 @@ class Job:
             save's, and a member of a swarm has that of the swarm.
         vectors: the parameters that are gossiped.
         roster: all parameters, as they were when last looked at.
+        frozen_changes: finds the changes to each local node's `frozen` parameters.
         settled: whether `vectors` has all that `roster` calls for.
         resuming: a state was loaded, and the neighbours have yet to hear of it.
         era: how often the ranks have resumed. News from an earlier era is void.
@@ -59,6 +61,7 @@ class Job:
     state: RuleState
     vectors: Vectors
     roster: Roster
+    frozen_changes: list[FrozenChanges]
     edits: Edits = field(default_factory=Edits)
 
     settled: bool = False
@@ -86,6 +89,19 @@ class Job:
             {name: p for name, p in table.items() if p.requires_grad or id(p) in gossiped}
             for table in self.tables()
         ]
+
+    def frozen(self) -> list[Table]:
+        """Return each node's parameters that are not gossiped."""
+        gossiped = set(map(id, self.vectors.every))
+        return [
+            {name: p for name, p in table.items() if id(p) not in gossiped}
+            for table in self.tables()
+        ]
+
+    def changed_frozen(self) -> Table:
+        """Return those of the first node that have changed since the optimizer was built."""
+        frozen = self.frozen()[0]
+        return {name: frozen[name] for name in self.frozen_changes[0].changed(frozen)}
 
     def site(self) -> shards.Site | None:
         """None unless the model is sharded."""

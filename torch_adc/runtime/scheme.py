@@ -22,10 +22,11 @@ _UNGUARDED = contextlib.nullcontext()
 
 
 class Mean(NamedTuple):
-    """Of all nodes: their tensors, and `consensus_error()`."""
+    """Of all nodes: their tensors, `consensus_error()`, and the matrices that have no mean."""
 
     table: dict[str, Tensor]
     error: float
+    unaligned: list[str]
 
 
 class LinkGauges(NamedTuple):

@@ -24,6 +24,7 @@ from .network.peers import Peers
 from .options import Options
 from .pairwise.scheme import Pairwise
 from .parameters import layout
+from .parameters.frozen import FrozenChanges
 from .parameters.hyperparameters import hyperparameters
 from .parameters.roster import Roster
 from .parameters.vectors import Vectors, real, working_type
@@ -138,6 +139,7 @@ def assemble(
             ),
             vectors=Vectors([], [[] for _ in modules], base, like),
             roster=Roster(modules, base),
+            frozen_changes=[FrozenChanges() for _ in modules],
         )
         job.channel.traffic.startup_elsewhere = world.bytes_sent
         _begin(job, options.sync_init)
@@ -167,6 +169,8 @@ def _begin(job: Job, sync_init: bool) -> None:
     if sync_init:
         _copy_first_node(job)
     reshaping.follow(job, identical=sync_init)
+    for changes, frozen in zip(job.frozen_changes, job.frozen(), strict=True):
+        changes.note(frozen)
 
 
 def _unlike(peers: Peers, table: Table) -> list[str]:

@@ -90,8 +90,8 @@ def swarm(job: Job) -> SwarmGauges | None:
 
 
 def own_tensors(job: Job) -> dict[str, Tensor]:
-    """The first node's parameters and buffers, less those that were frozen all along."""
-    return job.learned()[0] | layout.buffers(job.models[0])
+    """The first node's parameters and buffers, less frozen ones that have never changed."""
+    return job.learned()[0] | job.changed_frozen() | layout.buffers(job.models[0])
 
 
 def rates(job: Job) -> list[float | None]:

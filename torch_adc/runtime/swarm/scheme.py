@@ -241,7 +241,7 @@ class Swarming(Scheme):
                 self._mesh.founded()
                 interrupts.lifted(interrupts.deliver)
             result = census.result
-        return Mean(result.table, math.sqrt(result.squares))
+        return Mean(result.table, math.sqrt(result.squares), [])
 
     # Saved state
 

@@ -1,0 +1,52 @@
+"""Noticing that parameters which are not gossiped have changed, as when an adapter is merged."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+from ...wire import records
+from ..base import Table
+from .vectors import real
+
+_INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+_SUMS = 4099  # a prime, so that moving a row or a column of a matrix changes the sums
+_ROWS = 256  # that are added at a time, which bounds the temporary memory at 8 MB
+
+
+def fingerprint(tensor: Tensor) -> str:
+    """Return a digest of the tensor's bits, for which only a few sums leave its device.
+
+    It reads the values, since an edit through `.data` leaves no other trace. A quantized tensor
+    subclass that does not show its bits has an empty one.
+    """
+    try:
+        values = real(tensor.int_repr() if tensor.is_quantized else tensor.detach())
+        words = values.reshape(-1).view(_INTEGERS[values.element_size()])
+        sums = words.new_zeros(min(_SUMS, len(words)), dtype=torch.int64)
+        for part in words.split(_SUMS * _ROWS) if len(words) else ():
+            padded = nn.functional.pad(part, (0, -len(part) % len(sums)))
+            sums += padded.view(-1, len(sums)).sum(0, dtype=torch.int64)
+        return records.digest(sums)
+    except (RuntimeError, TypeError, AssertionError):
+        return ""
+
+
+class FrozenChanges:
+    """Remembers the fingerprints that frozen parameters had when all nodes had the same."""
+
+    def __init__(self) -> None:
+        self._fingerprints: dict[str, str] = {}
+
+    def note(self, frozen: Table) -> None:
+        self._fingerprints |= {name: fingerprint(tensor) for name, tensor in frozen.items()}
+
+    def changed(self, frozen: Table) -> dict[str, str]:
+        """Return the fingerprints of those that are new or have changed since `note`."""
+        found = {name: fingerprint(tensor) for name, tensor in frozen.items()}
+        return {name: now for name, now in found.items() if now != self._fingerprints.get(name)}
+
+    def mark(self, names: Iterable[str]) -> None:
+        """Count these as changed from now on, because another node has changed them."""
+        for name in names:
+            self._fingerprints.pop(name, None)
