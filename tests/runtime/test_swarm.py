@@ -48,7 +48,9 @@ def test_both_ends_keep_one_reference_whatever_their_pace(ratio):
     model = nn.Sequential(nn.Linear(WIDTH, 64), nn.Linear(64, WIDTH))
     network = Network(latency=0.1, jitter=0.2)
     members = [
-        Learner(network.host(name, "a"[: name > "a"]), model=copy.deepcopy(model), rule=rule)
+        Learner(
+            network.host(name, "a"[: name > "a"]), ord(name), None, copy.deepcopy(model), rule=rule
+        )
         for name, rule in zip("abc", itertools.repeat(LowRankADC(ratio)))
     ]
     for member, seconds in zip(members, (0.1, 0.13, 0.5), strict=True):
@@ -326,7 +328,7 @@ def test_other_dtypes(dtype):
     [
         b"",
         bonds.encode(bonds.Half({"grids": torch.ones(1)}), 0),
-        bonds.encode(bonds.Gift(1, 10**6, 0, 0, {"#0": torch.ones(WIDTH, WIDTH)}), 0),
+        bonds.encode(bonds.Gift(Standing(1, 10**6, 0), 0, 0, {"#0": torch.ones(WIDTH, WIDTH)}), 0),
         bonds.encode(bonds.Turn(0, 0.1, 1, 1, b"no parcel"), 0),
     ],
     ids=["empty", "half", "gift", "turn"],

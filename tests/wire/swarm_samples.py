@@ -9,6 +9,7 @@ from torch_adc.wire import bonds, frames, membership
 
 CARDS = (membership.Card("a", 3, ("[::1]:7447",), ("b", "c")),)
 TABLE = {"#0": torch.ones(2, 2), "count": torch.tensor(3)}
+STANDING = bonds.Standing(10**15, 3, 100, 10**15 + 1, 2)
 MEMBERSHIP = [
     membership.Hello("a", "digest", "lab:7447", True),
     membership.Refuse('{"model": 1}'),
@@ -24,14 +25,16 @@ MEMBERSHIP = [
 ]
 BONDS = [
     bonds.Reset(),
-    bonds.Offer(10**15, 3, 100, b"f" * 32, b"o" * 32),
-    bonds.Gift(10**15, 3, 4, 5, TABLE),
+    bonds.Offer(STANDING, b"f" * 32, b"o" * 32),
+    bonds.Gift(STANDING, 4, 5, TABLE),
     bonds.Half(TABLE),
     bonds.Ready(),
     bonds.Turn(3, 0.25, 4, 5, b"parcel"),
     bonds.Poll(9),
     bonds.Pass(9),
-    bonds.Tally(9, True, 10**15, 3, 100, 4, 2, 0.5, TABLE),
+    bonds.Tally(STANDING, 9, True, 16, 4, 2, 0.5, TABLE),
+    bonds.Waiting(101),
+    bonds.Batches(2**47, b"b" * 32),
 ]
 
 

@@ -74,8 +74,8 @@ def test_a_field_of_another_type_is_refused(message, place, value):
     [
         bonds.Turn(0, math.nan, 1, 1, b""),
         bonds.Turn(0, -1.0, 1, 1, b""),
-        bonds.Gift(1, 0, 0, 0, {"#0": torch.tensor([math.inf])}),
-        bonds.Gift(1, 0, 0, 0, {"#0": 1}),
+        bonds.Gift(bonds.Standing(1, 0, 0), 0, 0, {"#0": torch.tensor([math.inf])}),
+        bonds.Gift(bonds.Standing(1, 0, 0), 0, 0, {"#0": 1}),
         bonds.Half({"grids": torch.tensor([math.nan])}),
         bonds.Half([]),
     ],

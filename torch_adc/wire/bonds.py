@@ -19,14 +19,18 @@ class Standing(NamedTuple):
     """Where a member's weights come from.
 
     Attributes:
-        lineage: when their line began, in microseconds since 1970. 0 if it has none to offer.
+        lineage: the ID of their run, which is when it was founded. 0 if it has none to offer.
         vintage: the steps of the swarm that have gone into them.
         slack: by how many more another's may seem ahead, and yet be level.
+        began: when the run was founded or last restarted from a save, in microseconds since 1970.
+        loaded: the steps that the save had then.
     """
 
     lineage: int
     vintage: int
     slack: int
+    began: int = 0
+    loaded: int = 0
 
 
 @dataclass(frozen=True)
@@ -46,25 +50,18 @@ class Offer:
             `Half` may leave them out, and then means those.
     """
 
-    form: ClassVar = "QQQ32s32s"
-    lineage: int
-    vintage: int
-    slack: int
+    form: ClassVar = "5Q32s32s"
+    standing: Standing
     frozen: bytes
     origin: bytes
-
-    @property
-    def standing(self) -> Standing:
-        return Standing(self.lineage, self.vintage, self.slack)
 
 
 @dataclass(frozen=True)
 class Gift:
     """Exact weights, for the other end to take over, and the swarm's clock and steps an epoch."""
 
-    form: ClassVar = "QQQQ"
-    lineage: int
-    vintage: int
+    form: ClassVar = "5QQQ"
+    standing: Standing
     clock: int
     epoch_steps: int
     table: Table
@@ -124,26 +121,39 @@ class Tally:
 
     Attributes:
         squares: the sum of their squared distances from it.
+        lag: by how many steps they may be behind other members, and still count.
         clock: the highest of theirs.
     """
 
-    form: ClassVar = "Q?QQQQId"
+    form: ClassVar = "5QQ?QQQd"
+    standing: Standing
     key: int
     final: bool
-    lineage: int
-    vintage: int
-    slack: int
+    lag: int
     clock: int
     count: int
     squares: float
     table: Table
 
-    @property
-    def standing(self) -> Standing:
-        return Standing(self.lineage, self.vintage, self.slack)
+
+@dataclass(frozen=True)
+class Waiting:
+    """The sender has taken so many steps since its last turn, which has had no answer."""
+
+    form: ClassVar = "Q"
+    steps: int
 
 
-Message = Reset | Offer | Gift | Half | Ready | Turn | Poll | Pass | Tally
+@dataclass(frozen=True)
+class Batches:
+    """A digest of the batches that a member began with."""
+
+    form: ClassVar = "Q32s"
+    member: int
+    digest: bytes
+
+
+Message = Reset | Offer | Gift | Half | Ready | Turn | Poll | Pass | Tally | Waiting | Batches
 
 _KINDS = get_args(Message)
 _FORMS = [struct.Struct(f"<{kind.form}") for kind in _KINDS]
@@ -153,7 +163,8 @@ TURN_HEAD = _HEAD.size + _FORMS[_KINDS.index(Turn)].size
 def encode(message: Message, epoch: int) -> bytes:
     kind, fields = _KINDS.index(type(message)), dict(vars(message))
     tail = records.dumps(fields.pop("table")) if "table" in fields else fields.pop("parcel", b"")
-    return b"".join([_HEAD.pack(kind, epoch % EPOCHS), _FORMS[kind].pack(*fields.values()), tail])
+    fixed = _FORMS[kind].pack(*fields.pop("standing", ()), *fields.values())
+    return b"".join([_HEAD.pack(kind, epoch % EPOCHS), fixed, tail])
 
 
 def is_turn(data: bytes | memoryview) -> bool:
@@ -170,6 +181,9 @@ def decode(data: bytes | memoryview) -> tuple[Message, int]:
         raise MessageError("a link's message is truncated, or of no known kind") from None
     if not all(isinstance(each, bytes) or 0 <= each < 2**62 for each in fields):
         raise MessageError(f"a {kind.__name__} message has a number out of range")
+    if "standing" in kind.__annotations__:
+        count = len(Standing._fields)
+        fields[:count] = [Standing(*fields[:count])]
     tail = memoryview(data)[_HEAD.size + form.size :]
     if kind is Turn:
         fields.append(bytes(tail))
@@ -193,7 +207,9 @@ def _checked(table: Any, strictly: bool) -> Table:
 
 
 def is_finite(tensor: torch.Tensor) -> bool:
+    """The least and the greatest value show it, where `isfinite` would take 7 bytes for each."""
     try:
-        return bool(tensor.isfinite().all())
+        values = torch.view_as_real(tensor) if tensor.is_complex() else tensor
+        return not values.numel() or bool(torch.stack(values.aminmax()).isfinite().all())
     except RuntimeError:  # a dtype that torch can store, but not compute with
         return False

@@ -1,5 +1,6 @@
 """This member's end of one link."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -38,6 +39,8 @@ class Shared:
         ready: the other end has its reference too.
         turns: how many were heard.
         gap: the distance from the reference when this end last spoke.
+        checked_at: this member's vintage then.
+        kept_waiting: the steps that the other end has taken since its unanswered turn, if many.
     """
 
     mine: Offer | None = None
@@ -55,6 +58,8 @@ class Shared:
     spoken: Spoken | None = None
     turns: int = 0
     gap: float = 0.0
+    checked_at: int = 0
+    kept_waiting: int = 0
     timetable: Timetable = field(default_factory=Timetable)
 
     @property
@@ -70,6 +75,7 @@ class Bond:
         epoch: counts resets. A message of an earlier one is void.
         arrivals: the other end's turns and when they came, straight from the network's thread.
             It may speak again as soon as it has heard, so there can be two.
+        next_turn_by: the time until which the other end is taken to be training.
         bytes_sent: of the rule's messages.
     """
 
@@ -80,4 +86,5 @@ class Bond:
     arrivals: deque[tuple[bytes | memoryview, float]] = field(
         default_factory=lambda: deque(maxlen=2)
     )
+    next_turn_by: float = -math.inf
     bytes_sent: int = 0

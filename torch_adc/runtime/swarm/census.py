@@ -8,13 +8,14 @@ carries about one model each way however many members ask, and all get the same 
 import random
 from dataclasses import dataclass, field, replace
 
-import torch
-
 from ...wire.bonds import Pass, Poll, Tally
-from ..parameters import layout
-from . import weights
-from .standing import Verdict, verdict
+from ..base import Table
+from ..parameters.frozen import fingerprint
+from . import tallies, weights
 from .station import Station
+
+
+_Counted = tuple[int, dict[str, str]]  # a member's step, and its tensors' fingerprints then
 
 
 @dataclass
@@ -22,39 +23,15 @@ class _Wave:
     """`parent` is None for this member's own."""
 
     tally: Tally
+    counted: _Counted
     parent: int | None
     called: frozenset[int]
     awaited: set[int]
     children: list[int] = field(default_factory=list)
 
 
-def _empty(key: int, final: bool = False) -> Tally:
-    return Tally(key, final, 0, 0, 0, 0, 0, 0.0, {})
-
-
-def _merged(first: Tally, second: Tally) -> Tally:
-    """Members that are far behind, or of a lineage that is about to give way, do not count."""
-    outcome, clock = verdict(first.standing, second.standing), max(first.clock, second.clock)
-    if outcome is not Verdict.MEET:
-        return replace(second if outcome is Verdict.TAKE else first, clock=clock)
-    count, apart = first.count + second.count, 0.0
-    share, theirs = second.count / max(count, 1), layout.outline(second.table)
-    for name, form in layout.outline(first.table).items():
-        if theirs.get(name) == form:
-            mean, other = first.table[name], second.table[name]
-            apart += float(torch.dist(mean, other)) ** 2 if name.startswith("#") else 0
-            mean.copy_(torch.where(mean == other, mean, mean.lerp(other, share)))
-    return replace(
-        first,
-        vintage=max(first.vintage, second.vintage),
-        clock=clock,
-        count=count,
-        squares=min(first.squares + second.squares + apart * first.count * share, 1e18),
-    )
-
-
 class Census:
-    """All its methods are chores.
+    """All its methods but `edits` are chores.
 
     Attributes:
         result: the latest. A member that asks before its clock has passed it need not poll, so
@@ -68,6 +45,19 @@ class Census:
         self._station, self._chance = station, random.Random(station.mesh.id)
         self._rising: _Wave | None = None
         self._reported: _Wave | None = None
+        self._counted: _Counted = -1, {}  # in `result`
+
+    def edits(self, result: Tally, tensors: Table) -> set[str]:
+        """Return the tensors that the user has changed since they were counted, with no step."""
+        step, fingerprints = self._counted
+        if step != self._station.job.state.step:
+            return set()
+        return {
+            name
+            for name, tensor in tensors.items()
+            if (now := fingerprint(tensor)) != fingerprints.get(name)
+            if name not in result.table or now != fingerprint(result.table[name].to(tensor.dtype))
+        }
 
     def start(self) -> None:
         """Unless a result is on its way."""
@@ -88,7 +78,7 @@ class Census:
                     self._finish(wave, answer)
         elif (wave := self._rising) and wave.tally.key == answer.key and link in wave.awaited:
             if isinstance(answer, Tally):
-                wave.tally = _merged(wave.tally, answer)
+                wave.tally = tallies.merged(wave.tally, answer)
                 wave.children.append(link)
             wave.awaited.remove(link)
             self._report()
@@ -96,7 +86,7 @@ class Census:
     def on_end(self, link: int) -> None:
         for wave in self._rising, self._reported:
             if wave and wave.parent == link:
-                self._finish(wave, _empty(wave.tally.key, final=True))
+                self._finish(wave, tallies.empty(wave.tally.key, final=True))
         if self._rising and link in self._rising.awaited:
             self._rising.awaited.remove(link)
             self._report()
@@ -104,22 +94,18 @@ class Census:
     def _join(self, key: int, parent: int | None) -> None:
         with self._station.lock:
             links, own = frozenset(self._station.bonds), self._own(key)
-        self._rising = _Wave(own, parent, links, set(links) - {parent})
+        self._rising = _Wave(*own, parent, links, set(links) - {parent})
         for link in sorted(self._rising.awaited):
             self._send(link, Poll(key))
         self._report()
 
-    def _own(self, key: int) -> Tally:
-        station, job = self._station, self._station.job
-        learned = weights.trained(job)
-        table = {
-            name: each.detach().to("cpu", torch.promote_types(each.dtype, torch.float32), copy=True)
-            for name, each in (learned | weights.buffers(job) | job.base.iterates(learned)).items()
-            if layout.can_be_gossiped(each)
-        }
-        if not station.lineage or not weights.are_sound(table):
-            return _empty(key)
-        return Tally(key, False, *station.standing(), station.mesh.clock.now, 1, 0.0, table)
+    def _own(self, key: int) -> tuple[Tally, _Counted]:
+        station, job, counted = self._station, self._station.job, self._counted
+        table = weights.copied(station.view.for_the_mean())
+        if not job.averaging:
+            step = -1 if station.view.relayed else job.state.step
+            counted = step, {name: fingerprint(tensor) for name, tensor in table.items()}
+        return tallies.own(station, key, table), counted
 
     def _report(self) -> None:
         if (wave := self._rising) and not wave.awaited:
@@ -127,7 +113,7 @@ class Census:
                 self._finish(wave, replace(wave.tally, final=True))
             else:
                 self._send(wave.parent, wave.tally)
-                wave.tally = _empty(wave.tally.key)
+                wave.tally = tallies.empty(wave.tally.key)
                 self._rising, self._reported = None, wave
 
     def _finish(self, wave: _Wave, tally: Tally) -> None:
@@ -138,7 +124,7 @@ class Census:
             self._rising = None
         self._reported = None
         if tally.count or wave.parent is None:
-            self.result, self.wanted = tally, False
+            self._counted, self.result, self.wanted = wave.counted, tally, False
         self.start()
 
     def _send(self, link: int, message: Poll | Pass | Tally) -> None:

@@ -17,16 +17,17 @@ from ...kernels.runtime import Array
 from ...settings import integer
 from ...transport.base import framed
 from ...wire import bonds, parcels
-from ...wire.bonds import Turn
+from ...wire.bonds import Turn, Waiting
 from ..pairwise.stateful import note_rates
 from ..phases import phase
 from .bond import Bond, Shared, Spoken
+from .divergence import Divergence
 from .link import Facts, SwarmLink
 from .pacing import Allowance
 from .standing import LEAST_SLACK
 from .station import Station
 
-_LEAP = 30  # times the last gap, for as many steps
+_REMINDER = 25  # steps between two reminders of a turn that is long overdue
 _LONG = 8  # steps in a round trip, from which a larger batch does better
 _SETTLED = 20  # turns, after which the pace can be trusted
 _MOST = 2**16 - 1  # that a turn's header holds
@@ -34,29 +35,76 @@ _SLOWEST = 60_000.0  # seconds a step, likewise
 
 
 class Exchanges:
-    """The training thread's, under the station's lock."""
+    """Hold the station's lock."""
 
-    def __init__(self, station: Station, algorithm: LinkAlgorithm) -> None:
-        self._station, self._algorithm = station, algorithm
+    def __init__(self, station: Station, algorithm: LinkAlgorithm, divergence: Divergence) -> None:
+        self._station, self._algorithm, self._divergence = station, algorithm, divergence
         self._node, self._allowance = int(station.mesh.id, 16), Allowance()
         self._periods: dict[int, int] = {}
+        self._borrowed = 0  # steps that `answer` has counted before the swarm took them
         self._warned = False
 
     def step(self, samples: Sequence[Array | torch.Tensor]) -> None:
         """`samples` are from before and after the update."""
         station = self._station
         self._allowance.steps += 1
+        self._hear_all()
+        if due := self._next():
+            shared = due.shared
+            gap, before, after = ferry.fetched(self._divergence.gap(shared), *samples)
+            note_rates(station.job.state, station.job.vectors, before, after)
+            turns = self._since(shared) / shared.timetable.steps
+            if self._divergence.allows_turn(due, float(gap), turns):
+                self._speak(due)
+                self._hear(due)
+        for bond in station.running():
+            self._press(bond)
+
+    def answer(self) -> None:
+        """For a member that relays: answer every turn, at the pace and step of its sender."""
+        station = self._station
+        self._hear_all()
+        for bond in station.running():
+            if not bond.shared.spoken and (turn := self._pending(bond)):
+                due = max(turn.vintage - station.vintage, 0) - self._borrowed
+                steps = max(due, 1)  # a turn needs one at least
+                self._borrowed = steps - due
+                station.steps, station.pace.seconds = station.steps + steps, turn.pace
+                self._allowance.steps += steps
+                whole = steps * station.job.vectors.nbytes * len(station.running())
+                station.job.channel.traffic.uncompressed[0] += whole
+                self._speak(bond)
+                self._hear(bond)
+
+    def _pending(self, bond: Bond) -> Turn | None:
+        """Return the other end's next turn, if it has come. Void and damaged ones are dropped."""
+        while bond.arrivals:
+            try:
+                turn, epoch = bonds.decode(bond.arrivals[0][0])
+            except MessageError as error:
+                self._station.reject(bond, error)
+                break
+            if epoch == bond.epoch and isinstance(turn, Turn):
+                return turn
+            bond.arrivals.popleft()
+        return None
+
+    def _hear_all(self) -> None:
+        station = self._station
         while station.orphans:
             self._close_turn(station.orphans.pop(), None, ())
         for bond in station.running():
             if bond.shared.spoken:
                 self._hear(bond)
-        if due := self._next():
-            gap, before, after = ferry.fetched(self._gap(due.shared), *samples)
-            note_rates(station.job.state, station.job.vectors, before, after)
-            if self._is_sound(due.shared, float(gap)):
-                self._speak(due)
-                self._hear(due)
+
+    def _press(self, bond: Bond) -> None:
+        """A neighbour that is far behind with its answer will have to take over newer weights."""
+        station, spoken = self._station, bond.shared.spoken
+        if spoken and (waited := station.steps - spoken.step) > LEAST_SLACK:
+            if station.mesh.health(bond.link).resting > station.mesh.timeout:
+                station.reset(bond)
+            elif waited % _REMINDER == 1:
+                station.send(bond, Waiting(waited))
 
     def _degree(self) -> int:
         return max(len(self._station.running()), 1)
@@ -79,29 +127,9 @@ class Exchanges:
         free = (bond for bond in station.running() if not bond.shared.spoken)
         return max((bond for bond in free if max(urgency(bond)) >= 0), key=urgency, default=None)
 
-    def _gap(self, shared: Shared) -> torch.Tensor:
-        """The distance from the reference."""
-        assert shared.reference is not None
-        vectors = self._station.job.vectors
-        pairs = zip(vectors.views(0), vectors.shaped(shared.reference[0]), strict=True)
-        gap: torch.Tensor = torch.stack([torch.dist(x, r) for x, r in pairs]).norm()
-        return gap
-
-    def _is_sound(self, shared: Shared, gap: float) -> bool:
-        """Weights on their way to NaN would drag others along. They give way to a neighbour's."""
-        since = self._since(shared) / shared.timetable.steps
-        if not gap <= _LEAP * shared.gap * max(since, 1):
-            size = float(torch.linalg.vector_norm(shared.reference))
-            if not math.isfinite(gap) or gap > size * (1 if shared.gap else 10) > 0:
-                self._station.lineage = 0
-                return False
-        shared.gap = gap
-        return True
-
     def _since(self, shared: Shared) -> int:
         last = shared.timetable.spoke_at
-        step = self._station.job.state.step
-        return self._interval(self._degree()) if last is None else step - last
+        return self._interval(self._degree()) if last is None else self._station.steps - last
 
     def _forecast(self, bond: Bond) -> int:
         """The longest delay of any link, as a rule's state is the member's and not the link's."""
@@ -111,7 +139,7 @@ class Exchanges:
 
     def _speak(self, bond: Bond) -> None:
         station, job, shared = self._station, self._station.job, bond.shared
-        degree, since, step = self._degree(), self._since(shared), job.state.step
+        degree, since, step = self._degree(), self._since(shared), station.steps
         interval, size = self._interval(degree), job.vectors.shape[1]
         soonest = max(station.mesh.health(bond.link).least_round_trip, shared.timetable.seconds)
         elapsed = self._allowance.deal(since, degree, interval, station.pace.steps_in(soonest))
@@ -137,7 +165,7 @@ class Exchanges:
 
         try:
             with phase("compress"):
-                self._algorithm.speak(SwarmLink(job, shared, facts, send))
+                self._algorithm.speak(SwarmLink(station, shared, facts, send))
         finally:
             if not shared.spoken:  # after silence or an error too, the other end counts on one
                 send([], math.inf)
@@ -145,26 +173,22 @@ class Exchanges:
     def _hear(self, bond: Bond) -> None:
         station, shared, spoken = self._station, bond.shared, bond.shared.spoken
         assert spoken
-        health, waited = station.mesh.health(bond.link), station.job.state.step - spoken.step
-        while bond.arrivals:
-            data, came = bond.arrivals.popleft()
-            try:
-                with phase("decode"):
-                    turn, epoch = bonds.decode(data)
-                    if epoch != bond.epoch or not isinstance(turn, Turn):
-                        continue
-                    size = station.job.vectors.shape[1]
-                    heard = parcels.decode(turn.parcel, size, 0, shared.turns)
-                self._close_turn(shared, turn, heard.parts)
-            except MessageError as error:
-                station.reject(bond, error)
+        with phase("decode"):
+            if not (turn := self._pending(bond)):
                 return
-            station.vintage = max(station.vintage, turn.vintage)
-            shared.timetable.waited(waited)
-            shared.timetable.plan(spoken.turn, turn, spoken.at, came, health.least_round_trip)
+        came, size = bond.arrivals.popleft()[1], station.job.vectors.shape[1]
+        try:
+            with phase("decode"):
+                heard = parcels.decode(turn.parcel, size, 0, shared.turns)
+            self._close_turn(shared, turn, heard.parts)
+        except MessageError as error:
+            station.reject(bond, error)
             return
-        if waited > LEAST_SLACK and health.resting > station.mesh.timeout:
-            station.reset(bond)  # when it wakes, it will have to take over newer weights
+        station.vintage, shared.kept_waiting = max(station.vintage, turn.vintage), 0
+        shared.timetable.waited(station.steps - spoken.step)
+        round_trip = station.mesh.health(bond.link).least_round_trip
+        shared.timetable.plan(spoken.turn, turn, spoken.at, came, round_trip)
+        bond.next_turn_by = came + shared.timetable.seconds + station.mesh.timeout
 
     def _close_turn(self, shared: Shared, turn: Turn | None, heard: Sequence[Array]) -> None:
         spoken = shared.spoken
@@ -173,7 +197,7 @@ class Exchanges:
         step = max(spoken.turn.vintage, turn.vintage if turn else 0)
         facts = Facts(self._node, step, spoken.memo, self._degree(), interval, spoken.delay)
         with phase("decompress"):
-            link = SwarmLink(self._station.job, shared, facts, None)
+            link = SwarmLink(self._station, shared, facts, None)
             self._algorithm.hear(link, spoken.parts, heard)
         shared.spoken, shared.turns = None, shared.turns + 1
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ...kernels.runtime import Array
-from ..job import Job
 from ..pairwise.stateful import StatefulLink, checked
 from ..pairwise.turns import End
 from .bond import Shared
+from .station import Station
 
 Sender = Callable[[list[Array], float], int | None]
 
@@ -28,18 +28,20 @@ class Facts(NamedTuple):
 class SwarmLink(StatefulLink):
     """With a `sender`, it is this end's turn."""
 
-    def __init__(self, job: Job, shared: Shared, facts: Facts, sender: Sender | None) -> None:
+    def __init__(
+        self, station: Station, shared: Shared, facts: Facts, sender: Sender | None
+    ) -> None:
         assert shared.reference is not None
         state = replace(
-            job.state,
+            station.job.state,
+            step=station.steps,
             estimates=shared.reference,
             link_memory=shared.memory,
             link_scalars=shared.scalars,
         )
         end = End(number=0, row=0, node=facts.node, neighbor=0, peer=None)
-        super().__init__(
-            state, job.vectors, end, job.vectors.views(0), facts.memo, sender is not None
-        )
+        vectors = station.vectors
+        super().__init__(state, vectors, end, vectors.views(0), facts.memo, sender is not None)
         self._facts, self._sender = facts, sender
 
     @property

@@ -6,8 +6,10 @@ import torch
 
 from ...errors import MessageError
 from ...wire import bonds
+from .batches import BatchCheck
 from .bond import Bond
 from .census import Census
+from .relay import Relay
 from .seeding import Seeding
 from .station import Station
 
@@ -15,8 +17,11 @@ from .station import Station
 class Post:
     """A `MeshListener`."""
 
-    def __init__(self, station: Station, seeding: Seeding, census: Census) -> None:
+    def __init__(
+        self, station: Station, seeding: Seeding, census: Census, relay: Relay, batches: BatchCheck
+    ) -> None:
         self._station, self._seeding, self._census = station, seeding, census
+        self._relay, self._batches = relay, batches
 
     def on_link(self, link: int, member: str) -> None:
         self._station.mesh.defer(partial(self._open, Bond(link, member)))
@@ -26,13 +31,20 @@ class Post:
             self._station.mesh.defer(partial(self._read, link, data))
         elif bond := self._station.bonds.get(link):
             bond.arrivals.append((data, self._station.mesh.now()))
+        self._consider_relaying()
 
     def on_end(self, link: int) -> None:
         self._station.mesh.defer(partial(self._close, link))
+        self._consider_relaying()
+
+    def _consider_relaying(self) -> None:
+        if self._relay.may_be_needed():
+            self._station.mesh.defer(self._relay.work)
 
     def _open(self, bond: Bond) -> None:
         with self._station.lock:
             self._station.bonds[bond.link] = bond
+            self._batches.on_link(bond)
 
     def _close(self, link: int) -> None:
         with self._station.lock:
@@ -61,6 +73,9 @@ class Post:
                 self._census.on_poll(bond.link, message)
             case bonds.Pass() | bonds.Tally():
                 self._census.on_answer(bond.link, message)
+            case bonds.Batches():
+                with self._station.lock:
+                    self._batches.on_batches(message, bond)
             case _ if ahead:
                 pass
             case bonds.Offer():
@@ -71,3 +86,5 @@ class Post:
                 self._seeding.on_half(bond, shared, message)
             case bonds.Ready():
                 shared.ready = True
+            case bonds.Waiting() if bond.arrivals:
+                shared.kept_waiting = message.steps

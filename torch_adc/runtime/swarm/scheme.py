@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+from collections.abc import Callable
 from typing import Any, NoReturn, cast
 
 import torch
@@ -14,6 +15,7 @@ from ...kernels.portable import full_precision
 from ...kernels.rounding import NotFinite, require_finite
 from ...kernels.runtime import Array
 from ...transport.mesh import Mesh
+from ...wire.bonds import Tally
 from ..job import Job
 from ..network.channel import Channel
 from ..network.neighborhood import Neighborhood
@@ -23,11 +25,16 @@ from ..parameters.vectors import Vectors
 from ..saved.record import NodeRecord
 from ..scheme import LinkGauges, Mean, Scheme, SwarmGauges
 from ..state import RuleState
+from . import tallies, weights
+from .batches import BatchCheck
 from .census import Census
+from .divergence import Divergence
 from .exchanges import Exchanges
 from .post import Post
+from .relay import Relay
 from .seeding import Seeding
 from .station import Station
+from .view import ModelView
 from .waking import Waking
 
 logger = logging.getLogger("torch_adc")
@@ -73,10 +80,13 @@ class Swarming(Scheme):
     minds_shapes = True
 
     def __init__(self, algorithm: LinkAlgorithm, mesh: Mesh) -> None:
-        self._mesh, self._station = mesh, Station(mesh)
-        self._seeding, self._census = Seeding(self._station), Census(self._station)
-        self._exchanges, self._waking = Exchanges(self._station, algorithm), Waking(self._station)
-        self.post = Post(self._station, self._seeding, self._census)
+        self._mesh, self._station = mesh, (station := Station(mesh))
+        self._divergence, self._waking = Divergence(station), Waking(station)
+        self._seeding, self._census = Seeding(station, self._divergence), Census(station)
+        self._exchanges = Exchanges(station, algorithm, self._divergence)
+        self._relay = Relay(station, self._seeding, self._exchanges)
+        self._batches = BatchCheck(station)
+        self.post = Post(station, self._seeding, self._census, self._relay, self._batches)
         self._warm_up: list[float] = []  # the weights of the next updates, last first
         self._before: Tensor | None = None
         self._bound = False
@@ -87,8 +97,7 @@ class Swarming(Scheme):
     # Entering and leaving
 
     def bind(self, job: Job) -> None:
-        self._station.job, self._bound = job, True
-        self._seeding.note_frozen()
+        self._station.job, self._station.view, self._bound = job, ModelView(job), True
         self._seeding.note_origin()
 
     @torch.no_grad()
@@ -98,17 +107,23 @@ class Swarming(Scheme):
             if self._mesh.founded():
                 self._station.found()
                 return True
-            try:
-                job.base.before_update(job.vectors)
-                move_copies = job.base.follower(job.vectors)
-                if self._adopt():
-                    if move_copies:
-                        move_copies()
-                    job.vectors.commit()
-            finally:
-                job.vectors.release()
+            if self._outside_an_update(job, self._adopt):
+                self._station.view.refresh(frozen_too=True)
             self._seeding.offer_next()
             return bool(self._station.lineage)
+
+    def _outside_an_update(self, job: Job, change: Callable[[], bool]) -> bool:
+        """If `change` moves the parameters, the base optimizer's own copies of them follow."""
+        try:
+            job.base.before_update(job.vectors)
+            move_copies = job.base.follower(job.vectors)
+            if changed := change():
+                if move_copies:
+                    move_copies()
+                job.vectors.commit()
+        finally:
+            job.vectors.release()
+        return changed
 
     def download(self) -> tuple[int, int] | None:
         """Of the longest message that is arriving, as `Mesh.arriving`. None without a link."""
@@ -117,6 +132,7 @@ class Swarming(Scheme):
 
     def close(self) -> None:
         self._mesh.close()
+        self._batches.close()
         self._station.bonds.clear()
 
     def channel(self, place: Neighborhood, peers: Peers) -> Channel:
@@ -146,7 +162,15 @@ class Swarming(Scheme):
         return None
 
     def before_update(self, job: Job) -> None:
+        station = self._station
         self._mesh.founded()
+        if not station.has_stepped:
+            self._relay.restart_overdue_links()
+        if station.view.relayed:
+            self._outside_an_update(job, self._stop_relaying)
+        if not job.state.step:
+            station.view.refresh()
+            job.vectors.release()
         self._seeding.review_origin()
         job.state.sends_differences = False  # so nobody looks for jumps
         watch_update(job.state, job.vectors)
@@ -156,15 +180,18 @@ class Swarming(Scheme):
         station, clock, vectors = self._station, self._mesh.clock, job.vectors
         samples = around_update(job.state, vectors)
         station.pace.step(self._mesh.now())
-        station.vintage += 1
+        self._divergence.note_rates(self._warm_up[-1] if self._warm_up else 1.0)
+        station.vintage, station.steps = station.vintage + 1, station.steps + 1
+        station.stepped_at, station.has_stepped = self._mesh.now(), True
         job.channel.traffic.uncompressed[0] += vectors.nbytes * len(station.running())
         try:
             with full_precision(job.state.estimates):
                 self._temper_update(job)
                 if self._waking.is_in_step(self._adopt()) and station.lineage:
                     self._exchanges.step(samples)
-                if not station.lineage or self._seeding.blown_up:
+                if not station.lineage or self._divergence.found:
                     self._give_way(job)
+                station.view.refresh()
                 self._seeding.offer_next()
         except NotFinite:
             station.become(0, 0)
@@ -175,13 +202,23 @@ class Swarming(Scheme):
 
     def after_step(self) -> None:
         with self._station.lock:
+            self._batches.after_step(self._seeding.joined)
             self._exchanges.advise()
 
     def _adopt(self) -> bool:
         if adopted := self._seeding.adopt():
-            steps = min(_WARM_UP, self._station.vintage)
-            self._warm_up = [step / steps for step in reversed(range(steps))]
+            self._start_warm_up()
         return adopted
+
+    def _stop_relaying(self) -> bool:
+        view = self._station.view
+        view.take_over(*view.stop_relaying())
+        self._start_warm_up()
+        return True
+
+    def _start_warm_up(self) -> None:
+        steps = min(_WARM_UP, self._station.vintage)
+        self._warm_up = [step / steps for step in reversed(range(steps))]
 
     def _temper_update(self, job: Job) -> None:
         """An optimizer with no history takes long and noisy steps, which would spread."""
@@ -192,7 +229,7 @@ class Swarming(Scheme):
                 x.lerp_(start, 1 - weight)
 
     def _give_way(self, job: Job) -> None:
-        self._seeding.blown_up = False
+        self._divergence.found = False
         require_finite(job.vectors.copy())
         logger.warning(
             "this member's weights have diverged or were overwritten, and will be replaced by a "
@@ -224,7 +261,7 @@ class Swarming(Scheme):
             }
         return SwarmGauges(self._mesh.id, len(self._mesh.members()), links)
 
-    def _fresh_mean(self) -> Any:
+    def _fresh_mean(self) -> Tally | None:
         result = self._census.result
         if result and result.clock < self._mesh.clock.now:
             self._census.result = result = None
@@ -232,33 +269,60 @@ class Swarming(Scheme):
 
     def mean(self, job: Job) -> Mean:
         self._mesh.founded()
-        census, result = self._census, self._fresh_mean()
-        if result is None:
-            census.wanted = True
-            self._mesh.defer(census.start)
-            while census.wanted:
-                self._mesh.wait(0.05)
-                self._mesh.founded()
-                interrupts.lifted(interrupts.deliver)
-            result = census.result
-        return Mean(result.table, math.sqrt(result.squares), [])
+        station, buffers = self._station, weights.buffers(job)
+        with station.lock:
+            station.view.refresh(frozen_too=True)
+        result = self._fresh_mean() or self._poll()
+        for _ in range(2):  # the first poll may be one that was under way before the edit
+            with station.lock:
+                edited = self._census.edits(result, station.view.for_the_mean())
+            if edited <= buffers.keys():
+                break
+            result, edited = self._poll(), set()
+        # Buffers that were set since then keep their values. A new poll would give this member
+        # other weights than the members that have already left.
+        table = {
+            k: v for k, v in tallies.mean_model(result.table, buffers).items() if k not in edited
+        }
+        return Mean(table, math.sqrt(result.squares), tallies.unaligned(result.table))
+
+    def _poll(self) -> Tally:
+        census = self._census
+        census.wanted = True
+        self._mesh.defer(census.start)
+        while census.wanted:
+            self._mesh.wait(0.05)
+            self._mesh.founded()
+            interrupts.lifted(interrupts.deliver)
+        assert census.result
+        return census.result
 
     # Saved state
 
     def export(self, job: Job, row: int) -> dict[str, Any]:
         """Links are not saved: a member that comes back makes new ones."""
-        station, nothing = self._station, job.state.estimates.new_zeros(1)
-        place = {"lineage": station.lineage, "vintage": station.vintage}
+        station, clock, nothing = self._station, self._mesh.clock, job.state.estimates.new_zeros(1)
+        with station.lock:
+            own = self._relay.model_standing if station.view.relayed else station.standing()
+        place = {"lineage": own.lineage, "vintage": own.vintage}
         return {
             "estimate": nothing.expand(job.vectors.shape[1]),
             "message": None,
-            "swarm": place | {"clock": self._mesh.clock.stepped_to},
+            "swarm": place | {"clock": clock.stepped_to, "epoch": clock.epoch},
         }
 
     def restore(
         self, job: Job, saved: list[NodeRecord], state: RuleState, channel: Channel
     ) -> None:
-        cast(Books, channel).loaded = saved[0].swarm or {}
+        loaded, station = saved[0].swarm or {}, self._station
+        under_way = max(station.vintage, self._mesh.clock.now) if station.bonds else 0
+        if under_way and loaded["lineage"] != station.lineage:
+            raise ValueError(
+                f"the saved state is of another run than this swarm, which is at step {under_way} "
+                "and would lose its weights. Leave out the load to train with the swarm. To go on "
+                "with the saved run, found a swarm with another key, and load it before any step"
+            )
+        cast(Books, channel).loaded = loaded
 
     def resume(self, job: Job, layout: str) -> None:
         pass
@@ -269,7 +333,9 @@ class Swarming(Scheme):
         if not self._station.bonds:
             clock.stepped_to = clock.heard = 0
         clock.stepped_to = max(clock.stepped_to, loaded["clock"])
-        self._station.become(loaded["lineage"], loaded["vintage"])
-        self._seeding.note_frozen()
+        clock.epoch = loaded.get("epoch") or clock.epoch
+        self._station.view.stop_relaying()
+        self._station.view.refresh(frozen_too=True)
+        self._station.restart(loaded["lineage"], loaded["vintage"])
         self._seeding.forget_origin()
         self._census.result, self._warm_up = None, []

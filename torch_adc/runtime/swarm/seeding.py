@@ -13,37 +13,33 @@ from functools import partial
 import torch
 
 from ...errors import MessageError
-from ...wire.bonds import Gift, Half, Offer, Ready
+from ...wire.bonds import Gift, Half, Offer, Ready, Standing
 from . import weights
 from .bond import Bond, Shared
+from .divergence import Divergence
 from .origin import FRESH, Origin
-from .standing import Verdict, verdict
+from .standing import LEAST_SLACK, Verdict, verdict
 from .station import Station
 
 logger = logging.getLogger("torch_adc")
 
 _PATIENCE = 0.1  # of the timeout: how long an unanswered offer keeps this member from others
-_BLOWN_UP = 10  # times the other end's norm
 
 
 class Seeding:
     """Methods whose names begin with `on_` are chores. The others need the station's lock.
 
     Attributes:
-        blown_up: a meeting showed this member's weights to have diverged.
+        joined: whether this member has ever taken over another's weights.
     """
 
-    def __init__(self, station: Station) -> None:
-        self._station, self.blown_up = station, False
-        self._frozen = b""
+    def __init__(self, station: Station, divergence: Divergence) -> None:
+        self._station, self._divergence, self.joined = station, divergence, False
         self._origin: Origin | None = None
-
-    def note_frozen(self) -> None:
-        """They may be most of the model, and are sent only to a member whose own differ."""
-        self._frozen = weights.digest(weights.frozen(self._station.job))
+        self._postponed: list[tuple[Bond, Shared]] = []  # gifts that only a step can copy
 
     def note_origin(self) -> None:
-        self._origin = Origin.of(weights.copied(weights.trained(self._station.job)))
+        self._origin = Origin.of(weights.copied(self._station.view.trained()))
 
     def forget_origin(self) -> None:
         self._origin = None
@@ -52,13 +48,16 @@ class Seeding:
         """It is void once training has gone on, or if other weights were loaded before it began."""
         station, job, origin = self._station, self._station.job, self._origin
         if origin and (
-            station.vintage > FRESH or not (job.state.step or origin.matches(weights.trained(job)))
+            station.vintage > FRESH
+            or not (job.state.step or origin.matches(station.view.trained()))
         ):
             self.forget_origin()
 
     def offer_next(self) -> None:
         """One at a time, so that a member that is behind is sent one model, and not several."""
         station = self._station
+        while self._postponed:
+            self._send_weights(*self._postponed.pop(), in_a_step=True)
         recent = station.mesh.now() - _PATIENCE * station.mesh.timeout
         unopened = []
         for bond in station.bonds.values():
@@ -70,31 +69,70 @@ class Seeding:
             ):
                 return
         if unopened:
-            self._offer(max(unopened, key=lambda bond: bond.shared.theirs is not None))
+            self._offer(max(unopened, key=lambda bond: bond.shared.theirs is not None), afresh=True)
+
+    def would_take(self, bond: Bond) -> bool:
+        """Return whether the other end has offered weights that are to replace this member's."""
+        theirs, standing = bond.shared.theirs, self._station.standing()
+        if not theirs or bond.shared.reference is not None:
+            return False
+        return (bond.shared.verdict or verdict(standing, theirs.standing)) is Verdict.TAKE
+
+    def answer_offers(self) -> None:
+        """For a member that relays. If it is behind, it first takes the newest weights."""
+        bonds = self._station.bonds.values()
+        if any(bond.shared.mine and self.would_take(bond) for bond in bonds):
+            return
+        offers = {
+            bond: offer for bond in bonds if (offer := bond.shared.theirs) and not bond.shared.mine
+        }
+        for bond in sorted(offers, key=lambda bond: -offers[bond].standing.vintage):
+            self._offer(bond, afresh=self._station.view.is_direct)
+            if self.would_take(bond):
+                return
 
     def adopt(self) -> bool:
         """Take over the weights that have come, if any have."""
         station = self._station
         for bond in station.bonds.values():
             if gift := bond.shared.gift:
-                shared, clock = bond.shared, station.mesh.clock
+                shared, clock, own = bond.shared, station.mesh.clock, station.standing()
                 shared.gift, shared.reference = None, shared.halves.pop()
-                self._origin, shared.origin = shared.origin, None
-                weights.take_over(station.job, shared.reference, gift.table)
-                if gift.table.keys() & weights.frozen(station.job).keys():
-                    self.note_frozen()
+                self._origin, shared.origin, self.joined = shared.origin, None, True
+                station.view.take_over(shared.reference, gift.table)
+                if not station.view.relayed:  # the swarm's are no change of this member's
+                    given = {k: p for k, p in station.job.frozen()[0].items() if k in gift.table}
+                    station.job.frozen_changes[0].note(given)
+                if own.lineage not in (0, gift.standing.lineage):
+                    self._leave_run(own, bond.member)
                 clock.hear(gift.clock)
                 clock.epoch = gift.epoch_steps or clock.epoch
-                station.become(gift.lineage, gift.vintage + clock.now - gift.clock, keeping=bond)
+                vintage = gift.standing.vintage + clock.now - gift.clock
+                station.join(gift.standing, vintage, keeping=bond)
                 station.send(bond, Ready())
                 logger.info("took over the weights of member %s", bond.member)
                 return True
         return False
 
-    def _offer(self, bond: Bond) -> None:
+    def _leave_run(self, own: Standing, giver: str) -> None:
+        clock = self._station.mesh.clock
+        if own.loaded:
+            clock.stepped_to = clock.heard = 0  # the save's clock would end the other run
+        if own.loaded or own.vintage > LEAST_SLACK:
+            logger.warning(
+                "this member has met another run with the same key and model, and takes over the "
+                "weights of member %s. Its own run, at step %d, is now only in its saves. To keep "
+                "runs apart, give each its own key",
+                giver,
+                own.vintage,
+            )
+
+    def _offer(self, bond: Bond, *, afresh: bool) -> None:
+        """Only an end that takes weights needs an up-to-date digest of its frozen ones."""
         station, shared = self._station, bond.shared
-        origin = shared.origin = self._origin
-        shared.mine = Offer(*station.standing(), self._frozen, origin.digest if origin else b"")
+        origin = shared.origin = None if self._divergence.suspected else self._origin
+        frozen = station.view.frozen_digest(afresh=afresh)
+        shared.mine = Offer(station.standing(), frozen, origin.digest if origin else b"")
         shared.offered_at = station.mesh.now()
         station.send(bond, shared.mine)
         self._decide(bond)
@@ -106,7 +144,7 @@ class Seeding:
             if shared.theirs.origin != shared.mine.origin or shared.verdict is Verdict.WAIT:
                 shared.origin = None
             if shared.verdict in (Verdict.GIVE, Verdict.MEET):
-                self._station.mesh.defer(partial(self._on_own_part, bond, shared))
+                self._station.mesh.defer(partial(self._send_weights, bond, shared))
 
     def on_offer(self, bond: Bond, shared: Shared, offer: Offer) -> None:
         """A member that would have to take waits for its next step: it may be resting."""
@@ -119,22 +157,26 @@ class Seeding:
             if shared.mine:
                 self._decide(bond)
             elif verdict(self._station.standing(), offer.standing) in (Verdict.GIVE, Verdict.MEET):
-                self._offer(bond)
+                self._offer(bond, afresh=False)
 
-    def _on_own_part(self, bond: Bond, shared: Shared) -> None:
+    def _send_weights(self, bond: Bond, shared: Shared, in_a_step: bool = False) -> None:
         station, job, giving = self._station, self._station.job, shared.verdict is Verdict.GIVE
         with station.lock:
             if bond.shared is not shared or not shared.theirs:
                 return
             self.review_origin()
             origin = self._origin and shared.origin  # the answer to an offer may be long in coming
-            table = {} if origin else weights.trained(job)
+            view, clock = station.view, station.mesh.clock
+            table = {} if origin else view.trained()
             if giving:
-                table |= weights.buffers(job)
-                table |= weights.frozen(job) if shared.theirs.frozen != self._frozen else {}
+                readable = view.is_direct or in_a_step
+                differ = shared.theirs.frozen != view.frozen_digest(afresh=readable)
+                if not readable and view.frozen() and (differ or job.state.step):
+                    self._postponed.append((bond, shared))
+                    return
+                table = table | view.buffers() | (view.frozen() if differ else {})
             table, epoch = weights.copied(table), bond.epoch
-            clock = station.mesh.clock
-            facts = station.lineage, station.vintage, clock.now, clock.epoch
+            facts = station.standing(), clock.now, clock.epoch
         if not weights.are_sound(origin.table if origin else table):
             with station.lock:
                 station.lineage = 0  # the next step raises
@@ -167,7 +209,7 @@ class Seeding:
         row, origin = self._row(gift, shared.origin), shared.origin
         rest = {name: tensor for name, tensor in gift.table.items() if not name.startswith("#")}
         if trained := {name: gift.table[name] for name in gift.table.keys() - rest}:
-            origin = None if gift.vintage else Origin.of(trained)
+            origin = None if gift.standing.vintage else Origin.of(trained)
         with self._station.lock:
             _require(shared, Verdict.TAKE, room=1)
             shared.halves, shared.gift = [row], replace(gift, table=rest)
@@ -176,12 +218,11 @@ class Seeding:
     def _complete(self, bond: Bond, shared: Shared) -> None:
         if bond.shared is not shared or len(shared.halves) < 1 + (shared.verdict is Verdict.MEET):
             return
+        its_vintage = shared.theirs.standing.vintage if shared.theirs and not shared.origin else 0
         (own, *other), shared.halves, shared.origin = shared.halves, [], None
         if other:
-            mine, theirs = (float(torch.linalg.vector_norm(each)) for each in (own, *other))
-            if max(mine, theirs) > _BLOWN_UP * min(mine, theirs) > 0:
-                self.blown_up |= mine > theirs  # which resets the link
-                return
+            if not self._divergence.allows_meeting(own, other[0], its_vintage):
+                return  # the next step resets the link
             own.add_(other[0]).mul_(0.5)
         shared.reference = own
         self._station.send(bond, Ready())

@@ -1,6 +1,7 @@
 """What a member's training thread and its chores share."""
 
 import logging
+import math
 import threading
 import time
 
@@ -9,9 +10,11 @@ from ...transport.mesh import Mesh
 from ...wire import bonds
 from ...wire.bonds import Message, Reset, Standing
 from ..job import Job
+from ..parameters.vectors import Vectors
 from .bond import Bond, Shared
 from .pacing import Pace
 from .standing import LEAST_SLACK
+from .view import ModelView
 
 logger = logging.getLogger("torch_adc")
 
@@ -23,22 +26,34 @@ class Station:
 
     Attributes:
         lineage, vintage: as in `Standing`.
+        steps: those that the member has taken, and those of others that it has relayed.
+        stepped_at: the time of its last step.
+        has_stepped: whether it has taken one since it got its present weights.
         orphans: of links that ended in the middle of a turn, which the rule has yet to hear of.
     """
 
     job: Job
+    view: ModelView
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, self.lock = mesh, threading.RLock()
         self.bonds: dict[int, Bond] = {}
-        self.lineage = self.vintage = 0
+        self.lineage = self.vintage = self._began = self._loaded = self.steps = 0
+        self.stepped_at, self.has_stepped = -math.inf, False
         self.pace = Pace()
         self.orphans: list[Shared] = []
+
+    @property
+    def vectors(self) -> Vectors:
+        """The parameters that the rule works on."""
+        return self.view.relayed or self.job.vectors
 
     def standing(self) -> Standing:
         farthest = max((self.mesh.health(link).round_trip for link in self.bonds), default=0)
         slack = self.pace.steps_in(_NEWS * self.mesh.timeout + 2 * farthest)
-        return Standing(self.lineage, self.vintage, LEAST_SLACK + int(slack))
+        return Standing(
+            self.lineage, self.vintage, LEAST_SLACK + int(slack), self._began, self._loaded
+        )
 
     def running(self) -> list[Bond]:
         return [bond for bond in self.bonds.values() if bond.shared.running]
@@ -68,16 +83,31 @@ class Station:
         self.mesh.drop(bond.link)
 
     def become(self, lineage: int, vintage: int, keeping: Bond | None = None) -> None:
-        """In the training thread: the weights are now others, so all built on the old is void."""
-        self.lineage, self.vintage = lineage, vintage
-        if lineage:
-            self.job.run = f"{lineage:x}"
+        """The weights are now others, so all that was built on the old ones is void."""
+        self.lineage, self.vintage, self.has_stepped = lineage, vintage, False
+        if self.lineage:
+            self.job.run = f"{self.lineage:x}"
         for bond in self.bonds.values():
             if bond is not keeping and bond.shared.mine:
                 self.reset(bond)
         self.orphans.clear()
         self.job.state.memory, self.job.state.scalars = {}, {}
 
+    def join(self, run: Standing, vintage: int, keeping: Bond | None = None) -> None:
+        """The weights are now those of that run."""
+        self._began, self._loaded = run.began, run.loaded
+        self.become(run.lineage, vintage, keeping)
+
     def found(self) -> None:
-        """Begin a lineage, which gives way to any that is there already."""
-        self.become(time.time_ns() // 1000, 0)
+        """Begin a new run, which gives way to any that is there already."""
+        now = time.time_ns() // 1000
+        self.join(Standing(now, 0, 0, now), 0)
+
+    def restart(self, lineage: int, vintage: int) -> None:
+        """The weights are now those of a save."""
+        run = self.standing()
+        if lineage != self.lineage:
+            # It takes the place of the run that any neighbours have, which has not begun.
+            began = self._began - 1 if self.bonds else time.time_ns() // 1000
+            run = Standing(lineage, vintage, 0, began, vintage)
+        self.join(run, vintage)

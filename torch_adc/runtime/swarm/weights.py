@@ -17,11 +17,6 @@ def trained(job: Job) -> Table:
     return {f"#{number}": p for number, p in enumerate(job.vectors.tensors[0])}
 
 
-def frozen(job: Job) -> Table:
-    gossiped = set(map(id, job.vectors.every))
-    return {name: p for name, p in job.tables()[0].items() if id(p) not in gossiped}
-
-
 def buffers(job: Job) -> Table:
     return {name: b for name, b in layout.buffers(job.models[0]).items() if not b.is_sparse}
 
@@ -53,6 +48,16 @@ def flat(job: Job, table: Table) -> Tensor:
     if not bonds.is_finite(row):
         raise MessageError("its weights are beyond the range of this member's")
     return row
+
+
+def as_table(job: Job, row: Tensor) -> Table:
+    """Undo `flat`. A tensor of the row's dtype is a view of it."""
+    table = {}
+    for (name, p), values in zip(trained(job).items(), job.vectors.shaped(row[0]), strict=True):
+        table[name] = (torch.view_as_complex(values.clone()) if p.is_complex() else values).to(
+            p.dtype
+        )
+    return table
 
 
 def rounded(table: Table) -> Table:
@@ -88,6 +93,6 @@ def take_over(job: Job, row: Tensor, table: Table) -> None:
     """In the training thread, which then commits the job's vectors."""
     for x, values in zip(job.vectors.views(0), job.vectors.shaped(row[0]), strict=True):
         x.copy_(values)
-    for name, tensor in (frozen(job) | buffers(job)).items():
+    for name, tensor in (job.frozen()[0] | buffers(job)).items():
         if name in table and table[name].shape == tensor.shape:
             tensor.copy_(table[name])

@@ -1,0 +1,76 @@
+"""Gossip for a member that takes no steps, whose neighbours may have no other way to each other.
+
+The background thread answers their turns from a copy of the weights, as a member with no updates
+of its own would. If the member steps again, its model takes that copy over.
+"""
+
+import torch
+
+from ...kernels.portable import full_precision
+from .bond import Bond
+from .exchanges import Exchanges
+from .seeding import Seeding
+from .station import Station
+
+_PAUSE = 10  # times a member's usual step, so that being slow is no pause
+
+
+class Relay:
+    """Hold the station's lock, except to call `may_be_needed` and `work`.
+
+    Attributes:
+        model_standing: of the weights in the model itself, while a copy stands in for them.
+    """
+
+    def __init__(self, station: Station, seeding: Seeding, exchanges: Exchanges) -> None:
+        self._station, self._seeding, self._exchanges = station, seeding, exchanges
+        self.model_standing = station.standing()
+
+    def may_be_needed(self) -> bool:
+        """Return whether the member has weights, and has paused or has yet to begin."""
+        station = self._station
+        paused = station.mesh.now() - station.stepped_at > _PAUSE * station.pace.seconds
+        return bool(station.lineage) and (paused or station.view.relayed is not None)
+
+    @torch.no_grad()
+    def work(self) -> None:
+        """In the background thread, after anything has arrived."""
+        station = self._station
+        with station.lock:
+            if not self.may_be_needed() or sum(map(self._trains, station.bonds.values())) < 2:
+                return
+            if not station.view.relayed:
+                if not any(map(self._calls_for_a_relay, station.bonds.values())):
+                    return
+                self._start()
+            self.restart_overdue_links()
+            self._seeding.adopt()
+            self._seeding.answer_offers()
+            with full_precision(station.job.state.estimates):
+                self._exchanges.answer()
+
+    def restart_overdue_links(self) -> None:
+        """A neighbour that is far ahead is to give its weights, as a turn would set it back."""
+        for bond in filter(self._is_overdue, self._station.running()):
+            self._station.reset(bond)
+
+    def _start(self) -> None:
+        station = self._station
+        self.model_standing = station.standing()
+        station.view.start_relaying()
+
+    def _trains(self, bond: Bond) -> bool:
+        """With only one such neighbour, relaying would just take half of its progress."""
+        waiting = bond.arrivals or (
+            (bond.shared.mine or bond.shared.theirs) and not bond.shared.running
+        )
+        return bool(waiting) or self._station.mesh.now() < bond.next_turn_by
+
+    def _is_overdue(self, bond: Bond) -> bool:
+        return bool(bond.arrivals) and bond.shared.kept_waiting > self._station.standing().slack
+
+    def _calls_for_a_relay(self, bond: Bond) -> bool:
+        """A member that has trained keeps its own weights for as long as they still count."""
+        if self._seeding.would_take(bond) or self._is_overdue(bond):
+            return True
+        return bool(bond.arrivals) and bond.shared.running and not self._station.has_stepped
