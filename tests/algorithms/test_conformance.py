@@ -35,8 +35,9 @@ def test_every_step_equals_the_dense_reference(rule, common_start):
     )
     start = flat([mlp(torch.float64, 0 if common_start else seed) for seed in range(5)])
     targets = torch.randn_like(start)
-    reference = getattr(dense, type(algorithm).__name__.lower())(
-        optimizer if rule == "lattice" else algorithm,
+    name = "adc_by_default" if rule == "adc" else type(algorithm).__name__.lower()
+    reference = getattr(dense, name)(
+        optimizer if rule in ("adc", "lattice") else algorithm,
         start,
         optimizer.topology.matrix(),
         lambda x: -0.05 * (x - targets),
@@ -109,8 +110,8 @@ def test_seed_reproduces_and_global_rng_is_left_alone(rule):
 
 
 def test_noise_differs_between_seeds_and_between_nodes():
-    assert not torch.equal(train(*build(3, seed=1), 3), train(*build(3, seed=2), 3))
-    replicas, optimizer = build(2, model=Point(10_000))
+    assert not torch.equal(*(train(*build(3, "adc-paper", seed=seed), 3) for seed in (1, 2)))
+    replicas, optimizer = build(2, "adc-paper", Point(10_000))
     for step in range(2):
         for replica in replicas:
             replica.x.grad = torch.full_like(replica.x, -10.0 if step == 0 else 0.0)
@@ -154,7 +155,8 @@ def test_nan_is_named_and_reaches_no_other_node(rule, bad):
 @pytest.mark.parametrize("jump", [1e3, 1e12, 1e37])
 def test_huge_differences_arrive_whole(dtype, jump):
     base = partial(torch.optim.SGD, lr=1)
-    replicas, optimizer = build(2, "adc", Point(3, dtype), base, algorithm=algorithms.ADC(400))
+    rule = algorithms.ADC(400)
+    replicas, optimizer = build(2, "adc-paper", Point(3, dtype), base, algorithm=rule)
     for step in range(4):
         replicas[0].x.grad = torch.tensor([-jump, jump, 0]).to(dtype) if step == 2 else None
         optimizer.step()
@@ -162,15 +164,17 @@ def test_huge_differences_arrive_whole(dtype, jump):
     assert optimizer.stats().amplification == 256 / torch.finfo(dtype).eps
 
 
-def test_stats_count_each_copy_of_each_encoded_message():
-    replicas, optimizer = build(4, topology="star")
+@pytest.mark.parametrize("rule", ["adc", "adc-paper"])
+def test_stats_count_each_copy_of_each_encoded_message(rule):
+    replicas, optimizer = build(4, rule, topology="star")
     expected = 0
     for _ in range(5):
         train(replicas, optimizer, 1)
         sizes = [len(record["message"]) for record in optimizer.state_dict()["nodes"].values()]
         expected += 3 * sizes[0] + sum(sizes[1:])
     stats = optimizer.stats()
-    assert (stats.step, stats.bytes_sent, stats.amplification) == (5, expected, 5)
+    assert (stats.step, stats.bytes_sent) == (5, expected)
+    assert rule == "adc" or stats.amplification == 5
     assert stats.bytes_uncompressed == 5 * 6 * 4 * flat(replicas).shape[1]
     assert stats.compression_ratio == stats.bytes_uncompressed / expected
     with pytest.raises(AttributeError):
@@ -178,7 +182,7 @@ def test_stats_count_each_copy_of_each_encoded_message():
 
 
 def test_max_transmitted_is_the_amplified_value():
-    replicas, optimizer = build(2, model=Point(2))
+    replicas, optimizer = build(2, "adc-paper", Point(2))
     optimizer.step()
     replicas[1].x.data += torch.tensor([3.0, -20.0])
     optimizer.step()

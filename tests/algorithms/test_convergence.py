@@ -13,6 +13,7 @@ pytestmark = pytest.mark.slow
 A = torch.tensor([[-4.0], [2], [2], [5]], dtype=torch.float64)
 B = torch.tensor([[0], [0.2], [-0.3], [0.1]], dtype=torch.float64)
 W = torch.tensor([[1, 1, 1, 1], [1, 3, 0, 0], [1, 0, 3, 0], [1, 0, 0, 3]]).double() / 4
+PAPERS = compressors.RandomRounding()
 
 
 def solve(
@@ -41,17 +42,21 @@ def test_adc_reaches_the_fixed_point_of_dgd_and_direct_compression_does_not():
         [0.06117455, 0.08032289, 0.01135737, 0.07226754]
     )
     assert (solve(algorithms.DGD(), 1000, 0.01)[0] - fixed).abs().max() < 1e-7
-    assert (solve(algorithms.ADC(), 3000, 0.01)[0] - fixed).abs().mean() < 1e-3
+    assert (solve(algorithms.ADC(), 1000, 0.01)[0] - fixed).abs().max() < 1e-7
+    assert (solve(algorithms.ADC(), 3000, 0.01, compressor=PAPERS)[0] - fixed).abs().mean() < 1e-3
     assert (solve(algorithms.NaiveCompressedDGD(), 3000, 0.01)[0] - fixed).abs().mean() > 0.1
 
 
-def test_consensus_error_scales_with_the_step():
-    errors = [solve(algorithms.ADC(), 4000, lr)[1].consensus_error() for lr in (0.004, 0.002)]
+@pytest.mark.parametrize("compressor", [None, PAPERS])
+def test_consensus_error_scales_with_the_step(compressor):
+    runs = (solve(algorithms.ADC(), 4000, lr, compressor=compressor) for lr in (0.004, 0.002))
+    errors = [optimizer.consensus_error() for _, optimizer in runs]
     assert errors[0] / errors[1] == pytest.approx(2, rel=0.1)
 
 
 def test_consensus_error_vanishes_with_a_diminishing_step():
-    errors = [solve(algorithms.ADC(), k, 0.02, 0.5)[1].consensus_error() for k in (400, 6400)]
+    runs = (solve(algorithms.ADC(), k, 0.02, 0.5, compressor=PAPERS) for k in (400, 6400))
+    errors = [optimizer.consensus_error() for _, optimizer in runs]
     assert errors[1] < errors[0] / 3.5  # 1 / √k gives 4
 
 

@@ -39,6 +39,30 @@ def adc(rule, x, w, u, C, omega, lr):
         estimate = estimate + C(k**rule.gamma * (x - estimate)) / k**rule.gamma
 
 
+def _floats_in_flight(optimizer, size):
+    step = optimizer.stats().step
+    sent = [
+        messages.decode(record["message"].numpy().tobytes(), size, node, step).floats[0]
+        for node, record in optimizer.state_dict()["nodes"].items()
+    ]
+    return torch.tensor(np.stack(sent))
+
+
+def _sizes(optimizer):
+    return torch.tensor([p.numel() for p in optimizer._job.models[0].parameters()])
+
+
+def adc_by_default(optimizer, x, w, u, C, omega, lr):
+    """The choice of grids is not part of the equations, so it is read off the wire."""
+    estimate = x
+    while True:
+        x = w @ estimate + u(x) + (x - estimate)
+        grid = _floats_in_flight(optimizer, x.shape[1]).repeat_interleave(_sizes(optimizer), 1)
+        yield x
+        steps = (x - estimate) / grid
+        estimate = estimate + grid * steps.sign() * (steps.abs() + 0.05).floor()
+
+
 def dgd(rule, x, w, u, C, omega, lr):
     while True:
         x = torch.linalg.matrix_power(w, rule.rounds) @ x + u(x)
@@ -101,19 +125,13 @@ def sparseloco(rule, x, w, u, C, omega, lr):
 def latticeadc(optimizer, x, w, u, C, omega, lr):
     """The choice of grids and gains is not part of the equations, so it is read off the wire."""
     estimate, drift, gains = x, torch.zeros_like(x), torch.zeros(len(x)).double()
-    hidden = 0
-    sizes = torch.tensor([p.numel() for p in optimizer._job.models[0].parameters()])
+    hidden, sizes = 0, _sizes(optimizer)
     while True:
         g = w * torch.maximum(gains[:, None], gains)
         m = 0.65 * (w @ estimate - estimate)
         drift = 0.996 * drift + 0.65 * (g @ estimate - g.sum(1, keepdim=True) * estimate)
         x = x + hidden + u(x) + m + drift
-        step = optimizer.stats().step
-        sent = [
-            messages.decode(record["message"].numpy().tobytes(), x.shape[1], node, step).floats[0]
-            for node, record in optimizer.state_dict()["nodes"].items()
-        ]
-        floats, y = torch.tensor(np.stack(sent)), x + m / 2
+        floats, y = _floats_in_flight(optimizer, x.shape[1]), x + m / 2
         gains, grid = floats[:, 0], floats[:, 1:].repeat_interleave(sizes, 1)
         assert (grid.log2() % 1 == 0).all()
         point = torch.where(y > estimate, (y / grid).floor(), (y / grid).ceil()) * grid

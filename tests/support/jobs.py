@@ -9,6 +9,7 @@ from torch_adc import algorithms, compressors
 # One row for each pairing. Every conformance test runs on all of them.
 RULES = {
     "adc": (algorithms.ADC(), None),
+    "adc-paper": (algorithms.ADC(), compressors.RandomRounding()),
     "adc-levels": (algorithms.ADC(0.8), compressors.LowPrecisionQuantizer([-1, -0.2, 0, 0.3])),
     "adc-sparsifier": (algorithms.ADC(), compressors.QuantizationSparsifier([0.1, 0.2])),
     "lattice": (algorithms.LatticeADC(0.2), None),

@@ -2,6 +2,8 @@ import math
 import warnings
 
 from ..compressors import Compressor
+from ..compressors.adaptive import AdaptiveRounding
+from ..errors import users_level
 from ..settings import number
 from .base import Algorithm, prefer_absolute, require_unbiased
 from .nodes import Nodes
@@ -10,7 +12,17 @@ _SMALL_WEIGHT = 2.0**-8  # amplifying beyond the resolution of such a weight wou
 
 
 class ADC(Algorithm):
-    """Amplified-differential compression: DGD on estimates whose noise shrinks as 1 / k^γ.
+    """Amplified-differential compression: DGD on estimates, of which only the changes are sent.
+
+    By default, a change is rounded to a grid Δ that follows the size of each tensor's updates, so
+    the model's units do not matter. What rounding leaves out stays in x, and is sent later:
+
+        d_k = round((x_k − x̂_{k−1}) / Δ_k)
+        x̂_k = x̂_{k−1} + Δ_k d_k
+        x_{k+1} = Σ_j W_ij x̂_{j,k} + u_k + (x_k − x̂_k)
+
+    With a compressor C, such as `RandomRounding(step)`, it is the published rule. Its noise shrinks
+    as 1 / k^γ, and the paper's theorems cover only this form:
 
         d_k = C(k^γ (x_k − x̂_{k−1}))
         x̂_k = x̂_{k−1} + d_k / k^γ
@@ -20,7 +32,8 @@ class ADC(Algorithm):
     1 / k^γ is the resolution of a weight of 0.004, and more would only waste bits.
 
     Args:
-        gamma: the exponent γ. Convergence is proved above 1/2, and is no faster above 1.
+        gamma: the exponent γ of the published rule, so it needs a compressor. Convergence is
+            proved above 1/2, and is no faster above 1.
 
     Example:
         >>> import torch, torch_adc
@@ -49,14 +62,26 @@ class ADC(Algorithm):
                 stacklevel=2,
             )
 
+    def default_compressor(self) -> Compressor:
+        return AdaptiveRounding()
+
     def check(self, compressor: Compressor) -> None:
         require_unbiased(self, compressor)
         prefer_absolute(self, compressor)
 
     def step(self, nodes: Nodes) -> None:
+        adaptive = isinstance(nodes.compressor, AdaptiveRounding)
         nodes.update_estimates()
-        x = nodes.gossip(nodes.estimates)
+        x = nodes.gossip(nodes.estimates, keep_unsent=adaptive)
+        nodes.send(x, minus=nodes.own(nodes.estimates), gain=1.0 if adaptive else self._gain(nodes))
+        if adaptive and self.gamma != 1 and nodes.step == 1:
+            warnings.warn(
+                f"gamma={self.gamma} has no effect on ADC's default grid, which follows the "
+                "updates: pass compressor=RandomRounding(step) for the published rule",
+                stacklevel=users_level(),
+            )
+
+    def _gain(self, nodes: Nodes) -> float:
         ceiling = 1 / (_SMALL_WEIGHT * nodes.eps)
         capped = self.gamma * math.log(nodes.step) > math.log(ceiling)
-        gain = ceiling if capped else nodes.step**self.gamma
-        nodes.send(x, minus=nodes.own(nodes.estimates), gain=gain)
+        return ceiling if capped else nodes.step**self.gamma

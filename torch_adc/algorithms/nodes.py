@@ -135,8 +135,11 @@ class Nodes(ABC):
         return self.pull(held).add_(self.own(held))
 
     @abstractmethod
-    def gossip(self, held: Tensor) -> Tensor:
-        """x ← Σ_j W_ij v_j + (x − previous), which keeps u and any edits. Returns the new x."""
+    def gossip(self, held: Tensor, *, keep_unsent: bool = False) -> Tensor:
+        """x ← Σ_j W_ij v_j + (x − previous), which keeps u and any edits. Returns the new x.
+
+        With `keep_unsent`, x also keeps previous − v_i, and so moves by just `pull(held)`.
+        """
 
     @property
     @abstractmethod

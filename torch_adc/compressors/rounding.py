@@ -1,8 +1,9 @@
-"""Random rounding, the default compressor, on its compiled path."""
+"""Random rounding, the paper's compressor, on its compiled path."""
 
 import torch
 from torch import Tensor
 
+from ..errors import MessageError
 from ..kernels.rounding import add_scaled, round_randomly
 from ..kernels.runtime import Array
 from ..kernels.symbols import to_numbers, to_symbols
@@ -40,7 +41,7 @@ class RandomRounding(Compressor):
 
 
 @fast_path_of(RandomRounding)
-class _CompiledRounding(Codec):
+class CompiledRounding(Codec):
     compressor: RandomRounding
 
     def encode(self, x: Tensor, origin: Tensor | None, gain: float, keys: Array) -> Payload:
@@ -48,6 +49,11 @@ class _CompiledRounding(Codec):
         return Payload(round_randomly(x, origin, gain / self.compressor.step, keys), None, gain)
 
     def add_decoded(self, into: Tensor, payload: Payload) -> None:
+        if payload.floats is not None:
+            raise MessageError(
+                "a neighbour rounds to ADC's default grids, and this rank was given "
+                "RandomRounding(): pass compressor= on all ranks, or on none"
+            )
         add_scaled(into, payload.unpacked(), self.compressor.step / payload.gain)
 
     def peak(self, payload: Payload, like: Tensor) -> float:

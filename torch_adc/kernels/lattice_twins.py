@@ -8,23 +8,13 @@ from torch import Tensor
 
 from . import ferry
 from .chunks import chunks
+from .grids import spread
 from .mixing import Weights, pulls_twin
 from .rounding import NotFinite
 from .runtime import Array
 from .symbols import Sparse, narrowed, to_numbers, to_symbols
 
 _NARROW = 127
-
-
-def _spread(per_tensor: Tensor, offsets: Array, cut: slice) -> Tensor:
-    """A value for each of those columns, or one for all."""
-    first, last = (np.searchsorted(offsets, [cut.start, cut.stop - 1], "right") - 1).tolist()
-    values = per_tensor[..., first : last + 1]
-    if first == last:
-        return values
-    sizes = np.diff(offsets[first : last + 2].clip(cut.start, cut.stop))
-    repeats = ferry.uploaded(sizes, values.device)
-    return values.repeat_interleave(repeats, -1, output_size=cut.stop - cut.start)
 
 
 def _grids_at(grids: Tensor, ends: Tensor, rows: Tensor | int, columns: Tensor) -> Tensor:
@@ -44,7 +34,7 @@ def advance(
     factors = ferry.uploaded(np.stack(per_tensor), x.device)
     ahead, chosen = torch.empty_like(x), torch.empty_like(x, dtype=torch.bool)
     for cut in chunks(x):
-        (keep, grid), own, z = _spread(factors, offsets, cut), held[: len(x), cut], x[:, cut]
+        (keep, grid), own, z = spread(factors, offsets, cut), held[: len(x), cut], x[:, cut]
         m, push = pulls_twin(held[:, cut], mixing, drifting)
         push = torch.add(m, drift[:, cut].mul_(keep).add_(push), out=push)
         z.add_(push.add_(hidden[:, cut].to(x.dtype)))

@@ -86,7 +86,7 @@ def pulls_twin(held: torch.Tensor, *each: Weights) -> list[torch.Tensor]:
 
 @compiled
 def _correct_loop(
-    x: Scattered, sent: Array, held: Array, weights: Weights, start: int, stop: int
+    x: Scattered, sent: Array, held: Array, weights: Weights, keep: bool, start: int, stop: int
 ) -> None:
     scratch = np.empty(BLOCK, held.dtype)
     for tensor in range(len(x.offsets) - 1):
@@ -101,18 +101,25 @@ def _correct_loop(
                 first, second = held[one, a:b], held[two, a:b]
                 for i in range(b - a):
                     m = pulled[i] + w1 * (first[i] - own[i]) + w2 * (second[i] - own[i])
-                    live[i] = last[i] = live[i] + (m + (own[i] - last[i]))
+                    live[i] = last[i] = live[i] + (m if keep else m + (own[i] - last[i]))
 
 
 def correct(
-    x: Rows, offsets: Array, sent: torch.Tensor, held: torch.Tensor, weights: Weights
+    x: Rows,
+    offsets: Array,
+    sent: torch.Tensor,
+    held: torch.Tensor,
+    weights: Weights,
+    keep_unsent: bool = False,
 ) -> None:
-    """x += Σ_j W_ij v_j − sent, and then sent = x."""
+    """x += Σ_j W_ij v_j − sent, or with `keep_unsent` x += `pull`. And then sent = x."""
     if use_loops(held):
-        arguments = scattered(x, offsets), sent.numpy(), held.numpy(), weights
+        arguments = scattered(x, offsets), sent.numpy(), held.numpy(), weights, keep_unsent
         over_columns(_correct_loop, sent.shape, *arguments)
     else:
         assert isinstance(x, torch.Tensor)
         for cut in chunks(x):
             (m,) = pulls_twin(held[:, cut], weights)
-            sent[:, cut] = x[:, cut].add_(m.add_(held[: len(sent), cut] - sent[:, cut]))
+            if not keep_unsent:
+                m.add_(held[: len(sent), cut] - sent[:, cut])
+            sent[:, cut] = x[:, cut].add_(m)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...algorithms.nodes import Message
 from ...compressors import Identity
+from ...compressors.adaptive import AdaptiveRounding
 from ...compressors.codec import Codec
 from ...kernels import noise, symbols
 from ...kernels.portable import wide
@@ -15,9 +16,11 @@ from ...kernels.runtime import Array
 from ...wire import spans
 from ...wire.messages import float_limit
 from ...wire.payload import Payload
+from ..parameters.edits import Edits
 from ..parameters.vectors import Vectors
 from ..phases import phase
 from ..state import RuleState, no_peak
+from . import adapting
 from .rounds import Delivery, Rounds
 
 
@@ -25,6 +28,7 @@ def send(
     state: RuleState,
     vectors: Vectors,
     channel: Rounds,
+    edits: Edits,
     codec: Codec,
     z: Tensor,
     minus: Tensor | None,
@@ -33,15 +37,10 @@ def send(
     """Compress gain·(z − minus), and start the round."""
     uncompressed = type(codec.compressor) is Identity
     state.sends_differences = minus is not None and not uncompressed
-    exact: list[list[spans.Span]] = []
-    jump = 0.0
+    exact = None
     with phase("compress"):
-        if state.jumps is not None and minus is not None and not uncompressed:
-            exact, minus = [[] for _ in range(len(z))], minus.clone()
-            for row in np.flatnonzero(state.jumps.any(1)).tolist():
-                exact[row] = spans.cut(z[row] - minus[row], vectors.stretches(state.jumps[row]))
-                spans.add(exact[row], minus[row])
-            jump = gain * max(float(part.values.abs().max()) for row in exact for part in row)
+        if minus is not None and not uncompressed:
+            exact, minus = _take_out_jumps(state, vectors, edits, z, minus)
         local = channel.neighborhood.local
         keys = noise.keys(state.seed, local.start, len(local), channel.sequence)
         payload = codec.encode(z, minus, gain, keys)
@@ -50,7 +49,44 @@ def send(
         if uncompressed:
             payload = _in_own_dtypes(payload, vectors, z.dtype)
     _start(state, vectors, channel, payload, gain)
+    jump = gain * max((float(p.values.abs().max()) for row in exact or () for p in row), default=0)
     state.peak = partial(_peak, codec, payload, state.estimates, vectors.shape[0], jump)
+
+
+def send_on_grids(
+    state: RuleState,
+    vectors: Vectors,
+    channel: Rounds,
+    edits: Edits,
+    z: Tensor,
+    minus: Tensor,
+    updates: Array | Tensor,
+) -> None:
+    """Round z − minus to grids that follow a sample of the updates, and start the round."""
+    offsets, state.sends_differences = vectors.offsets, True
+    with phase("compress"):
+        sampled, differences, largest = edits.fetch(updates, *adapting.measure(z, minus, offsets))
+        exact, minus = _take_out_jumps(state, vectors, edits, z, minus)
+        measures = adapting.measure(z, minus, offsets) if exact else (differences, largest)
+        payload, amplification = adapting.encode(z, minus, offsets, sampled, measures)
+    _start(state, vectors, channel, payload._replace(exact=exact), amplification)
+    state.peak = payload.peak
+
+
+def _take_out_jumps(
+    state: RuleState, vectors: Vectors, edits: Edits, z: Tensor, minus: Tensor
+) -> tuple[list[list[spans.Span]] | None, Tensor]:
+    """The parts of z − minus that bypass the compressor, if any, and `minus` with those added."""
+    if (jumps := edits.jumps()) is not None:
+        state.note_jumps(jumps)
+    if state.jumps is None:
+        return None, minus
+    exact: list[list[spans.Span]] = [[] for _ in range(len(z))]
+    minus = minus.clone()
+    for row in np.flatnonzero(state.jumps.any(1)).tolist():
+        exact[row] = spans.cut(z[row] - minus[row], vectors.stretches(state.jumps[row]))
+        spans.add(exact[row], minus[row])
+    return exact, minus
 
 
 def _peak(codec: Codec, payload: Payload, held: Tensor, rows: int, jump: float) -> float:
@@ -120,7 +156,12 @@ def _end(channel: Rounds) -> Delivery:
 
 
 def add_received(
-    state: RuleState, channel: Rounds, codec: Codec, into: Tensor, jumps_into: Tensor
+    state: RuleState,
+    vectors: Vectors,
+    channel: Rounds,
+    codec: Codec,
+    into: Tensor,
+    jumps_into: Tensor,
 ) -> None:
     """End the round, and add what it carried to held tensors."""
     delivery = _end(channel)
@@ -132,7 +173,10 @@ def add_received(
             for row, parts in enumerate(payload.exact or (), rows.start):
                 if parts:
                     spans.add(parts, jumps_into[row])
-            codec.add_decoded(into[rows], payload)
+            if payload.floats is not None and isinstance(codec.compressor, AdaptiveRounding):
+                adapting.add_decoded(into[rows], payload, vectors.offsets)
+            else:
+                codec.add_decoded(into[rows], payload)
 
 
 def receive_symbols(state: RuleState, channel: Rounds) -> list[Message]:

@@ -7,16 +7,18 @@ import torch
 from torch import Tensor
 
 from ...algorithms.nodes import Message, Nodes
-from ...compressors import Compressor
+from ...compressors import Compressor, RandomRounding
+from ...compressors.adaptive import AdaptiveRounding
 from ...compressors.codec import codec_for
 from ...kernels import ferry, mixing
 from ...kernels.memory import zeros
 from ...kernels.rounding import NotFinite
 from ...kernels.runtime import Array
 from ...settings import number
+from ..parameters.edits import Edits
 from ..parameters.vectors import Vectors
 from ..state import PREVIOUS, RuleState
-from . import messaging
+from . import adapting, messaging
 from .rounds import Rounds
 
 
@@ -24,11 +26,17 @@ class LiveNodes(Nodes):
     """One for the life of a job. Loading and reshaping replace what it is bound to."""
 
     def __init__(self, compressor: Compressor) -> None:
-        self._codec = codec_for(compressor)
+        self._given = self._fixed = codec_for(compressor)
+        if isinstance(compressor, AdaptiveRounding):
+            self._fixed = codec_for(RandomRounding())
 
-    def bind(self, state: RuleState, vectors: Vectors, channel: Rounds) -> "LiveNodes":
-        self._state, self._vectors, self._channel = state, vectors, channel
+    def bind(
+        self, state: RuleState, vectors: Vectors, channel: Rounds, edits: Edits
+    ) -> "LiveNodes":
+        self._state, self._vectors, self._channel, self._edits = state, vectors, channel, edits
         self._place = channel.neighborhood
+        self._codec = self._fixed if adapting.on_fixed_grid(state) else self._given
+        self._updates: Array | Tensor | None = None  # a sample, if the next message's grids adapt
         return self
 
     @property
@@ -96,10 +104,13 @@ class LiveNodes(Nodes):
     def pull(self, held: Tensor) -> Tensor:
         return mixing.pull(self._fitted(held, self.estimates.shape, "held"), self.weights)
 
-    def gossip(self, held: Tensor) -> Tensor:
+    def gossip(self, held: Tensor, *, keep_unsent: bool = False) -> Tensor:
         previous, vectors = self.previous, self._vectors
         held = self._fitted(held, self.estimates.shape, "held")
-        mixing.correct(vectors.rows(), vectors.offsets, previous, held, self.weights)
+        x, offsets = vectors.rows(), vectors.offsets
+        if keep_unsent and isinstance(self.compressor, AdaptiveRounding):
+            self._updates = adapting.sample(x, previous, offsets)
+        mixing.correct(x, offsets, previous, held, self.weights, bool(keep_unsent))
         vectors.round_like_parameters(previous)
         return previous
 
@@ -114,7 +125,12 @@ class LiveNodes(Nodes):
         z = self._fitted(z, shape, "local")
         minus = None if minus is None else self._fitted(minus, shape, "local")
         gain = number("gain", gain)
-        messaging.send(self._state, self._vectors, self._channel, self._codec, z, minus, gain)
+        parts = self._state, self._vectors, self._channel, self._edits
+        updates, self._updates = self._updates, None
+        if updates is None or minus is None:
+            messaging.send(*parts, self._codec, z, minus, gain)
+        else:
+            messaging.send_on_grids(*parts, z, minus, updates)
 
     @property
     def in_flight(self) -> bool:
@@ -123,13 +139,17 @@ class LiveNodes(Nodes):
     def receive(self, *, absorb_jumps: bool = False) -> Tensor:
         into = torch.zeros_like(self.estimates)
         jumps_into = self.estimates if absorb_jumps else into
-        messaging.add_received(self._state, self._channel, self._codec, into, jumps_into)
+        self._add_received(into, jumps_into)
         return into
 
     def update_estimates(self) -> None:
         if self.in_flight:
-            into = self.estimates
-            messaging.add_received(self._state, self._channel, self._codec, into, into)
+            self._add_received(self.estimates, self.estimates)
+
+    def _add_received(self, into: Tensor, jumps_into: Tensor) -> None:
+        messaging.add_received(
+            self._state, self._vectors, self._channel, self._codec, into, jumps_into
+        )
 
     def send_symbols(
         self,

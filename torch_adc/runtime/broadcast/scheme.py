@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...algorithms import Algorithm, Nodes
 from ...compressors import Compressor
+from ...compressors.adaptive import AdaptiveRounding
 from ...kernels.memory import zeros
 from ...kernels.runtime import Array
 from ..job import Job
@@ -19,6 +20,7 @@ from ..parameters.vectors import Vectors
 from ..saved.record import NodeRecord, from_tensor, to_tensor
 from ..scheme import Scheme
 from ..state import PREVIOUS, RuleState
+from . import adapting
 from .nodes import LiveNodes
 from .rounds import Rounds
 
@@ -32,9 +34,10 @@ class Broadcast(Scheme):
 
     def __init__(self, algorithm: Algorithm, compressor: Compressor) -> None:
         self._algorithm, self._interface = algorithm, LiveNodes(compressor)
+        self._adaptive = isinstance(compressor, AdaptiveRounding)
 
     def _nodes(self, job: Job) -> Nodes:
-        return self._interface.bind(job.state, job.vectors, _rounds(job))
+        return self._interface.bind(job.state, job.vectors, _rounds(job), job.edits)
 
     def channel(self, place: Neighborhood, peers: Peers) -> Channel:
         return Rounds(place, peers)
@@ -70,7 +73,8 @@ class Broadcast(Scheme):
         return changed
 
     def before_update(self, job: Job) -> None:
-        job.note_jumps()
+        if not self._adaptive:  # which asks as it sends, and so shares a wait for the device
+            job.note_jumps()
         self._algorithm.before_update(self._nodes(job))
 
     def step(self, job: Job) -> None:
@@ -82,6 +86,8 @@ class Broadcast(Scheme):
 
     def export(self, job: Job, row: int) -> dict[str, Any]:
         outbox = _rounds(job).outbox
+        if self._adaptive and not adapting.on_fixed_grid(job.state):
+            adapting.mark(job.state, len(job.models))
         return {
             "estimate": job.state.estimates[row].clone(),
             "message": to_tensor(outbox[row]) if outbox else None,
@@ -91,6 +97,7 @@ class Broadcast(Scheme):
     def restore(
         self, job: Job, saved: list[NodeRecord], state: RuleState, channel: Channel
     ) -> None:
+        adapting.read_mark(state, self._adaptive)
         jumps = np.zeros((len(saved), len(saved[0].trained)), bool)
         for row, record in enumerate(saved):
             state.estimates[row] = record.estimate

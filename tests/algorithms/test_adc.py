@@ -1,0 +1,203 @@
+"""ADC's default grids suit any model, and runs that began on the paper's grid stay on it."""
+
+import math
+from functools import partial
+from pathlib import Path
+
+import networkx
+import pytest
+import torch
+from torch import nn
+from torch.optim import SGD, Adam
+
+import torch_adc
+from tests.support.jobs import Point, build, flat, mlp, same, train
+from tests.support.processes import launch
+from torch_adc import algorithms, compressors, load_checkpoint, save_checkpoint
+
+RELEASED = Path(__file__).parents[1] / "fixtures" / "format-1" / "adc"
+STEPS = 150
+
+
+class Halves(nn.Module):
+    """A linear map that starts at zero, and takes each half of its inputs in a unit of its own."""
+
+    def __init__(self, units, dtype):
+        super().__init__()
+        self.units = units
+        self.weights = nn.ParameterList(torch.zeros(24, 32, dtype=dtype) for _ in units)
+
+    def forward(self, x):
+        parts = zip(x.chunk(2, -1), self.units, self.weights, strict=True)
+        return sum((unit * part).to(w.dtype) @ w for part, unit, w in parts)
+
+
+def fit(rule, base, units=(1, 1), dtype=torch.float32, schedule=lambda step: 1, noise=0.1):
+    """The worst node's loss, and the ratio. To the base optimizer, all units are one problem."""
+    generator = torch.Generator().manual_seed(0)
+    draw = partial(torch.randn, generator=generator, dtype=torch.float64)
+    truth = draw(48, 32) / 7
+
+    def loss(model, rows):
+        x = draw(rows, 48)
+        return (model(x) - x @ truth - noise * draw(rows, 32)).square().mean()
+
+    replicas = torch_adc.replicate(Halves(units, dtype), 3)
+    kind, rate, power = base
+    groups = [
+        {"params": [model.weights[half] for model in replicas], "lr": rate / unit**power}
+        for half, unit in enumerate(units)
+    ]
+    optimizer = torch_adc.DecentralizedOptimizer(replicas, kind(groups), algorithm=rule)
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, schedule)
+    for _ in range(STEPS):
+        optimizer.zero_grad()
+        sum(loss(model, 32) for model in replicas).backward()
+        optimizer.step()
+        scheduler.step()
+    return max(loss(model, 500).item() for model in replicas), optimizer.stats().compression_ratio
+
+
+def warm_up_and_decay(step):
+    return min(step / 20, (1 + math.cos(math.pi * step / STEPS)) / 2)
+
+
+PLAIN, MOMENTUM = (SGD, 1.0, 2), (partial(SGD, momentum=0.9), 0.3, 2)
+ADAM = partial(Adam, eps=1e-20), 0.02, 1
+PROBLEMS = {
+    "tiny weights": (PLAIN, (1e12, 1e12)),
+    "huge weights": (PLAIN, (1e-12, 1e-12)),
+    "beyond float32": (PLAIN, (1e100, 1e-100), torch.float64),
+    "unlike tensors": (MOMENTUM, (1e4, 1e-4), torch.float32, warm_up_and_decay),
+    "adam": (ADAM, (1e3, 1), torch.float32, warm_up_and_decay),
+    "sudden decay": (PLAIN, (300, 300), torch.float32, lambda step: 2 if step < 80 else 0.01),
+    "no noise": (PLAIN, (300, 300), torch.float32, lambda step: 1, 0),
+    "bfloat16": (PLAIN, (300, 1), torch.bfloat16),
+    "float16": (PLAIN, (30, 1), torch.float16),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_a_regression_ends_as_under_dgd_in_any_units(name):
+    (loss, ratio), (due, _) = (fit(rule, *PROBLEMS[name]) for rule in (None, algorithms.DGD()))
+    assert loss < 1.05 * due < 0.02
+    assert ratio > (9 if name.endswith("16") else 18)
+
+
+@pytest.mark.parametrize("unit", [2.0**-40, 2.0**40])
+def test_a_change_of_units_changes_no_symbol(unit):
+    assert fit(None, PLAIN, (unit, 1 / unit))[0] == fit(None, PLAIN)[0]
+
+
+def test_rare_updates_arrive_and_other_values_stay_untouched():
+    """So few values change that most samples of the tensor miss them all."""
+    start = 1e-3 * torch.randn(200_000, generator=torch.Generator().manual_seed(0))
+    replicas, optimizer = build(3, model=nn.ParameterList([start.clone()]), base=partial(SGD, lr=1))
+    expected, touched = start.clone(), torch.arange(1, 21) * 9973
+    for step in range(50):
+        optimizer.zero_grad()
+        if step < len(touched):
+            (3e-5 * replicas[step % 3][0][touched[step]]).backward()
+        optimizer.step()
+    expected[touched] -= 1e-5
+    torch.testing.assert_close(flat(replicas), expected.expand(3, -1), rtol=0, atol=1e-8)
+    assert (flat(replicas) != start).sum() == 3 * len(touched)
+    assert optimizer.stats().compression_ratio > 5000
+
+
+@pytest.mark.parametrize("graph", ["ring", "star", networkx.complete_bipartite_graph(4, 4)])
+def test_nodes_that_start_apart_and_make_no_update_meet_at_their_mean(graph):
+    models = torch_adc.Replicas(mlp(seed=seed) for seed in range(8))
+    mean = flat(models).mean(0)
+    base = SGD(models.parameters(), lr=0)
+    optimizer = torch_adc.DecentralizedOptimizer(models, base, topology=graph, sync_init=False)
+    torch.testing.assert_close(train(models, optimizer, 150), mean.expand(8, -1), rtol=0, atol=2e-6)
+
+
+def test_nodes_with_unlike_data_come_to_rest_where_dgd_does():
+    targets, ends = torch.randn(4, 500, generator=torch.Generator().manual_seed(0)), []
+    for rule in "adc", "dgd":
+        replicas, optimizer = build(4, rule, Point(500), partial(SGD, lr=0.1))
+        for _ in range(300):
+            for model, target in zip(replicas, targets, strict=True):
+                model.x.grad = model.x.detach() - target
+            optimizer.step()
+        ends.append(flat(replicas))
+    torch.testing.assert_close(*ends, rtol=0, atol=1e-8)
+
+
+def test_gamma_without_a_compressor_warns_that_it_does_nothing():
+    with pytest.warns(UserWarning, match=r"gamma=0.8 has no effect.*RandomRounding") as caught:
+        x = train(*build(2, algorithm=algorithms.ADC(0.8)), 3)
+    assert len(caught) == 1
+    same(x, train(*build(2), 3))
+
+
+def released(rule):
+    return build(2, rule, nn.Linear(12, 5), Adam)
+
+
+def drop_the_biases(replicas):
+    for model in replicas:
+        model.bias = None
+
+
+def test_a_released_checkpoint_stays_on_its_grid_through_later_saves(tmp_path):
+    ends = []
+    for rule in "adc", "adc-paper":
+        replicas, optimizer = released(rule)
+        load_checkpoint(RELEASED, optimizer)
+        train(replicas, optimizer, 3)
+        save_checkpoint(tmp_path / rule, optimizer)
+        replicas, optimizer = released(rule)
+        load_checkpoint(tmp_path / rule, optimizer)
+        train(replicas, optimizer, 3)
+        drop_the_biases(replicas)
+        optimizer.load_state_dict(optimizer.state_dict())
+        ends.append((train(replicas, optimizer, 3), optimizer.stats()))
+    same(ends[0][0], ends[1][0])
+    assert ends[0][1] == ends[1][1] and ends[0][1].amplification == 14
+
+
+@pytest.mark.parametrize("steps", [0, 4])
+@pytest.mark.parametrize("change", [lambda replicas: None, drop_the_biases])
+def test_a_new_run_stays_on_its_grids_whenever_it_is_saved(steps, change):
+    ends = []
+    for reload in False, True:
+        replicas, optimizer = build(2, model=mlp()[0])
+        train(replicas, optimizer, steps)
+        change(replicas)
+        if reload:
+            optimizer.load_state_dict(optimizer.state_dict())
+        ends.append(train(replicas, optimizer, 4))
+    same(*ends)
+
+
+def test_each_load_brings_its_own_grid_and_the_papers_operator_refuses_the_default(tmp_path):
+    replicas, optimizer = released("adc")
+    train(replicas, optimizer, 3)
+    save_checkpoint(tmp_path, optimizer)
+    expected = train(replicas, optimizer, 3)
+    load_checkpoint(RELEASED, optimizer)
+    train(replicas, optimizer, 1)
+    load_checkpoint(tmp_path, optimizer)
+    same(train(replicas, optimizer, 3), expected)
+
+    replicas, optimizer = released("adc-paper")
+    before = flat(replicas)
+    with pytest.raises(ValueError, match="Leave out compressor="):
+        load_checkpoint(tmp_path, optimizer)
+    same(flat(replicas), before)
+
+
+def with_unlike_compressors(rank):
+    replicas, optimizer = build(1, compressor=compressors.RandomRounding() if rank else None)
+    try:
+        with optimizer:
+            train(replicas, optimizer, 5)
+    except (torch_adc.MessageError, torch_adc.PeerError) as error:
+        return str(error)
+
+
+def test_a_rank_with_the_papers_operator_refuses_messages_on_the_default_grids():
+    assert "pass compressor= on all ranks, or on none" in launch(with_unlike_compressors, 2)[1]

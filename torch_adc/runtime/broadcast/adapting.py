@@ -1,0 +1,80 @@
+"""Sending on ADC's default grids, and keeping a run of release 0.2.0 on the grid that it had."""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from ...algorithms.lattice_control import sampling
+from ...compressors.adaptive import choose
+from ...errors import MessageError
+from ...kernels import ferry, grids
+from ...kernels.rounding import require_finite
+from ...kernels.runtime import Array
+from ...kernels.scattered import Rows
+from ...kernels.symbols import as_sparse
+from ...wire.payload import Payload
+from ..state import RuleState
+
+_FIXED = "_fixed_grid"  # in `scratch`: the state was saved by a run on the grid of 1 / k^γ
+_ADAPTIVE = "_adaptive_grid"  # in `scalars`: what the saved states of such runs lack
+
+# For so many values, a list of the non-zero symbols is shorter than codes with a Huffman table.
+_LISTED = range(64, 4096)
+
+Measures = tuple[Array | Tensor, Array | Tensor]
+
+
+def sample(x: Rows, origin: Tensor, offsets: Array) -> Array | Tensor:
+    """Some values of each tensor of x − origin, for `ferry.fetched`."""
+    picked = sampling(offsets.tobytes())
+    return grids.sample(x, origin, offsets, picked.columns, picked.starts)
+
+
+def measure(z: Tensor, minus: Tensor, offsets: Array) -> Measures:
+    """What `encode` needs to know of z − minus. It waits for no device."""
+    return sample(z, minus, offsets), grids.largest(z, minus, offsets)
+
+
+def encode(
+    z: Tensor, minus: Tensor, offsets: Array, updates: Array, measures: Measures
+) -> tuple[Payload, float]:
+    """The payload, whose floats are its grids, and one over its typical grid."""
+    differences, largest = ferry.fetched(*measures)
+    starts = sampling(offsets.tobytes()).starts
+    chosen, typical = choose(updates, differences, largest, starts, offsets)
+    if math.isnan(typical):
+        require_finite(z - minus)
+    symbols = grids.round_to(z, minus, offsets, chosen)
+    return Payload(as_sparse(symbols) if z.shape[1] in _LISTED else symbols, chosen), 1 / typical
+
+
+def add_decoded(into: Tensor, payload: Payload, offsets: Array) -> None:
+    chosen = np.asarray(payload.floats)
+    if chosen.shape[1] != len(offsets) - 1 or chosen.itemsize != into.element_size():
+        raise MessageError(
+            "a message's grids do not fit this model's tensors: all ranks must train one model "
+            "with one compressor"
+        )
+    grids.add(into, payload.unpacked(), offsets, chosen)
+
+
+def on_fixed_grid(state: RuleState) -> bool:
+    return _FIXED in state.scratch
+
+
+def mark(state: RuleState, nodes: int) -> None:
+    """Call before each save of an adaptive run, as a change of parameters empties `scalars`."""
+    state.scalars[_ADAPTIVE] = np.ones(nodes, bool)
+
+
+def read_mark(state: RuleState, adaptive: bool) -> None:
+    """Have a loaded state go on as it was saved. `adaptive` is whether the job's compressor is."""
+    if state.scalars.pop(_ADAPTIVE, None) is None:
+        state.scratch[_FIXED] = True
+    elif not adaptive:
+        raise ValueError(
+            "the saved state is for another job: ADC had its default compressor there, but has "
+            "RandomRounding() here. Leave out compressor=, or load only the models' weights and "
+            "start a new optimizer"
+        )
