@@ -84,7 +84,9 @@ def solve(
     compressor: compressors.Compressor | None = None,
     trials: int = TRIALS,
 ) -> Trace:
-    """Run from x = 0 at the step size rate / k^eta."""
+    """Run from x = 0 at the step size rate / k^eta. All rules but DGD round to integers."""
+    if compressor is None and not isinstance(algorithm, algorithms.DGD):
+        compressor = compressors.RandomRounding()
     model = nn.ParameterList([torch.zeros(trials, dtype=torch.float64)])
     replicas = torch_adc.replicate(model, len(problem.a))
     points = list(replicas.parameters())
