@@ -7,7 +7,6 @@ python examples/language_model.py book.txt --peers lab:7447       # join it
 """
 
 import argparse
-import codecs
 import math
 import secrets
 import sys
@@ -24,10 +23,6 @@ import torch_adc
 
 CONTEXT, BATCH_SIZE, HEADS = 64, 8, 4
 HELD_OUT = 20  # one window in so many
-MARKS = {  # UTF-32's little-endian mark begins with UTF-16's
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
 
 
 def parse_options() -> argparse.Namespace:
@@ -36,6 +31,7 @@ def parse_options() -> argparse.Namespace:
     )
     add, positive = parser.add_argument, launching.positive
     add("text", type=Path, help="a text file, best of a megabyte or more")
+    add("--encoding", default="utf-8-sig", help="of the text: UTF-8, or else cp1252, utf-16, ...")
     add("--ratio", type=float, default=300, help="two models a step, over what a node may send")
     add("--delay", type=int, default=1, help="steps that a message has to arrive")
     add("--topology", choices=["ring", "complete", "star", "torus", "exponential"], default="ring")
@@ -50,22 +46,16 @@ def parse_options() -> argparse.Namespace:
     return parser.parse_args()
 
 
-def read_text(path: Path) -> str:
-    """UTF-8, unless a byte-order mark says otherwise. Any line ending becomes a newline."""
+def read_text(path: Path, encoding: str) -> str:
     try:
-        data = path.read_bytes()
-        encoding = next((name for name, marks in MARKS.items() if data.startswith(marks)), None)
-        text = data.decode(encoding or "utf-8-sig")
+        return path.read_text(encoding)
     except OSError as error:
         raise SystemExit(f"error: cannot read {path}: {error.strerror}") from None
-    except UnicodeDecodeError as error:
+    except (UnicodeError, LookupError) as error:
         raise SystemExit(
-            f"error: {path} is not {error.encoding} text at byte {error.start}: convert it to "
-            "UTF-8, as with `iconv -f latin1 -t utf-8`"
+            f"error: cannot decode {path} ({error}): name its encoding with --encoding, such as "
+            "cp1252 or utf-16 for text from Windows"
         ) from None
-    if "\0" in text:
-        raise SystemExit(f"error: {path} is binary, or UTF-16 without a mark: convert it to UTF-8")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def split(text: str, nodes: int) -> tuple[torch.Tensor, torch.Tensor]:
@@ -104,7 +94,7 @@ def sample(model: torch.nn.Module, prompt: torch.Tensor, length: int = 300) -> s
 def main() -> None:
     options = parse_options()
     sys.stdout.reconfigure(errors="replace")  # the sample may hold anything
-    text = read_text(options.text)
+    text = read_text(options.text, options.encoding)
     split(text, 1)  # so that a bad text is refused before anybody is called
 
     torch.manual_seed(options.seed)

@@ -152,24 +152,34 @@ def language_model(monkeypatch):
     return importlib.import_module("language_model")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
-@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
-def test_text_is_read_alike_in_any_marked_encoding(language_model, tmp_path, encoding, ending):
-    (tmp_path / "text").write_bytes(f"naïve{ending}字".encode(encoding))
-    assert language_model.read_text(tmp_path / "text") == "naïve\n字"
+def read(language_model, monkeypatch, *arguments):
+    monkeypatch.setattr("sys.argv", ["language_model.py", *map(str, arguments)])
+    options = language_model.parse_options()
+    return language_model.read_text(options.text, options.encoding)
 
 
 @pytest.mark.parametrize(
-    ("data", "text"),
+    ("encoding", "named"),
+    [("utf-8", False), ("utf-8-sig", False), ("utf-16", True), ("cp1252", True)],
+)
+def test_text_is_read_in_its_encoding(language_model, monkeypatch, tmp_path, encoding, named):
+    (path := tmp_path / "text").write_bytes("“naïve”\r\n5 €\r".encode(encoding))
+    option = ["--encoding", encoding] if named else []
+    assert read(language_model, monkeypatch, path, *option) == "“naïve”\n5 €\n"
+
+
+@pytest.mark.parametrize(
+    ("data", "option", "text"),
     [
-        (None, "cannot read"),
-        (b"", "at least"),
-        ("naïve".encode("latin1"), "convert it to UTF-8"),
-        ("plain".encode("utf-16-le"), "without a mark"),
+        (None, [], "cannot read"),
+        (b"", [], "at least"),
+        ("“naïve”".encode("cp1252"), [], "0x93.*--encoding"),
+        ("plain".encode("utf-16"), [], "--encoding"),
+        (b"plain", ["--encoding=ansi-ish"], "unknown encoding.*--encoding"),
     ],
 )
-def test_unusable_text_is_explained(language_model, tmp_path, data, text):
+def test_unusable_text_is_explained(language_model, monkeypatch, tmp_path, data, option, text):
     if data is not None:
         (tmp_path / "text").write_bytes(data)
     with pytest.raises(SystemExit, match=text):
-        language_model.split(language_model.read_text(tmp_path / "text"), 4)
+        language_model.split(read(language_model, monkeypatch, tmp_path / "text", *option), 4)
