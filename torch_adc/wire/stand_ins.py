@@ -1,4 +1,4 @@
-"""Everyday Python and NumPy values as the plain ones that load without unpickling anything.
+"""Everyday Python and NumPy values as the plain ones that load without running any code.
 
 `flatten` puts a stand-in where each such value was, such as a list for a deque, and notes its kind
 under its number in a walk of the whole. Plain data is left as it is, and needs no notes.
@@ -9,8 +9,10 @@ import collections
 import datetime
 import decimal
 import fractions
+import io
 import itertools
 import pathlib
+import pickle
 import sys
 import types
 from collections.abc import Callable
@@ -41,6 +43,10 @@ _SIMPLE: dict[type, tuple[_Conversion, _Conversion]] = {
     torch.Size: (tuple, torch.Size),
     bytes: (lambda data: data.decode("latin-1"), lambda text: text.encode("latin-1")),
     bytearray: (lambda data: data.decode("latin-1"), lambda text: bytearray(text, "latin-1")),
+    io.BytesIO: (
+        lambda stream: stream.getvalue().decode("latin-1"),
+        lambda text: io.BytesIO(text.encode("latin-1")),
+    ),
     complex: (lambda z: (z.real, z.imag), lambda parts: complex(*parts)),
     range: (lambda r: (r.start, r.stop, r.step), lambda parts: range(*parts)),
     slice: (lambda s: (s.start, s.stop, s.step), lambda parts: slice(*parts)),
@@ -67,8 +73,11 @@ def _stand_in(value: Any, where: str) -> tuple[Any, list[Any]]:
     kind = type(value)
     if value is None or kind in (bool, int, float, str, list, tuple, *_MAPPINGS):
         return value, []
-    if isinstance(value, torch.Tensor) and not value.is_quantized:
-        return value, []
+    if isinstance(value, torch.Tensor):
+        if not value.is_quantized and kind.__torch_dispatch__ is torch.Tensor.__torch_dispatch__:
+            return value, []
+        torch.save(value, stream := io.BytesIO())  # Only torch or its class knows its layout.
+        return torch.frombuffer(stream.getbuffer(), dtype=torch.uint8).clone(), ["torch.save"]
     if kind in _SIMPLE:
         return _SIMPLE[kind][0](value), [kind.__name__]
     if isinstance(value, pathlib.Path):
@@ -111,6 +120,11 @@ def _original(value: Any, kind: list[Any]) -> Any:
         case ["array", dtype, shape, is_array]:
             array = np.frombuffer(value.cpu().numpy(), dtype).reshape(shape).copy()
             return array if is_array else array[()]
+        case ["torch.save"]:
+            try:
+                return torch.load(io.BytesIO(value.cpu().numpy()), "cpu", weights_only=True)
+            except pickle.UnpicklingError as error:
+                raise ValueError(f"it holds a tensor of an unknown class: {error}") from error
         case ["deque", limit]:
             return collections.deque(value, limit)
         case ["defaultdict", factory]:

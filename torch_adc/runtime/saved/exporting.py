@@ -10,6 +10,7 @@ from ..job import Job
 from ..meeting import collective
 from ..network import collectives
 from ..parameters import layout
+from . import models
 from .record import NodeRecord, Sealed
 
 
@@ -39,6 +40,9 @@ def export(job: Job, *, whole: bool, rates: list[float | None] | None = None) ->
                 f"each of the {len(tables)} local nodes"
             )
     bases = job.base.export(tables, rates) if whole else None
+    trained = list(map(layout.names_of, job.vectors.tensors, tables))
+    states = list(map(models.state, job.models)) if whole else []
+    unlisted = list(map(models.unlisted, job.models, states, trained))
     return [
         NodeRecord(
             node=node,
@@ -47,7 +51,7 @@ def export(job: Job, *, whole: bool, rates: list[float | None] | None = None) ->
             step=state.step,
             sequence=channel.sequence,
             seed=int(state.seed),
-            trained=layout.names_of(job.vectors.tensors[row], tables[row]),
+            trained=trained[row],
             **job.scheme.export(job, row),
             memory={name: rows[row].clone() for name, rows in state.memory.items()},
             scalars={name: torch.tensor(rows[row]) for name, rows in state.scalars.items()},
@@ -57,7 +61,8 @@ def export(job: Job, *, whole: bool, rates: list[float | None] | None = None) ->
             amplification=float(state.amplification),
             copies=dict(sorted(job.base.copy_keys.items())) or None,
             samples=[torch.tensor(rows[row]) for rows in samples] if samples else None,
-            model=layout.plain_state(job.models[row]) if whole else None,
+            model=states[row] if whole else None,
+            unlisted=unlisted[row] or None if whole else None,
             optimizer=bases[row] if bases else None,
         )
         for row, node in enumerate(job.place.local)

@@ -85,7 +85,8 @@ def prepare(job: Job, saved: list[NodeRecord]) -> Load:
     loads: list[Load] = []
     if first.model is not None:
         loads.append(job.base.prepare(tables, [record.optimizer or {} for record in saved]))
-        loads += map(models.prepare, job.models, [record.model or {} for record in saved])
+        for model, record in zip(job.models, saved, strict=True):
+            loads.append(models.prepare(model, record.model or {}, record.unlisted or {}))
 
     def load(undo: contextlib.ExitStack) -> None:
         for each in loads:

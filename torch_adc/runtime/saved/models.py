@@ -1,9 +1,13 @@
-"""Loading a model's saved state in a way that can be undone."""
+"""A model's state as a record holds it, and loading that in a way that can be undone.
+
+A model need not load all that it saves: a 4-bit layer lists its scales, and then refuses them. So
+what the model has after its own loading is compared with the save, and put right where it differs.
+"""
 
 import contextlib
 import copy
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any
 
@@ -11,48 +15,148 @@ import torch
 from torch import Tensor, nn
 
 from ... import shards
+from ...wire import records, stand_ins
 from ..base import Load
 from ..parameters import layout
+from . import plain
 
 REBUILD = "build the model as it was, with the same pruning and parametrizations"
 
+State = Mapping[str, Any]
 
-def prepare(model: nn.Module, saved: Mapping[str, Any]) -> Load:
-    """Shapes are left to the model's own loading, as some modules resize their buffers there."""
-    current, buffers = model.state_dict(), layout.buffers(model)
 
-    def entries(state: Mapping[str, Any]) -> dict[str, Any]:
-        plain = {layout.plain_name(key): value for key, value in state.items()}
+def _is_extra(key: str) -> bool:
+    """A module's extra state is whatever it likes, and need not come back the same."""
+    return key.endswith("_extra_state")
+
+
+def state(model: nn.Module) -> dict[str, Any]:
+    entries = layout.plain_state(model)
+    return {key: value if _is_extra(key) else plain.of(value) for key, value in entries.items()}
+
+
+def _own_tensors(model: nn.Module) -> dict[str, Tensor]:
+    table = layout.parameters(model) | layout.buffers(model)
+    return table | {
+        f"{name}.{attribute}": inner
+        for name, tensor in table.items()
+        if not plain.is_wrapper(tensor)
+        for attribute, inner in plain.attributes(tensor).items()
+    }
+
+
+def _digest(value: Any) -> str:
+    return records.digest(stand_ins.flatten(plain.of(value))[0])
+
+
+def unlisted(model: nn.Module, listed: State, trained: Collection[str]) -> dict[str, Any]:
+    """What the state dict leaves out or rounds. A frozen parameter that it omits gets a digest."""
+
+    def addresses(value: Any) -> set[int]:
+        found = plain.tensors(value).values()
+        return {each.data_ptr() for each in found if each.layout == torch.strided}
+
+    def form(value: Any) -> list[Any]:
+        return [(each.shape, each.dtype) for each in plain.tensors(value).values()]
+
+    covered, found = addresses(listed), {}
+    for name, tensor in _own_tensors(model).items():
+        value = plain.of(tensor)
+        if form(value) != form(listed.get(name)) and not addresses(value) <= covered:
+            is_frozen = isinstance(tensor, nn.Parameter) and not tensor.requires_grad
+            is_omitted = is_frozen and name not in listed and name not in trained
+            found[name] = _digest(tensor) if is_omitted else value
+    return found
+
+
+def prepare(model: nn.Module, saved: State, beside: State) -> Load:
+    """`saved` and `beside` are the results of `state` and `unlisted`.
+
+    Shapes are left to the model's own loading, as some modules resize their buffers there.
+    """
+    buffers = layout.buffers(model)
+
+    def entries(state: State) -> dict[str, Any]:
         return {
-            k: getattr(v, "dtype", None) if k in buffers else "present" for k, v in plain.items()
+            k: getattr(v, "dtype", None) if k in buffers else "present" for k, v in state.items()
         }
 
-    if fault := layout.difference(entries(saved), entries(current)):
+    if fault := layout.difference(entries(saved), entries(state(model))):
         raise ValueError(
             f"the saved state is for another model: {fault[0]} is {fault[1]} there but "
             f"{fault[2]} here. To load it, {REBUILD}"
         )
-    fitted = OrderedDict(
-        (key, shards.spread_like(value, saved[layout.plain_name(key)]))
-        for key, value in current.items()
-    )
-    vars(fitted).update(getattr(current, "__dict__", {}))  # the modules' versions
-    return partial(_load, model, fitted)
+    return partial(_load, model, saved, beside)
 
 
-def _load(model: nn.Module, state: dict[str, Any], undo: contextlib.ExitStack) -> None:
-    undo.callback(_put_back, model, copy.deepcopy(model.state_dict()))
+def _load(model: nn.Module, saved: State, beside: State, undo: contextlib.ExitStack) -> None:
+    own = _own_tensors(model)
+    # Of the others, a digest of a frozen parameter has to match, and a cache need not be there.
+    values = {name: v for name, v in beside.items() if name in own and not isinstance(v, str)}
+    unlike = _with_other_digests(model, beside)
+    before = state(model), {name: plain.of(own[name]) for name in values}
+    undo.callback(_put_back, model, *copy.deepcopy(before))
     try:
-        model.load_state_dict(state)
+        refused = _offer(model, saved)
     except RuntimeError as error:
         raise ValueError(f"the model refused its saved state: {error}") from error
+    wrong = _put_right(model, saved, values, refused)
+    if wrong := wrong or _with_other_digests(model, {name: beside[name] for name in unlike}):
+        raise ValueError(
+            f"the saved state is for another model: its {wrong[0]} differs from this model's, and "
+            "cannot be loaded. Build the model from the same pretrained weights, and quantize it "
+            "in the same way"
+        )
 
 
-@torch.no_grad()
-def _put_back(model: nn.Module, state: dict[str, Any]) -> None:
+def _with_other_digests(model: nn.Module, beside: State) -> list[str]:
+    own = _own_tensors(model)
+    digests = {name: value for name, value in beside.items() if isinstance(value, str)}
+    return [name for name, digest in digests.items() if _digest(own.get(name)) != digest]
+
+
+def _offer(model: nn.Module, saved: State) -> list[str]:
+    """Has the model load what it can. Returns the keys of the rest."""
+    current = model.state_dict()
+    fitted: dict[str, Any] = OrderedDict()
+    vars(fitted).update(getattr(current, "__dict__", {}))  # the modules' versions
+    refused = []
+    for key, value in current.items():
+        if plain.is_wrapper(value) and not _is_extra(key):
+            refused.append(key)
+        elif isinstance(value, torch.ScriptObject):
+            refused.append(key)
+            fitted[key] = value
+        else:
+            fitted[key] = shards.spread_like(value, saved[layout.plain_name(key)])
     try:
-        model.load_state_dict(state)
-    except Exception:  # what failed the load fails again, and is about to be raised
-        for key, tensor in model.state_dict().items():
-            if isinstance(tensor, Tensor) and tensor.shape == state[key].shape:
-                tensor.copy_(state[key])
+        model.load_state_dict(fitted)  # Some models override it, and take no `strict`.
+    except RuntimeError:
+        refused += getattr(model.load_state_dict(fitted, strict=False), "unexpected_keys", ())
+    return list(map(layout.plain_name, refused))
+
+
+def _put_right(model: nn.Module, saved: State, values: State, refused: list[str]) -> list[str]:
+    """Writes in place what the model's loading has left wrong. Returns what is wrong even then."""
+
+    def mend(wanted: State, look: Any) -> list[str]:
+        present = look()
+        odd = [key for key, value in wanted.items() if not plain.equal(present.get(key), value)]
+        for key in odd:
+            plain.overwrite(present.get(key), wanted[key])
+        present = look() if odd else {}
+        return [k for k in odd if not plain.equal(present.get(k), wanted[k], but_for_rounding=True)]
+
+    checked = {
+        key: value
+        for key, value in saved.items()
+        if not _is_extra(key) and (key in refused or plain.tensors(value))
+    }
+    wrong = mend(checked, partial(state, model))
+    return wrong + mend(values, lambda: {k: plain.of(v) for k, v in _own_tensors(model).items()})
+
+
+def _put_back(model: nn.Module, saved: State, values: State) -> None:
+    with contextlib.suppress(Exception):  # what failed the load fails again, and is to be raised
+        _offer(model, saved)
+    _put_right(model, saved, values, [])

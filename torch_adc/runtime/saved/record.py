@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...wire import records, stand_ins
+from . import plain
 
 FORMAT = 1
 
@@ -44,6 +45,11 @@ def stacked(tables: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
         )
         for name, row in examples.items()
     }
+
+
+def _has_nan(tensor: Tensor) -> bool:
+    parts = plain.tensors(plain.of(tensor)).values()
+    return any(not each.is_quantized and each.to_dense().isnan().any() for each in parts)
 
 
 def _current(terms: dict[str, Any]) -> dict[str, Any]:
@@ -98,6 +104,7 @@ class NodeRecord:
     swarm: dict[str, int] | None = None
     # Of a whole record:
     model: dict[str, Any] | None = None
+    unlisted: dict[str, Any] | None = None
     optimizer: dict[str, Any] | None = None
     # Of a checkpoint's file:
     save: str | None = None
@@ -110,14 +117,19 @@ class NodeRecord:
 
     def not_finite(self) -> str | None:
         """Of a whole record: where it has diverged. Other buffers may hold infinities by design."""
-        for name, value in (self.model or {}).items():
+        for name, value in ((self.model or {}) | (self.unlisted or {})).items():
             learned = name in self.trained or name.rpartition(".")[2].startswith("running_")
             if learned and isinstance(value, Tensor) and not value.isfinite().all():
                 return name
-        for name, state in (self.optimizer or {}).get("state", {}).items():
-            for key, value in state.items():
-                if isinstance(value, Tensor) and value.to_dense().isnan().any():
-                    return f"the optimizer's {key} of {name}"
+        base = self.optimizer or {}
+        for part in base, *base.get("inner", {}).values():
+            for name, state in part.get("state", {}).items():
+                for path, value in plain.tensors(state).items():
+                    if _has_nan(value):
+                        return f"the optimizer's {'.'.join(map(str, path))} of {name}"
+        for path, value in plain.tensors(base.get("shared")).items():
+            if value.ndim and _has_nan(value):  # a lone NaN may only stand for "not yet known"
+                return f"the optimizer's {'.'.join(map(str, path))}"
         return None
 
     def seal(self) -> Sealed:
