@@ -1,7 +1,6 @@
 """A torch optimizer, as the runtime sees it."""
 
 import contextlib
-import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -84,5 +83,5 @@ class TorchBase:
     def prepare(self, tables: list[Table], parts: list[dict[str, Any]]) -> Load:
         return partial(self._load_a_copy, base_state.join(self.optimizer, tables, parts))
 
-    def _load_a_copy(self, whole: dict[str, Any], undo: contextlib.ExitStack) -> None:
-        base_state.load(self.optimizer, copy.deepcopy(whole), undo)
+    def _load_a_copy(self, whole: Any, undo: contextlib.ExitStack) -> None:
+        base_state.load(self.optimizer, base_state.copied(whole), undo)

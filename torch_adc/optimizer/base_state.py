@@ -1,6 +1,10 @@
-"""The base optimizer's state, split by node and keyed by name, so that nodes can be regrouped."""
+"""The base optimizer's state, split by node and keyed by name, so that nodes can be regrouped.
+
+Only what is in torch's layout can be split. The rest of a state dict is kept as it is.
+"""
 
 import contextlib
+import copy
 from typing import Any
 
 from torch import Tensor
@@ -9,8 +13,15 @@ from torch.optim import Optimizer
 from .. import shards
 from ..internals import tree_map
 from ..runtime.base import Table
+from ..runtime.parameters import layout
+from ..runtime.saved import plain
+from . import base_layouts
+from .base_layouts import Path
 
 _LISTS = ("params", "param_names")
+_KEYS = {"state", "param_groups"}
+
+Part = dict[str, Any]  # a node's: the "optimizer" entry of its record
 
 
 def _members(
@@ -28,29 +39,64 @@ def _members(
     ]
 
 
-def state_dict(base: Optimizer) -> dict[str, Any]:
-    """torch's own fails on the state of a parameter that has left the groups, so drop that."""
-    given = {id(p) for group in base.param_groups for p in group["params"]}
-    for key in [key for key in base.state if isinstance(key, Tensor) and id(key) not in given]:
-        del base.state[key]
-    return base.state_dict()
+def _no_state(base: Optimizer) -> dict[str, Any]:
+    """Stands for a state dict of another layout, so that a part still names its parameters."""
+    groups = [{"params": range(len(group["params"]))} for group in base.param_groups]
+    return {"state": {}, "param_groups": groups}
 
 
-def split(
-    base: Optimizer, tables: list[Table], rates: list[float | None] | None
-) -> list[dict[str, Any]]:
-    """What belongs to no parameter, such as MADGRAD's step count, goes with every node."""
-    whole = state_dict(base)
-    shared = {key: value for key, value in whole.items() if key not in ("state", "param_groups")}
-    if loose := {key: value for key, value in whole["state"].items() if isinstance(key, str)}:
-        shared["state"] = loose
-    parts: list[dict[str, Any]] = [
-        {"state": {}, "groups": {}, "group_of": {}, "shared": shared} for _ in tables
+def split(base: Optimizer, tables: list[Table], rates: list[float | None] | None) -> list[Part]:
+    """What belongs to no parameter, such as MADGRAD's step count, goes with every node.
+
+    If it holds arrays or is the whole state, it may be of any local node, and goes with the first.
+    """
+    rest, sections = base_layouts.examine(base)
+    rate_of = dict(zip(map(id, base.param_groups), rates or (), strict=False))
+    ours = layout.identities(tables)  # An inner optimizer may step copies, which have no names.
+    sections = {path: o for path, o in sections.items() if o is base or _parameters(o) <= ours}
+    parts: list[Part] = [
+        part | {"own layout": True} for part in _split(base, _no_state(base), tables, {})
     ]
+    for path, optimizer in sections.items():
+        packed = base_layouts.at(rest, path)
+        for row, piece in enumerate(_split(optimizer, packed, tables, rate_of)):
+            if path:
+                parts[row].setdefault("inner", {})[repr(path)] = piece
+            else:
+                parts[row] = piece
+        rest = base_layouts.replaced(rest, path, _of_no_parameter(packed))
+    if sections and not any(t.ndim and not _is_integral(t) for t in plain.tensors(rest).values()):
+        return [part | {"shared": rest} for part in parts]
+    return [
+        part | {"shared": None if row else rest, "place": [row, len(parts)]}
+        for row, part in enumerate(parts)
+    ]
+
+
+def _parameters(optimizer: Optimizer) -> set[int]:
+    return {id(p) for group in optimizer.param_groups for p in group["params"]}
+
+
+def _is_integral(tensor: Tensor) -> bool:
+    """As the state of a random generator is, which all nodes can share."""
+    return not (tensor.is_floating_point() or tensor.is_complex())
+
+
+def _of_no_parameter(packed: dict[str, Any]) -> dict[str, Any]:
+    indices = {index for group in packed["param_groups"] for index in group["params"]}
+    loose = {key: value for key, value in packed["state"].items() if key not in indices}
+    rest = {key: value for key, value in packed.items() if key not in _KEYS}
+    return rest | {"state": loose} if loose else rest
+
+
+def _split(
+    base: Optimizer, whole: dict[str, Any], tables: list[Table], rate_of: dict[int, float | None]
+) -> list[Part]:
+    parts: list[Part] = [{"state": {}, "groups": {}, "group_of": {}} for _ in tables]
     for number, members in enumerate(_members(base, tables, whole)):
         group = whole["param_groups"][number]
         options = {key: value for key, value in group.items() if key not in _LISTS}
-        if rates and (rate := rates[number]) is not None:
+        if (rate := rate_of.get(id(base.param_groups[number]))) is not None:
             own = options["lr"]
             options["lr"] = own.new_tensor(rate) if isinstance(own, Tensor) else rate
         for index, row, name in members:
@@ -73,18 +119,53 @@ def _local(state: dict[str, Any], parameter: Tensor, name: str) -> dict[str, Any
     return shards.local_parts(state)
 
 
-def join(base: Optimizer, tables: list[Table], parts: list[dict[str, Any]]) -> dict[str, Any]:
+def join(base: Optimizer, tables: list[Table], parts: list[Part]) -> Any:
     """A state dict for `base`, from the output of `split` for its nodes."""
-    whole, shared = state_dict(base), parts[0].get("shared", {})
+    current, sections = base_layouts.examine(base)
+    for row, part in enumerate(parts):
+        if part.get("place", [row, len(parts)]) != [row, len(parts)]:
+            raise ValueError(
+                f"the state dict of {type(base).__name__} has a layout of its own, which cannot be "
+                f"split by node: resume with the same {part['place'][1]} nodes in each process"
+            )
+    saved = {key for part in parts for key in part.get("inner", ())}
+    if parts[0].get("own layout"):
+        _join(base, _no_state(base), tables, parts, {})  # which checks the parameters' names
+    else:
+        saved.add(repr(()))
+    if not saved <= set(map(repr, sections)):
+        raise ValueError(
+            f"the saved state dict of {type(base).__name__} has another layout than its present "
+            "one: build it as it was, with as many nodes in each process"
+        )
+    whole = parts[0].get("shared", {})
+    for path, optimizer in sections.items():
+        if repr(path) in saved:
+            pieces = [part["inner"].get(repr(path), {}) for part in parts] if path else parts
+            packed, rest = base_layouts.at(current, path), base_layouts.at(whole, path)
+            whole = base_layouts.replaced(
+                whole, path, _join(optimizer, packed, tables, pieces, rest)
+            )
+    return whole
+
+
+def _join(
+    base: Optimizer,
+    whole: dict[str, Any],
+    tables: list[Table],
+    parts: list[Part],
+    shared: dict[str, Any],
+) -> dict[str, Any]:
     groups = _members(base, tables, whole)
     here = {(row, name) for members in groups for _, row, name in members}
-    saved = {(row, name) for row, part in enumerate(parts) for name in part["group_of"]}
+    saved = {(row, name) for row, part in enumerate(parts) for name in part.get("group_of", ())}
     if odd := sorted(here ^ saved):
         raise ValueError(
             f"parameter {odd[0][1]} is in only one of the saved and the present base optimizer: "
             "repeat any add_param_group calls before loading"
         )
     whole = whole | shared | {"state": dict(shared.get("state", {}))}
+    whole["param_groups"] = list(map(dict, whole["param_groups"]))
     for group, members in zip(whole["param_groups"], groups, strict=True):
         for index, row, name in members:
             options = parts[row]["groups"][parts[row]["group_of"][name]]
@@ -102,26 +183,38 @@ def join(base: Optimizer, tables: list[Table], parts: list[dict[str, Any]]) -> d
     return whole
 
 
-def load(
-    base: Optimizer, whole: dict[str, Any], undo: contextlib.ExitStack, keep_dtypes: bool = True
-) -> None:
-    undo.callback(_load, base, state_dict(base), True)
+def copied(whole: Any) -> Any:
+    """A deep copy, except of wrapper subclasses: torchao's 8-bit state cannot be cloned."""
+    wrappers = filter(plain.is_wrapper, plain.tensors(whole).values())
+    return copy.deepcopy(whole, {id(each): each for each in wrappers})
+
+
+def load(base: Optimizer, whole: Any, undo: contextlib.ExitStack, keep_dtypes: bool = True) -> None:
+    before, sections = base_layouts.examine(base)
+    if () not in sections or before.keys() != _KEYS:
+        before = copied(before)  # Unlike torch's, its loading may write into these tensors.
+    undo.callback(_load, base, before, sections)
     # Tensors that were read in inference mode could never be updated outside it.
     whole = tree_map(
         lambda t: t.clone() if isinstance(t, Tensor) and t.is_inference() else t, whole
     )
-    _load(base, whole, keep_dtypes)
+    _load(base, whole, sections if keep_dtypes else {})
 
 
-def _load(base: Optimizer, whole: dict[str, Any], keep_dtypes: bool) -> None:
-    """torch casts state to its parameter's dtype, which would round float32 master weights."""
+def _load(base: Optimizer, whole: Any, exact: dict[Path, Optimizer]) -> None:
     base.load_state_dict(whole)
-    if keep_dtypes:
-        for group, packed in zip(base.param_groups, whole["param_groups"], strict=True):
-            for p, index in zip(group["params"], packed["params"], strict=True):
-                for key, saved in whole["state"].get(index, {}).items():
-                    loaded = base.state.get(p, {}).get(key)
-                    if isinstance(loaded, Tensor) and loaded.dtype != getattr(
-                        saved, "dtype", loaded.dtype
-                    ):
-                        base.state[p][key] = saved.to(loaded.device, copy=True)
+    for path, optimizer in exact.items():
+        if base_layouts.is_torchs(packed := base_layouts.at(whole, path), optimizer):
+            _restore_dtypes(optimizer, packed)
+
+
+def _restore_dtypes(base: Optimizer, whole: dict[str, Any]) -> None:
+    """torch casts state to its parameter's dtype, which would round float32 master weights."""
+    for group, packed in zip(base.param_groups, whole["param_groups"], strict=True):
+        for p, index in zip(group["params"], packed["params"], strict=True):
+            for key, saved in whole["state"].get(index, {}).items():
+                loaded = base.state.get(p, {}).get(key)
+                if isinstance(loaded, Tensor) and loaded.dtype != getattr(
+                    saved, "dtype", loaded.dtype
+                ):
+                    base.state[p][key] = saved.to(loaded.device, copy=True)

@@ -8,12 +8,22 @@ from torch.optim import Optimizer
 from ..runtime.job import Job
 from ..runtime.saved import exporting, loading
 from ..runtime.saved.record import NodeRecord
-from . import base_state
+from . import base_layouts, base_state
+
+_APART = "base_optimizer"  # the key of a state that cannot take ours, such as a list
 
 
 def export(job: Job, base: Optimizer) -> dict[str, Any]:
     nodes = job.consolidated or exporting.sealed(job, whole=False)
-    return base_state.state_dict(base) | {"nodes": nodes}
+    whole = base_layouts.examine(base)[0]
+    if not isinstance(whole, dict) or "nodes" in whole or whole.keys() == {_APART}:
+        whole = {_APART: whole}
+    return whole | {"nodes": nodes}
+
+
+def _of_base(state_dict: dict[str, Any]) -> Any:
+    whole = {key: value for key, value in state_dict.items() if key != "nodes"}
+    return whole[_APART] if whole.keys() == {_APART} else whole
 
 
 def load(job: Job, base: Optimizer, state_dict: dict[str, Any]) -> None:
@@ -40,7 +50,7 @@ def load(job: Job, base: Optimizer, state_dict: dict[str, Any]) -> None:
         )
     with loading.transaction(job) as undo:
         if not whole:
-            base_state.load(base, {k: v for k, v in state_dict.items() if k != "nodes"}, undo)
+            base_state.load(base, _of_base(state_dict), undo)
             current = exporting.sealed(job, whole=False)
             if all(current[node]["digest"] == held[node]["digest"] for node in local):
                 return  # a round trip, as Accelerate makes, need not involve the neighbours
