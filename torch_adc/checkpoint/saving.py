@@ -79,7 +79,7 @@ def _refuse_rivals(root: Path, saves: list[Save]) -> None:
 
 def _clear_abandoned(job: Job, claim: Claim, older: list[Save]) -> None:
     """Makes room by removing what killed saves have left."""
-    void = {key for keys in gather(job, _CALL, claim.void_abandoned()).values() for key in keys}
+    void = {key for keys in together(job, _CALL, claim.void_abandoned).values() for key in keys}
     _remove(job, claim.root, [save for save in older if (save.number, save.total) in void])
 
 
