@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from ..errors import MessageError
+from . import buffers
 from .messages import VERSION
 
 _HEADER = struct.Struct("<BIQ")  # version, checksum of the rest, length of the JSON outline
@@ -56,7 +57,7 @@ def dumps(value: Any) -> bytes:
     pieces, checksum = _pieces(value), 0
     for piece in pieces:
         checksum = zlib.crc32(piece, checksum)
-    return b"".join([_HEADER.pack(VERSION, checksum, len(pieces[0])), *pieces])
+    return buffers.joined([_HEADER.pack(VERSION, checksum, len(pieces[0])), *pieces])
 
 
 class _Blobs:
@@ -80,7 +81,7 @@ class _Blobs:
                 tensor.view(-1).view(torch.uint8).numpy()[:] = np.frombuffer(raw, np.uint8)
                 return tensor
             case ["bytes", count]:
-                return bytes(self._take(count))
+                return buffers.joined([self._take(count)])
             case ["dict", items]:
                 return {self.fill(key): self.fill(item) for key, item in items}
             case [kind, items]:

@@ -6,7 +6,6 @@ separate header and no extra round trip, as long as the posted receives can hold
 """
 
 import contextlib
-import io
 import mmap
 import struct
 import time
@@ -19,7 +18,9 @@ import numpy as np
 import torch
 
 from ...kernels.runtime import Array
+from ...wire import buffers
 from ..base import FRAME
+from ..shortage import retried
 
 FOREVER = timedelta(days=365)  # silence is judged by the transport, not by gloo
 
@@ -60,19 +61,20 @@ class Reader:
 
     def __iter__(self) -> Iterator[tuple[int, bytes]]:
         """Each message with its kind. Raises RuntimeError, or ends, when the connection breaks."""
-        message = io.BytesIO()  # grows in place, and gives up its bytes without a copy
+        message = None
         self._fill(None, 0)
         while self._posted:
             work, buffer = self._posted.popleft()
             work.wait(FOREVER)
             self.heard_at = time.monotonic()
             kind, left = _HEADER.unpack_from(buffer.data)
-            if not message.tell():
+            if message is None:
                 self._long.append(left // FRAME)
+                message = retried(buffers.reserved, left)
             message.write(buffer[_HEADER.size : _HEADER.size + left].data)
             if left <= FRAME:
                 yield kind, message.getvalue()
-                message = io.BytesIO()
+                message = None
             self._fill(buffer, left // FRAME)
 
     def _fill(self, free: Array | None, coming: int) -> None:
@@ -85,7 +87,7 @@ class Reader:
         window = _SPARE + 2 * self._burst + min(max(coming, expected), _WIDEST)
         with contextlib.suppress(RuntimeError):  # frames that already arrived must still be read
             while len(self._posted) < window:
-                buffer = _buffer() if free is None else free
+                buffer = retried(_buffer) if free is None else free
                 work = self._group.recv([torch.from_numpy(buffer)], 1 - self._group.rank(), 0)
                 self._posted.append((work, buffer))
                 free = None

@@ -15,10 +15,13 @@ from functools import partial
 from ...errors import MessageError
 from ...wire import frames
 from ..base import Listener, Transport
+from ..shortage import retried
 from ..swarm.entry import Fault
 from ..swarm.sockets import Sockets, on_the_wire, resolve
 
-_HELLO, _DATA, _END = range(3)
+# A short message is _DATA, which begins with its kind. A long one is not copied for the sake of
+# that byte: it is a _KIND, and then a _BODY.
+_HELLO, _DATA, _END, _KIND, _BODY = range(5)
 
 
 @dataclass(eq=False)
@@ -27,6 +30,7 @@ class _Link:
 
     Attributes:
         outgoing: the number of the one that the peer made, once it has said who it is.
+        kind: of the long message that is arriving.
         closed: nothing more may be sent.
         ended: nothing more will be delivered.
     """
@@ -34,6 +38,7 @@ class _Link:
     outgoing: int | None = None
     heard_at: float = field(default_factory=time.monotonic)
     joiner: frames.Joiner = field(default_factory=lambda: frames.Joiner(sys.maxsize))
+    kind: int = 0
     closed: bool = False
     answered: threading.Event = field(default_factory=threading.Event)
     ended: threading.Event = field(default_factory=threading.Event)
@@ -67,12 +72,14 @@ class SocketTransport(Transport):
         self._soon(self._deliver)
 
     def send(self, peer: int, kind: int, data: bytes) -> bool:
-        link, body = self._links[peer], bytes([kind]) + data
+        link, head = self._links[peer], bytes([kind])
+        parts = {_DATA: head + data} if len(data) < frames.PIECE else {_KIND: head, _BODY: data}
         with self._lock:
             if link.closed:
                 return False
-            self._bytes_sent += sum(map(on_the_wire, frames.lengths(len(body))))
-            self._soon(partial(self._transmit, link, _DATA, body))
+            for part, body in parts.items():
+                self._bytes_sent += sum(map(on_the_wire, frames.lengths(len(body))))
+                self._soon(partial(self._transmit, link, part, body))
             return True
 
     def heard_at(self, peer: int) -> float:
@@ -159,15 +166,19 @@ class SocketTransport(Transport):
         link = self._links[connection]
         link.heard_at = time.monotonic()
         try:
-            whole = link.joiner.add(frame)
+            whole = retried(link.joiner.add, frame)
         except MessageError:
-            whole = _END, memoryview(b"")
+            whole = _END, b""
         if whole and not link.ended.is_set():
             kind, body = whole
             if kind == _HELLO:
                 link.answered.set()
             elif kind == _DATA and body:
-                message = connection, body[0], bytes(body[1:])
+                self._deliver(lambda listener: listener.on_message(connection, body[0], body[1:]))
+            elif kind == _KIND and body:
+                link.kind = body[0]
+            elif kind == _BODY:
+                message = connection, link.kind, body
                 self._deliver(lambda listener: listener.on_message(*message))
             else:
                 self._end(connection)

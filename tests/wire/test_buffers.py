@@ -1,0 +1,60 @@
+"""Long copies, which must let other threads run."""
+
+import sys
+import threading
+import time
+import tracemalloc
+import zlib
+from unittest import mock
+
+import pytest
+import torch
+
+from torch_adc.wire import buffers, frames, records
+
+
+@pytest.mark.parametrize("length", [0, 5, 2**20, 2**21 + 1])
+def test_pieces_are_joined_in_order(length):
+    pieces = [b"head", memoryview(b"ab" * length)[1:], b"", memoryview(b"tail")]
+    whole = buffers.joined(pieces)
+    assert type(whole) is bytes and whole == b"".join(pieces)
+
+
+def lets_others_run(work):
+    """No thread is made to give up the GIL, so another runs only if `work` releases it."""
+    turns, done, interval = [], [], sys.getswitchinterval()
+
+    def count():
+        while not done:
+            time.sleep(1e-4)
+            turns.append(None)
+
+    sys.setswitchinterval(100)
+    (other := threading.Thread(target=count)).start()
+    try:
+        before = len(turns)
+        return any(work() and len(turns) > before for _ in range(50))
+    finally:
+        done.append(None)
+        sys.setswitchinterval(interval)
+        other.join()
+
+
+def test_a_long_record_is_written_and_read_without_the_gil():
+    with mock.patch.object(zlib, "crc32", return_value=0):  # which would release it too
+        value = [bytes(2**25)]
+        data = records.dumps(value)
+        assert lets_others_run(lambda: records.dumps(value))
+        assert lets_others_run(lambda: records.loads(data))
+
+
+def test_a_long_message_is_made_and_received_in_one_piece_of_memory():
+    tensor, joiner = torch.ones(2**22), frames.Joiner(2**30)
+    tracemalloc.start()
+    try:
+        data = records.dumps(tensor)
+        *_, (_, body) = map(joiner.add, frames.cut(0, data))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert type(body) is bytes and body == data and peak < 2.1 * len(data)
