@@ -1,5 +1,7 @@
 """The transport interface, over one `Link` for each peer."""
 
+import json
+import os
 import secrets
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -7,6 +9,7 @@ from datetime import timedelta
 
 import torch.distributed as dist
 
+from .. import forks
 from ..base import Listener, Rendezvous, Transport
 from .link import Link, be_polite
 
@@ -26,20 +29,39 @@ def connect(
     """As `Rendezvous.connect`."""
     # A store outlives restarted workers and serves several optimizers, so keys must be new.
     job = world.gather(secrets.token_hex(8).encode())[0].decode()
-    links = {}
+    links, before = {}, set(forks.tcp_sockets().values())
     for peer in in_turn(world.rank, bursts):
         low, high = sorted((world.rank, peer))
         own = dist.PrefixStore(f"torch_adc/{job}/{low}-{high}", store)
         with ThreadPoolExecutor(1, initializer=be_polite) as thread:
             opening = thread.submit(dist.ProcessGroupGloo, own, int(world.rank == high), 2, timeout)
             links[peer] = Link(opening.result(), bursts[peer])
-    world.gather(b"")  # the store's host must stay until every link is open
-    return GlooTransport(links)
+    # This also keeps the store's host from leaving until every link is open.
+    return GlooTransport(links, _new_connections(world, before))
+
+
+def _new_connections(world: Rendezvous, before: set[forks.Endpoints]) -> set[forks.Endpoints]:
+    """Those whose other end is new to a rank too, unlike another thread's. Collective."""
+    new = {
+        (each.local[1], each.remote[1]): (descriptor, each)
+        for descriptor, each in forks.tcp_sockets().items()
+        if each.remote and each not in before
+    }
+    reports = world.gather(json.dumps(list(new)).encode())
+    far = {(remote, local) for report in reports for local, remote in json.loads(report)}
+    ours = dict(new[ports] for ports in new.keys() & far)
+    for descriptor in ours:
+        os.set_inheritable(descriptor, False)
+    return set(ours.values())
 
 
 class GlooTransport(Transport):
-    def __init__(self, links: Mapping[int, Link]) -> None:
-        self._links = links
+    def __init__(self, links: Mapping[int, Link], connections: set[forks.Endpoints]) -> None:
+        self._links, self._connections = links, connections
+        forks.owners.add(self)
+
+    def owns(self, endpoints: forks.Endpoints) -> bool:
+        return endpoints in self._connections
 
     def start(self, listener: Listener) -> None:
         for peer, link in self._links.items():
