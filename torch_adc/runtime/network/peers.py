@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import os
 import signal
 import time
@@ -58,7 +59,7 @@ class Peers:
         self.waited, self.levelling = 0.0, False
         self._failure: str | None = None
         self._attendant: Callable[[], None] | None = None
-        self._closed = self._explained = self._in_handler = False
+        self._closed = self._explained = self._in_handler = self._finished = False
         self._linked, self._pid = bool(neighbours), os.getpid()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -203,12 +204,14 @@ class Peers:
         """Have `close` tell the neighbours of an error in the user's own code."""
         if self._linked and self._failure is None and not self._closed:
             self._failure = f"{self.names[self.rank]} stopped with {error!r}"
+            self._finished = isinstance(error, SystemExit) and not (error.code or self._in_handler)
 
     @interrupts.held
     def close(self, expected: Mapping[int, int] | None = None) -> None:
         """Leave, once the peers have read what was sent. They get a moment to send `expected`.
 
-        Ctrl-C or SIGTERM cuts the waiting short.
+        A long transfer takes as long as it takes, while its peer gives signs of life. A failure of
+        this rank, Ctrl-C or SIGTERM cuts the waiting short.
         """
         if self._closed or os.getpid() != self._pid:  # a forked child owns no link
             return
@@ -224,9 +227,11 @@ class Peers:
         self._closed = True
         for peer in boxes:
             post.send(peer, Kind.BYE, (self._failure or "").encode())
-        healthy = [box for p, box in boxes.items() if post.silence(p) < _SILENT * self.timeout]
         self._await(
-            lambda: all(box.ended for box in healthy), brief if self._failure else self.timeout
+            lambda: all(
+                b.ended or post.silence(p) > _SILENT * self.timeout for p, b in boxes.items()
+            ),
+            brief if self._failure and not self._finished else math.inf,
         )
         for peer, box in boxes.items():
             self.transport.hang_up(peer, brief if box.ended == LEFT else 0.0)

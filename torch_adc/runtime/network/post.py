@@ -1,5 +1,7 @@
 """The side of the links that runs in the background: sorting what comes, and signs of life."""
 
+import contextlib
+import math
 import threading
 import time
 from collections.abc import Iterable
@@ -48,8 +50,11 @@ class Post:
             return False
         if kind == Kind.BYE:
             self._parted.add(peer)
-        self._spoke_at[peer] = time.monotonic()
-        return self.transport.send(peer, kind, data)
+        self._spoke_at[peer] = math.inf  # a ping would wait for this call, and hold up the others
+        try:
+            return self.transport.send(peer, kind, data)
+        finally:
+            self._spoke_at[peer] = time.monotonic()
 
     def tell_all(self, news: bytes) -> None:
         for peer in self.mailboxes:
@@ -71,4 +76,5 @@ class Post:
             if now - self.active_at < BUSY * timeout:
                 for peer in self.mailboxes:
                     if now - self._spoke_at[peer] > interval:
-                        self.send(peer, Kind.PING, b"")
+                        with contextlib.suppress(MemoryError):  # the next one may get through
+                            self.send(peer, Kind.PING, b"")

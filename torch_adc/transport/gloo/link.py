@@ -8,6 +8,7 @@ import math
 import os
 import queue
 import threading
+import time
 from collections.abc import Callable, Iterator
 from datetime import timedelta
 from functools import partial
@@ -16,7 +17,7 @@ from typing import Any
 import torch
 
 from ...internals import is_profiling, set_recording
-from ..base import Listener
+from ..base import FRAME, Listener
 from . import frames
 
 # Nothing is ever sent under this tag. With several interfaces in GLOO_SOCKET_IFNAME, gloo picks a
@@ -60,7 +61,7 @@ class Link:
     """
 
     def __init__(self, group: Any, burst: int) -> None:
-        self.bytes_sent = 0
+        self.bytes_sent, self._taken_at = 0, -math.inf
         self._group, self._other_side = group, 1 - group.rank()
         self._messages = frames.Reader(group, burst)
         self._sending, self._closed = threading.Lock(), False
@@ -78,7 +79,11 @@ class Link:
 
     @property
     def heard_at(self) -> float:
-        return self._messages.heard_at
+        """That the peer takes our full frames counts too.
+
+        It can send only once gloo has told it of a posted receive, and that word waits behind them.
+        """
+        return max(self._messages.heard_at, self._taken_at)
 
     def send(self, kind: int, data: bytes) -> bool:
         with self._sending, _unprofiled():
@@ -128,11 +133,18 @@ class Link:
         while send := self._sends.get():
             with contextlib.suppress(RuntimeError):  # the watcher reports a broken connection
                 send[0].wait(frames.FOREVER)
+                if len(send[1]) > FRAME:
+                    self._taken_at = time.monotonic()
             del send
 
     def _read(self, deliver: Callable[[int, bytes], None]) -> None:
         be_polite()
-        with contextlib.suppress(RuntimeError):  # the watcher reports a broken connection
+        try:
             for kind, data in self._messages:
                 deliver(kind, data)
                 del data  # or it would last until the next message is complete
+        except RuntimeError:  # the watcher reports a broken connection
+            pass
+        except Exception:  # nothing more will be read, and both ends have to know
+            self._await_closing(timedelta(milliseconds=1))
+            raise
