@@ -5,9 +5,7 @@ import copy
 import gc
 import os
 import socket
-import threading
 import time
-from datetime import timedelta
 
 import pytest
 import torch
@@ -20,22 +18,6 @@ from torch_adc.transport.swarm import addresses, keys
 from torch_adc.wire import frames, membership
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(90)]
-
-
-@pytest.fixture
-def member():
-    """Makes members, and checks that closing them leaves no thread."""
-    made = []
-    with contextlib.ExitStack() as stack:
-
-        def make(listen="127.0.0.1:0", peers=(), seed=0, model=None, seconds=5, **options):
-            options = {"key": KEY, "timeout": timedelta(seconds=seconds)} | options
-            swarm = stack.enter_context(Swarm(listen, peers, **options))
-            made.append(Learner(swarm, seed, model=model))
-            return made[-1]
-
-        yield make
-    until(lambda: not any(each.name.startswith("torch_adc") for each in threading.enumerate()))
 
 
 def port_of(learner):

@@ -99,7 +99,9 @@ class Pong:
 
 @dataclass(frozen=True)
 class Bye:
-    """Nothing follows on this connection."""
+    """The connection is over. `leaving` says that the sender leaves the swarm."""
+
+    leaving: bool = False
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+from collections.abc import Iterable
 from typing import Any
 
 _FORM = re.compile(r"(?:\[([0-9A-Za-z:.%_-]+)\]|([0-9A-Za-z._-]{1,253})):([0-9]{1,5})")
@@ -34,7 +35,30 @@ def checked(name: str, address: Any, *, to_dial: bool) -> str:
             f"{name} has {address!r}, which nobody can dial: name the host and the port as other "
             "machines reach them"
         )
+    if name != "advertise" and _is_link_local(host) and "%" not in host:
+        raise ValueError(
+            f"{name} has the link-local address {address!r} with no zone: add this machine's "
+            f'interface, as in "[{host}%eth0]:{port}"'
+        )
     return joined(host, port)
+
+
+def host_of(socket_address: tuple[Any, ...]) -> str:
+    """With the zone of a link-local address, which the system reports apart."""
+    host, zone = str(socket_address[0]), socket_address[3:]
+    return f"{host}%{zone[0]}" if any(zone) and "%" not in host else host
+
+
+def in_zones(host: str, own_hosts: Iterable[str]) -> list[str]:
+    """A host that another machine has named, as this one may reach it.
+
+    The zone of a link-local address is an interface of whoever wrote it. It gives way to each zone
+    among `own_hosts`, which are written for this machine.
+    """
+    zones = sorted({each.partition("%")[2] for each in own_hosts} - {""})
+    if not zones or not _is_link_local(host):
+        return [host]
+    return [f"{host.partition('%')[0]}%{zone}" for zone in zones]
 
 
 def _number(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
@@ -42,6 +66,10 @@ def _number(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
         return ipaddress.ip_address(host)
     except ValueError:
         return None
+
+
+def _is_link_local(host: str) -> bool:
+    return ":" in host and getattr(_number(host), "is_link_local", False)
 
 
 def is_wildcard(host: str) -> bool:

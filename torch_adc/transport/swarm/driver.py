@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-from ...wire.membership import Data, Message
+from ...wire.membership import Message
 from ..mesh import Health, Member, Mesh, MeshListener
 from .connections import Deliver, Dial, HangUp, LinkDown, LinkUp, Send
 from .entry import Fault
@@ -21,7 +21,8 @@ class Driver(Mesh):
         self.id, self.where, self.timeout, self.bytes_sent = me, where, timeout, 0
         self.tick = timeout / BEATS / TICKS
         self._listener: MeshListener | None = None
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()  # a logging handler may ask for the members
+        self._links: set[int] = set()  # that the listener knows of
 
     @abstractmethod
     def dial(self, connection: int, address: str) -> None: ...
@@ -62,9 +63,19 @@ class Driver(Mesh):
                 case HangUp():
                     self.hang_up(*action)
                 case LinkUp():
+                    self._links.add(action.connection)
                     self._listener.on_link(*action)
                 case LinkDown():
                     self._listener.on_end(*action)
+                    self._links.discard(action.connection)
+
+    def drop_all(self) -> None:
+        """In the network's thread, after an error in `handle`, whose actions may have been lost."""
+        self.handle(self.membership.drop_all)
+        assert self._listener
+        for link in sorted(self._links):
+            self._listener.on_end(link)
+            self._links.discard(link)
 
     def founded(self) -> bool | None:
         if isinstance(outcome := self.membership.outcome, Exception):
@@ -76,7 +87,7 @@ class Driver(Mesh):
             return self.membership.members() if self.entered else []
 
     def send(self, link: int, data: bytes) -> None:
-        self.soon(lambda: self.transmit(link, Data(data)))
+        self.soon(lambda: self.handle(self.membership.send, link, data, self.now()))
 
     def drop(self, link: int) -> None:
         self.soon(lambda: self.handle(self.membership.ended, link, Fault.CLOSED))

@@ -14,8 +14,8 @@ class Fault(enum.Enum):
     """Why a connection ended, as the end of a sentence about its address."""
 
     SILENT = (
-        "did not answer. Start a member there first, and check the address, the port and any "
-        "firewall"
+        "did not answer. Start a member there first, raise timeout if it is still loading, and "
+        "check the address, the port, and any firewall or port forwarding"
     )
     NO_SUCH_HOST = "has a host name that cannot be resolved. Check its spelling"
     KEY = (
@@ -23,6 +23,11 @@ class Fault(enum.Enum):
         "members the same key"
     )
     CLOSED = "closed the connection. Start again, or name another member"
+    LEFT = "has left the swarm. Name another member"
+    SHORTAGE = (
+        "could not be dialled, as this process is short of memory, threads or file descriptors. "
+        "Free some, or raise their limit"
+    )
     OUTSIDE = (
         "is itself waiting to join. Start one member without peers, or have each list its own "
         "address too"

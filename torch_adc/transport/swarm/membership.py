@@ -12,8 +12,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...wire import membership as wire
+from ...wire.frames import PIECE
 from ..mesh import Clock, Member
 from . import addresses
+from .company import Company
 from .connections import Action, Connection, Deliver, Dial, HangUp, LinkDown, LinkUp, Send, Stage
 from .directory import Directory
 from .entry import Entry, Fault
@@ -22,7 +24,10 @@ from .wiring import MOST_LINKS, Call, Wiring, wanted
 BEATS = 15  # signs of life in a timeout
 TICKS = 5  # that are due in a beat
 _MOST_CALLS = 8  # under way at a time, beyond those to the seeds
-_PARTING = 3  # beats of silence after which a leaving member waits no more
+_PARTING = 3  # beats of silence for which a leaving member waits, if nothing long is on its way
+_OUTAGE = 1.5  # beats of silence, in which a link that works would have carried a ping
+_CONFIRM = 0.25  # seconds between signs of life to the sender of a long message, for any timeout
+_SIGN_OF_LIFE = wire.Cards(())  # unlike a ping, it needs no answer
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +66,7 @@ class Membership:
         self._wiring = Wiring(self._directory, where.seeds, timeout, random.Random(me))
         others = [seed for seed in where.seeds if seed != where.address]
         self._entry = Entry(me, others, others != where.seeds, timeout, now)
+        self._company = Company(self.clock, timeout)
         self._links: dict[str, Connection] = {}
         self._numbers = itertools.count(1)
         self._beat_at = self._call_at = now
@@ -77,11 +83,16 @@ class Membership:
     def tick(self, now: float) -> None:
         """Call `TICKS` times a beat."""
         for each in list(self.connections.values()):
-            patience = _PARTING * self._beat if self._leaving else self._timeout
-            if now - each.heard_at > patience:
+            brief = self._leaving and each.long_sent_at is None
+            if now - each.heard_at > (_PARTING * self._beat if brief else self._timeout):
                 self.ended(each.number, Fault.SILENT)
+        if self._leaving and now >= self._beat_at:
+            self._beat_at = now + self._beat
+            for each in self.connections.values():  # only a send shows that a caller has gone
+                self._send(each, _SIGN_OF_LIFE)
         if self._leaving or isinstance(self.outcome, Exception):
             return
+        self._company.review(now)
         if self.outcome is None:
             self._try_to_enter(now)
         if now >= self._call_at:
@@ -93,20 +104,31 @@ class Membership:
             self._pass_on_cards(link)
 
     def heard(self, number: int, now: float) -> None:
-        """A part of a message has come."""
-        if number in self.connections:
-            self.connections[number].heard_at = now
+        """A part of a message has come. The sender's pings wait behind it, so it gets no pongs."""
+        if connection := self.connections.get(number):
+            connection.heard(now, _OUTAGE * self._beat)
+            if connection.stage is Stage.LINKED and now - connection.confirmed_at > _CONFIRM:
+                connection.confirmed_at = now
+                self._send(connection, _SIGN_OF_LIFE)
+
+    def send(self, number: int, data: bytes, now: float) -> None:
+        if (link := self.connections.get(number)) and link.stage is Stage.LINKED:
+            link.long_sent_at = now if len(data) > PIECE else link.long_sent_at
+            self._send(link, wire.Data(data))
 
     def received(self, number: int, message: wire.Message, host: str, now: float) -> None:
         if isinstance(message, wire.Hello) and number < 0 and number not in self.connections:
             self.connections[number] = Connection(number, None, now, now)
         if (connection := self.connections.get(number)) is None:
+            if not isinstance(message, wire.Bye):  # a listener's hang-up closes no connection
+                self.actions.append(Send(number, wire.Bye()))
             self.actions.append(HangUp(number))
             return
-        connection.heard_at, dialled = now, connection.call is not None
+        connection.heard(now, _OUTAGE * self._beat)
+        dialled = connection.call is not None
         match connection.stage, message:
-            case _, wire.Bye():
-                self._close(connection)
+            case _, wire.Bye(leaving):
+                self._close(connection, Fault.LEFT if leaving else Fault.CLOSED)
             case Stage.LINKED, _:
                 self._on_a_link(connection, message, now)
             case Stage.PARTING, _:
@@ -132,15 +154,24 @@ class Membership:
                 self._entry.failed(connection.call.address, fault)
             if connection.stage is Stage.LINKED and fault is Fault.SILENT:
                 self._wiring.fell_silent(connection.member)
-            self._close(connection)
+            self._close(connection, fault)
+
+    def drop_all(self) -> None:
+        """After an event that a shortage cut short, and that may have left anything half done."""
+        for link in list(self._links.values()):
+            self._unlink(link, Fault.SHORTAGE)
+        self._revise(self._directory.own.addresses)
+        for number in self.connections:
+            self.actions += Send(number, wire.Bye()), HangUp(number)
+        self.connections.clear()
 
     def leave(self) -> None:
         """It has left once it has no connection. Each neighbour's answer shows that all arrived."""
         self._leaving = True
         for connection in list(self.connections.values()):
             if connection.stage is Stage.LINKED:
-                self._unlink(connection)
-                self._send(connection, wire.Bye())
+                self._unlink(connection, Fault.LEFT)
+                self._send(connection, wire.Bye(leaving=True))
                 connection.stage = Stage.PARTING
             else:
                 self._close(connection)
@@ -218,6 +249,7 @@ class Membership:
         connection.stage, connection.since = Stage.LINKED, now
         self._links[connection.member] = connection
         self._wiring.linked(connection.member)
+        self._company.linked(connection.member)
         self.outcome = False if self.outcome is None else self.outcome
         connection.owed = dict.fromkeys(self._directory.hops())
         self._revise(self._directory.own.addresses)
@@ -235,7 +267,7 @@ class Membership:
                 self.clock.hear(message.clock)
                 self._send(link, wire.Pong(message.microseconds))
             case wire.Pong():
-                link.timed(now - message.microseconds / 1e6)
+                link.answered(message.microseconds / 1e6, now)
             case wire.Cards():
                 news = self._directory.merge(message.cards)
                 self._spread(news)
@@ -247,16 +279,18 @@ class Membership:
             case _:
                 self._close(link)
 
-    def _close(self, connection: Connection) -> None:
+    def _close(self, connection: Connection, fault: Fault = Fault.CLOSED) -> None:
         if connection.stage is Stage.LINKED:
-            self._unlink(connection)
+            self._unlink(connection, fault)
         if connection.stage not in (Stage.OPENED, Stage.PARTING):
             self._send(connection, wire.Bye())
         del self.connections[connection.number]
         self.actions.append(HangUp(connection.number))
 
-    def _unlink(self, link: Connection) -> None:
+    def _unlink(self, link: Connection, fault: Fault) -> None:
         del self._links[link.member]
+        if not self._links:
+            self._company.lost_last(link.member, fault, others=len(self._directory.cards) > 2)
         self._revise(self._directory.own.addresses)
         self.actions.append(LinkDown(link.number))
 
@@ -265,6 +299,8 @@ class Membership:
     def _try_to_enter(self, now: float) -> None:
         if verdict := self._entry.verdict(now):
             self.outcome = verdict
+            if silent := self._entry.due():
+                self._company.found_nobody(silent)
         elif now >= self._beat_at:
             for address in self._entry.due():
                 self._dial(Call(address), now)

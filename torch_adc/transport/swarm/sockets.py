@@ -11,25 +11,21 @@ from typing import Any, Protocol
 
 import zmq
 import zmq.utils.z85
-from zmq.utils.monitor import recv_monitor_message
 
 from ...wire import frames
+from .. import forks
 from . import addresses
+from .dealer import Dealer, Socket
 from .entry import Fault
 from .keys import Pair
 
 _QUEUED = 64  # frames that ZeroMQ holds for a connection, each way
 _MOST_HOSTS = 4  # that are tried for one name
 _LINGER = 200  # ms that a last message has to leave
-_REFUSALS = 3  # handshakes that fail before the key is blamed: a member may just have been dying
+_RETRY = 2000  # ms, at most, between tries of an address where nobody answers yet
+_IDLE = 60  # seconds after which TCP checks that a caller is still there
 _SEALING = 33  # bytes that CURVE adds to a frame
-_REFUSED = (
-    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
-)
-
-Socket = zmq.Socket[bytes]
+_REQUEST = 9  # parts in ZeroMQ's request to admit a caller, with its envelope
 
 
 def on_the_wire(length: int) -> int:
@@ -43,7 +39,7 @@ def resolve(host: str) -> list[str]:
         found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError):
         return []
-    return list(dict.fromkeys(str(each[4][0]) for each in found))[:_MOST_HOSTS]
+    return list(dict.fromkeys(addresses.host_of(each[4]) for each in found))[:_MOST_HOSTS]
 
 
 class Receiver(Protocol):
@@ -58,14 +54,13 @@ class _Line:
 
     Attributes:
         route: the socket to send on and, if that is the listener, the caller's identity there.
-        dealers: each socket that was dialled for it, with its monitor.
+        dealers: one for each host that was dialled for it.
     """
 
     route: tuple[Socket, list[bytes]] | None = None
-    dealers: dict[Socket, Socket] = field(default_factory=dict)
+    dealers: list[Dealer] = field(default_factory=list)
     unsent: deque[Iterator[bytes]] = field(default_factory=deque)
     refused: bytes | None = None  # the frame for which there was no room
-    refusals: int = 0
 
 
 class Sockets:
@@ -84,6 +79,9 @@ class Sockets:
         self._lines: dict[int, _Line] = {}
         self._callers: dict[bytes, int] = {}
         self._numbers = itertools.count(-1, -1)
+        self._host: str | None = None  # on which it listens
+        self._dialled: set[str] = set()
+        forks.owners.add(self)
         self._bell, self._ear = self._context.socket(zmq.PAIR), self._context.socket(zmq.PAIR)
         self._ear.bind("inproc://bell")
         self._bell.connect("inproc://bell")
@@ -100,13 +98,12 @@ class Sockets:
         new.maxmsgsize = on_the_wire(frames.LONGEST)
         new.sndhwm = new.rcvhwm = _QUEUED
         new.linger, new.ipv6 = _LINGER, ":" in host
-        new.handshake_ivl = int(1000 * self._timeout)
         new.curve_publickey, new.curve_secretkey = keys
         return new
 
     def _listen(self, address: str) -> None:
         host, port = addresses.split(address)
-        guard = self._context.socket(zmq.REP)
+        guard = self._context.socket(zmq.ROUTER)  # a REP would be stuck once an answer had failed
         guard.bind("inproc://zeromq.zap.01")
         self._watch(guard, partial(self._admit, guard))
         hosts = sorted(resolve(host), key=lambda each: ":" in each)
@@ -115,8 +112,9 @@ class Sockets:
         self._router = router = self._socket(zmq.ROUTER, hosts[0], self._server)
         router.curve_server = router.router_mandatory = True
         router.zap_domain = b"swarm"
-        router.heartbeat_ivl = int(1000 * self._timeout)  # frees what a vanished caller has left
-        router.heartbeat_timeout = int(20_000 * self._timeout)
+        # This frees what a vanished caller has left. ZeroMQ's own heartbeats would abort the
+        # process if a connection broke while its queue was full.
+        router.tcp_keepalive, router.tcp_keepalive_idle = 1, _IDLE
         try:
             router.bind(f"tcp://{addresses.joined(hosts[0], port)}")
         except zmq.ZMQError as error:
@@ -127,18 +125,35 @@ class Sockets:
                 'machine or "0.0.0.0"',
             ) from None
         self.port = int(router.get_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
+        self._host = hosts[0]
         self._watch(router, self._read_callers)
 
     def _admit(self, guard: Socket, _receiver: Receiver) -> None:
         """CURVE alone would let in anybody who knows the listener's public key."""
-        version, request, *_, mechanism, key = guard.recv_multipart()
+        parts = guard.recv_multipart()
+        if len(parts) < _REQUEST:  # the rest of one whose reading failed
+            return
+        caller, _, version, request, *_, mechanism, key = parts
         expected = zmq.utils.z85.decode(self._client.public)
         known = mechanism == b"CURVE" and hmac.compare_digest(key, expected)
-        guard.send_multipart([version, request, b"200" if known else b"400", b"", b"", b""])
+        status = b"200" if known else b"400"
+        guard.send_multipart([caller, b"", version, request, status, b"", b"", b""])
+
+    def owns(self, endpoints: forks.Endpoints) -> bool:
+        host, port = endpoints.local
+        if self._host and port == self.port:
+            everywhere = addresses.is_wildcard(self._host) and (":" in host) == (":" in self._host)
+            return everywhere or host == self._host.partition("%")[0]
+        return bool(endpoints.remote and addresses.joined(*endpoints.remote) in self._dialled)
 
     def _watch(self, watched: Socket, reader: Callable[[Receiver], None]) -> None:
         self._readers[watched] = reader
         self._poller.register(watched, zmq.POLLIN)
+
+    def _unwatch(self, *watched: Socket) -> None:
+        for each in watched:
+            self._poller.register(each, 0)
+            self._readers.pop(each, None)
 
     def ring(self) -> None:
         """End a `poll` early. Any one thread at a time may."""
@@ -160,15 +175,15 @@ class Sockets:
     def connect(self, number: int, hosts: list[str], port: int) -> None:
         """The first of the hosts to complete a handshake is kept."""
         for host in hosts if number in self._lines else ():
-            dealer = self._socket(zmq.DEALER, host, self._client)
-            dealer.curve_serverkey = self._server.public
-            dealer.reconnect_ivl_max = int(100 * self._timeout)
-            events = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | _REFUSED
-            monitor = dealer.get_monitor_socket(events, f"inproc://monitor-{number}-{host}")
-            self._lines[number].dealers[dealer] = monitor
-            self._watch(monitor, partial(self._read_event, number, dealer))
-            self._watch(dealer, partial(self._read_answers, number, dealer))
-            dealer.connect(f"tcp://{addresses.joined(host, port)}")
+            self._dialled.add(addresses.joined(host.partition("%")[0], port))
+            new = self._socket(zmq.DEALER, host, self._client)
+            new.curve_serverkey = self._server.public
+            new.reconnect_ivl_max = min(int(100 * self._timeout), _RETRY)
+            dealer = Dealer(new, f"tcp://{addresses.joined(host, port)}", f"{number}-{host}")
+            self._lines[number].dealers.append(dealer)
+            for each in dealer.signals:
+                self._watch(each, partial(self._read_signals, number, dealer))
+            self._watch(new, partial(self._read_answers, number, new))
 
     def send(self, number: int, pieces: Iterator[bytes]) -> None:
         if number in self._lines:
@@ -177,23 +192,29 @@ class Sockets:
     def hang_up(self, number: int) -> None:
         if line := self._lines.get(number):
             self._flush(number, None)
-            del self._lines[number]
+            line.unsent.clear()
             for dealer in list(line.dealers):
                 self._discard(line, dealer)
             for identity in line.route[1] if line.route else ():
-                del self._callers[identity]
+                self._callers.pop(identity, None)
+            del self._lines[number]
 
-    def _discard(self, line: _Line, dealer: Socket) -> None:
-        dealer.disable_monitor()
-        for each in dealer, line.dealers.pop(dealer):
-            self._poller.unregister(each)
-            del self._readers[each]
-            each.close()
+    def hang_up_all(self) -> None:
+        for number in list(self._lines):
+            self.hang_up(number)
+        self._callers.clear()
+
+    def _discard(self, line: _Line, dealer: Dealer) -> None:
+        self._unwatch(dealer.socket, *dealer.signals)
+        dealer.close()
+        line.dealers.remove(dealer)
 
     def _flush(self, number: int, receiver: Receiver | None) -> bool:
-        """Returns whether anything has to wait for room."""
+        """Returns whether anything is left to send."""
         line = self._lines.get(number)
-        while line and line.route and line.unsent:
+        for _ in range(2 * _QUEUED):  # a fast link must not keep the others waiting
+            if not (line and line.route and line.unsent):
+                return False
             frame, line.refused = line.refused or next(line.unsent[0], None), None
             if frame is None:
                 line.unsent.popleft()
@@ -209,7 +230,7 @@ class Sockets:
                     receiver.on_closed(number, Fault.CLOSED)
             else:
                 self.bytes_sent += on_the_wire(len(frame))
-        return False
+        return True
 
     def _read_callers(self, receiver: Receiver) -> None:
         for parts in _ready(self._router):
@@ -223,26 +244,26 @@ class Sockets:
         for parts in _ready(dealer):
             receiver.on_frame(number, parts[-1].bytes, "")
 
-    def _read_event(self, number: int, dealer: Socket, receiver: Receiver) -> None:
-        """ZeroMQ would reconnect by itself, but what was lost in between would go unnoticed."""
+    def _read_signals(self, number: int, dealer: Dealer, receiver: Receiver) -> None:
         line = self._lines[number]
-        event = recv_monitor_message(line.dealers[dealer])["event"]
-        if line.route and event == zmq.EVENT_DISCONNECTED:
-            self._read_answers(number, dealer, receiver)
-            receiver.on_closed(number, Fault.CLOSED)
-        elif not line.route and event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-            line.route = dealer, []
+        dealer.review()
+        if dealer.connected and not line.route:
+            line.route = dealer.socket, []
+            self._unwatch(probe := dealer.signals[-1])
+            probe.close()
             for other in [each for each in line.dealers if each is not dealer]:
                 self._discard(line, other)
-        elif not line.route and event & _REFUSED:
-            line.refusals += 1
-            if line.refusals >= _REFUSALS:
-                receiver.on_closed(number, Fault.KEY)
+        if dealer.fault:
+            self._read_answers(number, dealer.socket, receiver)
+            receiver.on_closed(number, dealer.fault)
 
     def close(self) -> None:
-        for number in list(self._lines):
-            self.hang_up(number)
-        self._context.destroy(_LINGER)
+        with forks.freeing_the_port(self):
+            try:
+                self.hang_up_all()
+            finally:
+                self._context.destroy(_LINGER)
+                forks.owners.discard(self)
 
 
 def _ready(source: Socket) -> Iterator[list[Any]]:

@@ -4,6 +4,7 @@ import importlib
 import weakref
 from collections.abc import Iterable
 from datetime import timedelta
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from ..mesh import Member, Mesh
@@ -86,10 +87,12 @@ class Swarm:
                 f"timeout={timeout!r} is invalid: pass a datetime.timedelta of a second to a day"
             )
         _require_extra()
+        from . import ports
         from .zeromq import ZeroMQMesh
 
         seeds = list(dict.fromkeys(seeds))
-        mesh = _meshes[self] = ZeroMQMesh(secret, listen, advertise, seeds, timeout.total_seconds())
+        build = partial(ZeroMQMesh, secret, listen, advertise, seeds, timeout.total_seconds())
+        mesh = _meshes[self] = ports.opened(build, listen)
         self._listen = listen and addresses.joined(addresses.split(listen)[0], mesh.where.port or 0)
         weakref.finalize(self, _close_unused, mesh)
 

@@ -32,7 +32,7 @@ def connect(
 
     def place(peer: int) -> str:
         hidden = addresses.is_loopback(hosts[peer]) and not addresses.is_loopback(outer)
-        return master if hidden else hosts[peer]
+        return master if hidden else addresses.in_zones(hosts[peer], [hosts[world.rank]])[0]
 
     made: list[SocketTransport] = []
 
@@ -74,4 +74,4 @@ def _own_address(towards: str) -> str:
     family, kind, _, _, address = min(found, key=lambda each: each[0] != socket.AF_INET)
     with socket.socket(family, kind) as probe:
         probe.connect(address)
-        return str(probe.getsockname()[0])
+        return addresses.host_of(probe.getsockname())
