@@ -14,7 +14,6 @@ from ..parameters.frozen import fingerprint
 from . import tallies, weights
 from .station import Station
 
-
 _Counted = tuple[int, dict[str, str]]  # a member's step, and its tensors' fingerprints then
 
 
