@@ -6,7 +6,7 @@ from torch import nn
 
 from benchmarks.swarm.virtual import Network
 from tests.support.processes import launch
-from torch_adc import DecentralizedOptimizer
+from torch_adc import DecentralizedOptimizer, load_checkpoint, save_checkpoint
 from torch_adc.algorithms import LowRankADC
 
 
@@ -39,3 +39,9 @@ def test_a_member_refuses_too_many_values_before_it_enters():
     with pytest.raises(ValueError, match="at most 4,294,967,295"):
         wrap(too_large(), swarm=host)
     assert not host.entered
+
+
+def test_a_save_is_refused_under_another_setting_of_the_model(tmp_path):
+    save_checkpoint(tmp_path, wrap(nn.LayerNorm(400, eps=1e-5)))
+    with pytest.raises(ValueError, match=r"eps is 1e-05 there but 0\.001 here"):
+        load_checkpoint(tmp_path, wrap(nn.LayerNorm(400, eps=1e-3)))

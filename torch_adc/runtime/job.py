@@ -28,6 +28,7 @@ class Job:
 
     Attributes:
         terms: the algorithm, compressor and topology, in words that a checkpoint must match.
+        settings: the model's own, such as LoRA's alpha, as they were when the job was built.
         identifier: the same on all ranks, and on no other job.
         run: the ID of the training run that the weights belong to. A load replaces it with the
             save's, and a member of a swarm has that of the swarm.
@@ -49,6 +50,7 @@ class Job:
     base: Base
     scheme: Scheme
     terms: dict[str, str]
+    settings: dict[str, str]
     identifier: str
     run: str
     built_at: float = field(default_factory=time.perf_counter)

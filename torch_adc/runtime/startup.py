@@ -128,6 +128,7 @@ def assemble(
             base=base,
             scheme=scheme,
             terms=planned.rule | graph_terms,
+            settings=planned.terms["model setting"],
             identifier=identifier,
             run=identifier,
             place=place,

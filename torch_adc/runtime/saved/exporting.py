@@ -48,6 +48,7 @@ def export(job: Job, *, whole: bool, rates: list[float | None] | None = None) ->
             node=node,
             terms=shared,
             run=job.run,
+            settings=job.settings or None,
             step=state.step,
             sequence=channel.sequence,
             seed=int(state.seed),

@@ -36,7 +36,10 @@ def is_same_run(job: Job, label: Label) -> bool:
 
 
 def check_terms(job: Job, record: NodeRecord) -> None:
-    if fault := layout.difference(record.terms, exporting.terms(job)):
+    # Only settings that both have count, as another release of a library may name others.
+    settings = {name: job.settings.get(name, v) for name, v in (record.settings or {}).items()}
+    fault = layout.difference(record.terms, exporting.terms(job))
+    if fault := fault or layout.difference(record.settings or {}, settings):
         raise ValueError(
             f"the saved state is for another job: {fault[0]} is {fault[1]} there but {fault[2]} "
             "here. Build the same job, with any pruning or parametrization that it had by then, "

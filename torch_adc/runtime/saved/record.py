@@ -97,6 +97,7 @@ class NodeRecord:
     max_transmitted: float
     amplification: float
     run: str | None = None
+    settings: dict[str, str] | None = None
     copies: dict[str, bool] | None = None
     samples: list[Tensor] | None = None
     jumps: Tensor | None = None
