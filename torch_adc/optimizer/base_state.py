@@ -13,8 +13,7 @@ from torch.optim import Optimizer
 from .. import shards
 from ..internals import tree_map
 from ..runtime.base import Table
-from ..runtime.parameters import layout
-from ..runtime.saved import plain
+from ..runtime.parameters import layout, plain
 from . import base_layouts
 from .base_layouts import Path
 

@@ -144,7 +144,7 @@ def _swap_in(job: Job, undo: contextlib.ExitStack) -> list[str]:
 def averaged(job: Job) -> contextlib.AbstractContextManager[None]:
     def change(undo: contextlib.ExitStack) -> None:
         if unaligned := _swap_in(job, undo):
-            kind = "frozen parameter" if unaligned[0] in job.tables()[0] else "buffer"
+            kind = "frozen parameter" if unaligned[0] in job.frozen()[0] else "buffer"
             warnings.warn(
                 f"{kind} {unaligned[0]} differs between nodes and has no meaningful mean, so "
                 "averaged() gives its module the buffers and frozen parameters of one node. "

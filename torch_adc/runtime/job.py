@@ -14,7 +14,7 @@ from .network.neighborhood import Neighborhood
 from .network.peers import Peers
 from .parameters import layout
 from .parameters.edits import Edits
-from .parameters.frozen import FrozenChanges
+from .parameters.frozen import FrozenChanges, with_scales
 from .parameters.roster import Roster
 from .parameters.vectors import Vectors
 from .scheme import Scheme
@@ -93,11 +93,11 @@ class Job:
         ]
 
     def frozen(self) -> list[Table]:
-        """Return each node's parameters that are not gossiped."""
+        """Return each node's parameters that are not gossiped, with any scales of theirs."""
         gossiped = set(map(id, self.vectors.every))
         return [
-            {name: p for name, p in table.items() if id(p) not in gossiped}
-            for table in self.tables()
+            with_scales(model, {name: p for name, p in table.items() if id(p) not in gossiped})
+            for model, table in zip(self.models, self.tables(), strict=True)
         ]
 
     def changed_frozen(self) -> Table:

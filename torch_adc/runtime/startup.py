@@ -23,8 +23,8 @@ from .network.neighborhood import Neighborhood
 from .network.peers import Peers
 from .options import Options
 from .pairwise.scheme import Pairwise
-from .parameters import layout
-from .parameters.frozen import FrozenChanges
+from .parameters import layout, plain
+from .parameters.frozen import FrozenChanges, with_scales
 from .parameters.hyperparameters import hyperparameters
 from .parameters.roster import Roster
 from .parameters.vectors import Vectors, real, working_type
@@ -185,7 +185,7 @@ def _unlike(peers: Peers, table: Table) -> list[str]:
 
 def _copy_first_node(job: Job) -> None:
     """Give every node the parameters and buffers of node 0, sending them only if need be."""
-    tables = (layout.parameters(model) | layout.buffers(model) for model in job.models)
+    tables = (with_scales(m, layout.parameters(m)) | layout.buffers(m) for m in job.models)
     states = list(map(shards.local_parts, tables))
     first, peers = states[0], job.peers
     with job.channel.counted_as_startup():
@@ -196,6 +196,6 @@ def _copy_first_node(job: Job) -> None:
             first = first | given
     for state in states:
         for name, tensor in state.items():
-            if not torch.equal(tensor.to_dense(), first[name].to_dense().to(tensor.device)):
+            if not plain.equal(tensor, first[name]):
                 tensor.copy_(first[name].to_sparse() if tensor.is_sparse else first[name])
                 job.channel.traffic.startup_elsewhere += 0 if state is states[0] else tensor.nbytes

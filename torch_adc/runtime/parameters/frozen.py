@@ -1,4 +1,4 @@
-"""Noticing that parameters which are not gossiped have changed, as when an adapter is merged."""
+"""Parameters that are not gossiped: their values, and changes such as a merged adapter."""
 
 from collections.abc import Iterable
 
@@ -7,11 +7,51 @@ from torch import Tensor, nn
 
 from ...wire import records
 from ..base import Table
+from . import layout, plain
 from .vectors import real
 
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 _SUMS = 4099  # a prime, so that moving a row or a column of a matrix changes the sums
 _ROWS = 256  # that are added at a time, which bounds the temporary memory at 8 MB
+
+
+def with_scales(model: nn.Module, parameters: Table) -> Table:
+    """Return the tensors that hold these parameters' values, a quantized one's scales included.
+
+    Scales are the attributes of a tensor subclass, or else entries that a layer adds to its state
+    dict. Their names have a colon for each dot after the layer's path.
+    """
+    found: Table = {}
+    quantized = set()
+    for name, parameter in parameters.items():
+        if plain.is_wrapper(parameter):
+            parts = plain.tensors(plain.of(parameter))
+            found |= {":".join([name, *map(str, path)]): part for path, part in parts.items()}
+            continue
+        found[name] = parameter
+        if parameter.element_size() == 1 or not layout.can_be_gossiped(parameter):
+            found |= {f"{name}:{key}": part for key, part in plain.attributes(parameter).items()}
+            quantized.add(name.rpartition(".")[0])
+    for path, module in model.named_modules() if quantized else ():
+        if (prefix := layout.plain_name(f"{path}.").lstrip(".")).rstrip(".") in quantized:
+            found |= {
+                prefix + key.replace(".", ":"): v for key, v in _added_entries(module).items()
+            }
+    return found
+
+
+def _added_entries(layer: nn.Module) -> Table:
+    """An entry that is computed anew for each state dict cannot be written to, and is left out."""
+    first, second = (
+        {k: v for k, v in layer.state_dict().items() if isinstance(v, Tensor) and not v.is_sparse}
+        for _ in range(2)
+    )
+    known = {tensor.data_ptr() for tensor in (*layer.parameters(), *layer.buffers())}
+    return {
+        key: tensor
+        for key, tensor in first.items()
+        if tensor.data_ptr() == second[key].data_ptr() and tensor.data_ptr() not in known
+    }
 
 
 def fingerprint(tensor: Tensor) -> str:

@@ -17,8 +17,7 @@ from torch import Tensor, nn
 from ... import shards
 from ...wire import records, stand_ins
 from ..base import Load
-from ..parameters import layout
-from . import plain
+from ..parameters import layout, plain
 
 REBUILD = "build the model as it was, with the same pruning and parametrizations"
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...wire import records, stand_ins
-from . import plain
+from ..parameters import plain
 
 FORMAT = 1
 

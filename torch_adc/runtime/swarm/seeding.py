@@ -171,7 +171,7 @@ class Seeding:
             if giving:
                 readable = view.is_direct or in_a_step
                 differ = shared.theirs.frozen != view.frozen_digest(afresh=readable)
-                if not readable and view.frozen() and (differ or job.state.step):
+                if not readable and view.has_frozen and (differ or job.state.step):
                     self._postponed.append((bond, shared))
                     return
                 table = table | view.buffers() | (view.frozen() if differ else {})

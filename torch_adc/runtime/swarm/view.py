@@ -21,6 +21,7 @@ class ModelView:
 
     Attributes:
         is_direct: whether any thread may read the model itself.
+        has_frozen: whether the model has parameters that are not gossiped.
         relayed: the copy that the rule works on while the member relays, or None.
     """
 
@@ -28,6 +29,7 @@ class ModelView:
         self._job = job
         tensors = job.tables()[0] | weights.buffers(job)
         self.is_direct = all(each.device.type in _THREAD_SAFE for each in tensors.values())
+        self.has_frozen = len(job.tables()[0]) > len(job.vectors.names)
         self.relayed: Vectors | None = None
         self._relayed_row = torch.empty(0)
         self._received: Table = {}  # buffers and frozen parameters that came while it relayed
