@@ -58,3 +58,9 @@ def test_a_long_message_is_made_and_received_in_one_piece_of_memory():
     finally:
         tracemalloc.stop()
     assert type(body) is bytes and body == data and peak < 2.1 * len(data)
+
+
+def test_a_lack_of_memory_is_not_taken_for_a_bad_record():
+    data, error = records.dumps(torch.ones(3)), RuntimeError("can't allocate memory")
+    with mock.patch.object(torch, "empty", side_effect=error), pytest.raises(MemoryError):
+        records.loads(data)

@@ -60,6 +60,16 @@ def dumps(value: Any) -> bytes:
     return buffers.joined([_HEADER.pack(VERSION, checksum, len(pieces[0])), *pieces])
 
 
+def _empty(shape: list[int], dtype: torch.dtype) -> torch.Tensor:
+    """A lack of memory is not the sender's fault, though torch raises it as it does a bad shape."""
+    try:
+        return torch.empty(shape, dtype=dtype, device="cpu")
+    except RuntimeError as error:
+        if "memory" in str(error):
+            raise MemoryError(str(error)) from None
+        raise
+
+
 class _Blobs:
     """Those yet to be read. A recursive closure would hold them until the collector next ran."""
 
@@ -77,7 +87,7 @@ class _Blobs:
             case ["tensor", name, shape]:
                 dtype = vars(torch)[name]
                 raw = self._take(math.prod(map(int, shape)) * dtype.itemsize)
-                tensor = torch.empty(shape, dtype=dtype, device="cpu")
+                tensor = _empty(shape, dtype)
                 tensor.view(-1).view(torch.uint8).numpy()[:] = np.frombuffer(raw, np.uint8)
                 return tensor
             case ["bytes", count]:
