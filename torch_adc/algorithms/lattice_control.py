@@ -79,11 +79,11 @@ class Choices(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def sampling(offsets: bytes) -> Sampling:
+def sampling(offsets: bytes, most: int = SAMPLE) -> Sampling:
     firsts = np.frombuffer(offsets, np.int64)
-    sizes, scatter = np.diff(firsts), np.sort(np.arange(SAMPLE) * (5**0.5 - 1) / 2 % 1)
-    picks = [np.arange(n) if n <= SAMPLE else (scatter * n).astype(np.int64) for n in sizes]
-    counts, shares = np.minimum(sizes, SAMPLE), sizes / sizes.sum()
+    sizes, scatter = np.diff(firsts), np.sort(np.arange(most) * (5**0.5 - 1) / 2 % 1)
+    picks = [np.arange(n) if n <= most else (scatter * n).astype(np.int64) for n in sizes]
+    counts, shares = np.minimum(sizes, most), sizes / sizes.sum()
     columns = np.concatenate(picks) + np.repeat(firsts[:-1], counts)
     fineness = np.minimum(1, sizes / (sizes * shares).sum()) ** SMALL_TENSOR_POWER
     return Sampling(columns, np.concatenate([[0], counts.cumsum()]), shares, fineness)

@@ -16,6 +16,7 @@ GRID = 2.5  # in RMS updates, which costs about one bit a value
 FINEST = 0.9  # bounds the bytes of a node that makes no updates, and only follows its neighbours
 COARSEST = 1.3  # any more, and rounding errors never die out among nodes that have come to rest
 MOST_STEPS = 1024  # in one symbol. It sets the grid if changes are too sparse to be in the sample.
+SAMPLE = 256  # values of each tensor, which give an RMS to about 5% and cost a device little
 SMALL = 64  # a tensor of fewer values gets a finer grid in proportion, which costs a few bytes
 
 

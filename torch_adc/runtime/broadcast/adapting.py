@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from ...algorithms.lattice_control import sampling
-from ...compressors.adaptive import choose
+from ...compressors.adaptive import SAMPLE, choose
 from ...errors import MessageError
 from ...kernels import ferry, grids
 from ...kernels.rounding import require_finite
@@ -27,7 +27,7 @@ Measures = tuple[Array | Tensor, Array | Tensor]
 
 def sample(x: Rows, origin: Tensor, offsets: Array) -> Array | Tensor:
     """Some values of each tensor of x − origin, for `ferry.fetched`."""
-    picked = sampling(offsets.tobytes())
+    picked = sampling(offsets.tobytes(), SAMPLE)
     return grids.sample(x, origin, offsets, picked.columns, picked.starts)
 
 
@@ -41,7 +41,7 @@ def encode(
 ) -> tuple[Payload, float]:
     """The payload, whose floats are its grids, and one over its typical grid."""
     differences, largest = ferry.fetched(*measures)
-    starts = sampling(offsets.tobytes()).starts
+    starts = sampling(offsets.tobytes(), SAMPLE).starts
     chosen, typical = choose(updates, differences, largest, starts, offsets)
     if math.isnan(typical):
         require_finite(z - minus)
