@@ -70,9 +70,10 @@ def mark(state: RuleState, nodes: int) -> None:
 
 def read_mark(state: RuleState, adaptive: bool) -> None:
     """Have a loaded state go on as it was saved. `adaptive` is whether the job's compressor is."""
-    if state.scalars.pop(_ADAPTIVE, None) is None:
+    marked = state.scalars.pop(_ADAPTIVE, None) is not None
+    if adaptive and not marked:
         state.scratch[_FIXED] = True
-    elif not adaptive:
+    if marked and not adaptive:
         raise ValueError(
             "the saved state is for another job: ADC had its default compressor there, but has "
             "RandomRounding() here. Leave out compressor=, or load only the models' weights and "
