@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torchvision.models import resnet18
 
 import torch_adc
-from torch_adc import algorithms
+from torch_adc import algorithms, compressors
 from torch_adc.kernels import runtime
 
 from . import pretend, report
@@ -21,23 +21,25 @@ from .ledger import Ledger, Line
 from .overhead.large import on_ranks
 from .overhead.measure import medians, noise_gradients, seconds
 
-RULES = {  # with the steps before messages settle
-    "LowRankADC(1000)": (algorithms.LowRankADC(1000), 4),
-    "LowRankADC(300)": (algorithms.LowRankADC(300), 4),
-    "ADC()": (algorithms.ADC(), 40),
-    "LatticeADC()": (algorithms.LatticeADC(), 120),
+RULES = {  # with their compressors, and the steps before messages settle
+    "LowRankADC(1000)": (algorithms.LowRankADC(1000), None, 4),
+    "LowRankADC(300)": (algorithms.LowRankADC(300), None, 4),
+    "ADC(), compressor=RandomRounding()": (algorithms.ADC(), compressors.RandomRounding(), 40),
+    "LatticeADC()": (algorithms.LatticeADC(), None, 120),
 }
 
 
 def _node(name: str) -> Line:
     """Only rank 0 takes the torch path, once the compiled one has settled the messages' size."""
     torch.manual_seed(0)
-    model, (rule, settling) = resnet18(), RULES[name]
+    model, (rule, compressor, settling) = resnet18(), RULES[name]
     measured = 16 if isinstance(rule, algorithms.LowRankADC) else 4  # to include all coasting
     first, refresh = dist.get_rank() == 0, noise_gradients(model, dist.get_rank(), 0.03)
 
     def wrap(alike: bool) -> torch_adc.DecentralizedOptimizer:
-        return torch_adc.DecentralizedOptimizer(model, base, algorithm=rule, sync_init=alike)
+        return torch_adc.DecentralizedOptimizer(
+            model, base, algorithm=rule, compressor=compressor, sync_init=alike
+        )
 
     def step() -> float:
         """The ranks take turns, so that each has the machine to itself and never waits."""

@@ -3,20 +3,19 @@
 import numpy as np
 import torch
 
-from torch_adc import algorithms
 from torch_adc.wire import messages
 
 from . import report
 from .jobs import JOBS
-from .methods import gossip
+from .methods import METHODS, PAPERS_ADC
 
 
 def main() -> None:
     torch.set_num_threads(1)
     job, rows = JOBS["reference"](), []
-    for rule in algorithms.ADC(), algorithms.LatticeADC():
+    for method in PAPERS_ADC, "LatticeADC":
         sent = entropy = 0.0
-        with gossip(rule, None, job, 0) as trainer:
+        with METHODS[method](job, 0) as trainer:
             for step, batches in enumerate(job.batches(0), 1):
                 trainer.step(batches)
                 if step % 20 == 10:
@@ -27,7 +26,7 @@ def main() -> None:
                     counts = np.unique(symbols, return_counts=True)[1]
                     sent += len(message)
                     entropy -= (counts * np.log2(counts / size)).sum() / 8
-        rows.append([type(rule).__name__, f"{sent / entropy:.3f}"])
+        rows.append([method, f"{sent / entropy:.3f}"])
     report.show(report.table(["Rule", "Message size / entropy"], rows))
 
 

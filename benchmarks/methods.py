@@ -26,6 +26,8 @@ from torch_adc.transport.gloo import be_polite
 
 from .jobs import Job, Split
 
+PAPERS_ADC = "Paper's ADC"  # `ADC()` with `RandomRounding()`, which rounds to 1 / k
+
 
 class Trainer(NamedTuple):
     """`sent` is the bytes that a node has sent so far."""
@@ -156,6 +158,7 @@ METHODS: dict[str, Any] = {
     **{f"CHOCO top 1%, η={s}": _choco(compressors.TopK(0.01), s) for s in (0.0375, 0.075, 0.15)},
     "DGD": partial(gossip, algorithms.DGD(), None),
     "ADC": partial(gossip, algorithms.ADC(), None),
+    PAPERS_ADC: partial(gossip, algorithms.ADC(), compressors.RandomRounding()),
     "LatticeADC": partial(gossip, algorithms.LatticeADC(), None),
     **{f"LatticeADC({c})": partial(gossip, algorithms.LatticeADC(c), None) for c in (0.6, 3)},
     "LatticeADC, no drift correction": partial(gossip, algorithms.LatticeADC(1, False), None),

@@ -14,13 +14,13 @@ import torch.distributed as dist
 from . import errands, hosts, report
 from .jobs import JOBS, Job
 from .ledger import Ledger, Line
-from .methods import METHODS, share_cores_politely
+from .methods import METHODS, PAPERS_ADC, share_cores_politely
 
 RATES = {"20mbit": "20 Mbit/s", "200mbit": "200 Mbit/s", "unlimited": "No limit"}
 TIMED = [
     *("No communication", "DDP", "DDP fp16", "decent-dp ring", "CHOCO sign, η=0.45"),
     *("PowerSGD rank 4", "PowerSGD rank 1", "Averaging every 50"),
-    *("ADC", "LatticeADC", "LowRankADC(1000)"),
+    *(PAPERS_ADC, "LatticeADC", "LowRankADC(1000)"),
 ]
 _WARM_UP, _PROBE, _ROUND = 20, 10, 50  # steps. A round holds one averaging.
 _SECONDS = 3

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from .. import report
 from ..ledger import Line, mean
+from ..methods import PAPERS_ADC
 from .runs import REPORTED, SEEDS, result
 
 _OTHERS = {
@@ -69,7 +70,7 @@ def plot(folder: Path) -> None:
     figure, (axes,) = report.panels(1, 1)
     for family, points in families.items():
         style = report.OURS if family == "LowRankADC" else {"marker": "o"}
-        label = {"Averaging": "Periodic averaging"}.get(family, family)
+        label = {"Averaging": "Periodic averaging", "Paper's": PAPERS_ADC}.get(family, family)
         axes.plot(*zip(*sorted(points), strict=True), label=label, **style)
     axes.set(xscale="log", xlabel="bytes that a node sends in a step", ylabel="test accuracy, %")
     axes.set_title("Fashion-MNIST, 8 nodes")

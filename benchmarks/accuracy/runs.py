@@ -10,10 +10,10 @@ import torch.distributed as dist
 
 from ..jobs import JOBS, Job
 from ..ledger import Ledger, Line
-from ..methods import METHODS, all_reduced, is_ours, size
+from ..methods import METHODS, PAPERS_ADC, all_reduced, is_ours, size
 
 SEEDS = range(3)
-_CORE = ["DGD", "ADC", "LatticeADC"]
+_CORE = ["DGD", "ADC", PAPERS_ADC, "LatticeADC"]
 REPORTED = {
     "reference": [
         *("DDP", "DDP fp16", "PowerSGD rank 4", "PowerSGD rank 2", "PowerSGD rank 1"),

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from ..methods import PAPERS_ADC
+
 
 class Entry(NamedTuple):
     """`fixed` sets its bytes or its delay, and `dials` are tuned."""
@@ -26,14 +28,14 @@ ENTRIES = [
     *(Entry("small", "PowerSGD", {"rank": rank}, {"lr": 0.012}) for rank in (4, 1)),
     Entry("small", "DiLoCo", {"local_steps": 30}, {"lr": 0.012, "outer_lr": 0.8, "momentum": 0.6}),
     Entry("small", "DGD", {}, {"lr": 0.024}),
-    *(Entry("small", rule, {}, {"lr": 0.017}) for rule in ("ADC", "LatticeADC")),
+    *(Entry("small", rule, {}, {"lr": 0.017}) for rule in ("ADC", PAPERS_ADC, "LatticeADC")),
     _sparseloco("small", 300, 0.012, 4, 0.5),
     _sparseloco("small", 1000, 0.012, 12, 0.65),
     *(Entry("small", "LowRankADC", {"ratio": ratio}, {"lr": 0.017}) for ratio in (300, 1000)),
     *(Entry("small", "LowRankADC", {"ratio": 300, "delay": d}, {"lr": 0.017}) for d in (0, 4, 16)),
     # What becomes of a rate that was chosen for DDP:
-    *(Entry("small", method, {"lr": 0.004}, {}) for method in ("All-reduce", "ADC", "LowRankADC")),
-    Entry("small", "ADC", {"lr": 0.008}, {}),
+    *(Entry("small", name, {"lr": 0.004}, {}) for name in ("All-reduce", PAPERS_ADC, "LowRankADC")),
+    Entry("small", PAPERS_ADC, {"lr": 0.008}, {}),
     Entry("sixteen", "All-reduce", {}, {"lr": 0.017}),
     Entry("sixteen", "LowRankADC", {"ratio": 300, "topology": "torus"}, {"lr": 0.024}),
     Entry("million", "All-reduce", {}, {"lr": 0.004}),

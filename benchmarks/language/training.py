@@ -6,6 +6,7 @@ Every method's bytes are what one node hands to the network. For an all-reduce t
 
 import copy
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -80,8 +81,11 @@ def _ours(job: Job, seed: int, method: str, settings: dict[str, Any]) -> Outcome
         share = 8 * size / settings.pop("ratio") * settings["local_steps"] / (job.nodes - 1)
         settings |= {"density": _density(share, size), "error_from": job.steps // 20}
         topology = "complete"
-    rule = getattr(algorithms, method)(**settings)
-    with methods.gossip(rule, None, job, seed, topology=topology) as trainer:
+    if method == methods.PAPERS_ADC:
+        gossip = methods.METHODS[method]
+    else:
+        gossip = partial(methods.gossip, getattr(algorithms, method)(**settings), None)
+    with gossip(job, seed, topology=topology) as trainer:
         for batches in job.batches(seed):
             trainer.step(batches)
         with trainer.optimizer.averaged():

@@ -17,12 +17,13 @@ from torchvision.models import resnet18
 import torch_adc
 
 from ..ledger import Line
+from ..methods import PAPERS_ADC
 from .measure import RULES, load_kernels, medians, noise_gradients, peak_memory_from_now, seconds
 
-WARM_UP = {"LowRankADC(1000)": 20, "LatticeADC": 150, "ADC": 50}  # steps until messages settle
+WARM_UP = {"LowRankADC(1000)": 20, "LatticeADC": 150, PAPERS_ADC: 50}  # until messages settle
 TIMED = 16  # steps, in which LowRankADC coasts once on every matrix
 # Whole-model reads and writes that each rule cannot avoid: x, one buffer and three estimates.
-STREAMS = {"LatticeADC": 7, "ADC": 10}
+STREAMS = {"LatticeADC": 7, PAPERS_ADC: 10}
 
 
 class _Several(nn.ModuleList):
@@ -43,7 +44,7 @@ def _node(rule: str, copies: int) -> Line:
     step = base.step
     base.step = lambda: plain.append(seconds(step))  # type: ignore[method-assign]
     memory = peak_memory_from_now()
-    with torch_adc.DecentralizedOptimizer(model, base, algorithm=RULES[rule]()) as optimizer:
+    with torch_adc.DecentralizedOptimizer(model, base, **RULES[rule]) as optimizer:
         for _ in range(WARM_UP[rule]):
             refresh()
             optimizer.step()

@@ -4,19 +4,20 @@ import re
 import statistics
 import time
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
 import torch
 from torch import nn
 
 import torch_adc
-from torch_adc import algorithms
+from torch_adc import algorithms, compressors
 
-RULES = {
-    "LowRankADC(1000)": partial(algorithms.LowRankADC, 1000),
-    "LatticeADC": algorithms.LatticeADC,
-    "ADC": algorithms.ADC,
+from ..methods import PAPERS_ADC
+
+RULES = {  # as options of the optimizer
+    "LowRankADC(1000)": {"algorithm": algorithms.LowRankADC(1000)},
+    "LatticeADC": {"algorithm": algorithms.LatticeADC()},
+    PAPERS_ADC: {"algorithm": algorithms.ADC(), "compressor": compressors.RandomRounding()},
 }
 
 
@@ -66,7 +67,7 @@ def load_kernels() -> None:
         replicas = torch_adc.replicate(nn.Linear(300, 300), 2)
         base = torch.optim.SGD(replicas.parameters(), 0.1)
         refresh = noise_gradients(replicas, 0, 0.2)
-        with torch_adc.DecentralizedOptimizer(replicas, base, algorithm=rule()) as optimizer:
+        with torch_adc.DecentralizedOptimizer(replicas, base, **rule) as optimizer:
             for _ in range(30):
                 refresh()
                 optimizer.step()

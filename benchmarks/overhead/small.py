@@ -17,9 +17,10 @@ from torch import nn
 import torch_adc
 
 from ..ledger import Line
+from ..methods import PAPERS_ADC
 from .measure import RULES, load_kernels, medians, noise_gradients, peak_memory_from_now, seconds
 
-_DENSE = "LatticeADC", "ADC"
+_DENSE = "LatticeADC", PAPERS_ADC
 _Cost = tuple[str, str, float]  # what costs, relative to what, and the ratio
 
 
@@ -27,7 +28,7 @@ def _job(model: nn.Module, nodes: int, rule: str, **options: Any) -> tuple[Any, 
     replicas = torch_adc.replicate(model, nodes)
     refresh = noise_gradients(replicas, 0, 0.1)
     base = torch.optim.SGD(replicas.parameters(), lr=0.05, **options)
-    return refresh, base, torch_adc.DecentralizedOptimizer(replicas, base, algorithm=RULES[rule]())
+    return refresh, base, torch_adc.DecentralizedOptimizer(replicas, base, **RULES[rule])
 
 
 def _steps() -> Iterator[_Cost]:
@@ -51,9 +52,7 @@ def _copies_a_node(rule: str, topology: str) -> float:
     base = torch.optim.SGD(replicas.parameters(), lr=0.05, momentum=0.9)
     base.step()
     memory = peak_memory_from_now()
-    optimizer = torch_adc.DecentralizedOptimizer(
-        replicas, base, algorithm=RULES[rule](), topology=topology
-    )
+    optimizer = torch_adc.DecentralizedOptimizer(replicas, base, topology=topology, **RULES[rule])
     for _ in range(30):
         refresh()
         optimizer.step()

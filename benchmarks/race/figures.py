@@ -5,12 +5,18 @@ from typing import Any
 
 from .. import report
 from ..ledger import Line
+from ..methods import PAPERS_ADC
 from . import final
 from .entries import HOSTS, RATES
 from .heat import seconds
 
 _HEADER = ["Seconds", "Range", "× floor", "Loss", "Steps", "ms a step", "kB a step", "Tuned to"]
-_NAMES = {"Swarm": "LowRankADC, swarm", "DiLoCo": "DiLoCo, torchft", "Alone": "Each host alone"}
+_NAMES = {
+    "Swarm": "LowRankADC, swarm",
+    "DiLoCo": "DiLoCo, torchft",
+    "Alone": "Each host alone",
+    "ADC": PAPERS_ADC,
+}
 
 
 def _finals() -> dict[tuple[int, str], list[Line]]:

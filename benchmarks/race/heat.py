@@ -19,7 +19,7 @@ from ..jobs import Job
 from ..jobs.gpt import gpt
 from ..language.training import JOBS
 from ..ledger import Line
-from .runners import RUNNERS
+from .runners import RUNNERS, compressor_of
 
 _ROUND_TRIP = 100  # ms
 _PACKAGES = {"DiLoCo": "torchft.local_sgd", "hivemind": "hivemind"}
@@ -66,7 +66,7 @@ def _load_code(job: Job, method: str) -> None:
         importlib.import_module(_PACKAGES[method])
     rule = getattr(algorithms, "LowRankADC" if method == "Swarm" else method, None)
     pair = replace(job, nodes=2, steps=20 if rule else 2)
-    with methods.gossip((rule or algorithms.DGD)(), None, pair, 0) as trainer:
+    with methods.gossip((rule or algorithms.DGD)(), compressor_of(rule), pair, 0) as trainer:
         for batches in pair.batches(0):
             trainer.step(batches)
 

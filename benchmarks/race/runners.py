@@ -17,7 +17,7 @@ import torch.distributed as dist
 from torch.optim.lr_scheduler import LambdaLR
 
 import torch_adc
-from torch_adc import algorithms
+from torch_adc import algorithms, compressors
 
 from .. import hosts, methods
 from ..jobs import Job, Split
@@ -40,11 +40,17 @@ def _ddp(job: Job, seed: int, rank: int | None = None) -> Any:
     return methods.ddp(rank, job, seed)
 
 
+def compressor_of(rule: Any) -> Any:
+    """ADC runs with the paper's operator, and every other rule with its own default."""
+    return compressors.RandomRounding() if rule is algorithms.ADC else None
+
+
 def _gossip(rule: Any, job: Job, seed: int, **settings: Any) -> Any:
     if rule is algorithms.SparseLoCo:
         settings["error_from"] = job.steps // 20
     topology = "complete" if rule is algorithms.SparseLoCo else "ring"
-    return methods.gossip(rule(**settings), None, job, seed, topology=topology, timeout=_PATIENCE)
+    options = {"topology": topology, "timeout": _PATIENCE}
+    return methods.gossip(rule(**settings), compressor_of(rule), job, seed, **options)
 
 
 def _swarm(job: Job, seed: int, ratio: float) -> Any:
