@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, get_args
 import torch
 
 from ..errors import MessageError
-from . import records
+from . import buffers, records
 
 Table = dict[str, torch.Tensor]
 
@@ -186,7 +186,7 @@ def decode(data: bytes | memoryview) -> tuple[Message, int]:
         fields[:count] = [Standing(*fields[:count])]
     tail = memoryview(data)[_HEAD.size + form.size :]
     if kind is Turn:
-        fields.append(bytes(tail))
+        fields.append(buffers.joined([tail]))
     elif "table" in kind.__annotations__:
         fields.append(_checked(records.loads(tail), strictly=kind is Half))
     elif tail:

@@ -5,6 +5,7 @@ import threading
 import zstandard
 
 from ..errors import MessageError
+from . import buffers
 
 Bytes = bytes | memoryview
 
@@ -66,7 +67,7 @@ def read_section(data: memoryview, limit: int) -> tuple[Bytes, memoryview]:
     if len(body) != length:
         raise MessageError("a section is longer than the message")
     try:
-        frame = _MAGIC + body if coded else b""
+        frame = buffers.joined([_MAGIC, body]) if coded else b""
         declared = zstandard.frame_content_size(frame) if coded else length
         if not 0 <= declared <= limit:
             raise MessageError(f"it declares {declared} bytes where the model can need {limit}")

@@ -11,7 +11,7 @@ import torch
 
 from ..errors import MessageError
 from ..kernels.symbols import Sparse
-from . import spans
+from . import buffers, spans
 from .codecs import packing
 from .entropy import WORTH_CODING, Bytes, read_section, section
 from .payload import Packed, Payload, read_symbol_sections, read_symbols, symbol_sections
@@ -64,7 +64,8 @@ def encode(payload: Payload, size: int, first_sender: int, sequence: int) -> lis
         if narrowed:
             pieces += spans.as_section(narrowed[row])
         elif floats is not None:  # floats alone are the uncompressed baseline, and stay as they are
-            pieces += section(floats[row].tobytes(), code=symbols is not None)
+            raw = np.ascontiguousarray(floats[row]).view(np.uint8).data
+            pieces += section(raw, code=symbols is not None)
         if end - start < WORTH_CODING:
             pieces.append(streams[start:end])
         else:
@@ -75,8 +76,10 @@ def encode(payload: Payload, size: int, first_sender: int, sequence: int) -> lis
 
 
 def seal(flags: int, pieces: list[Bytes], size: int, sender: int, sequence: int) -> bytes:
-    body = b"".join([_HEADER.pack(VERSION, flags, sender, sequence % _WRAP, size), *pieces])
-    return body + _CHECKSUM.pack(zlib.crc32(body))
+    pieces, checksum = [_HEADER.pack(VERSION, flags, sender, sequence % _WRAP, size), *pieces], 0
+    for piece in pieces:
+        checksum = zlib.crc32(piece, checksum)
+    return buffers.joined([*pieces, _CHECKSUM.pack(checksum)])
 
 
 def decode(message: bytes, size: int, sender: int, sequence: int) -> Payload:

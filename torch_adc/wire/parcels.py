@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import MessageError
 from ..kernels.runtime import Array
 from ..kernels.symbols import Sparse, as_sparse
-from . import messages, spans
+from . import buffers, messages, spans
 from .codecs import packing
 from .entropy import Bytes, read_unsigned, unsigned
 from .payload import read_symbol_sections, symbol_sections
@@ -44,7 +44,7 @@ def _shortest(row: Array) -> bytes:
     forms = [packing.pack_dense(row)]
     if row.size < _TABLE_MATTERS and forms[0][0][0] != packing.SPARSE and abs(row).max() == 1:
         forms.append(packing.pack_sparse(as_sparse(row), row.size))
-    coded = (b"".join(symbol_sections(out.data, *cuts[0].tolist())) for out, cuts in forms)
+    coded = (buffers.joined(symbol_sections(out.data, *cuts[0].tolist())) for out, cuts in forms)
     return min(coded, key=len)
 
 

@@ -9,6 +9,7 @@ from ..errors import MessageError
 from ..kernels import codes
 from ..kernels.runtime import Array
 from ..kernels.symbols import Sparse, narrowed, to_number
+from . import buffers
 from .codecs import gaps, packing
 from .codecs.varints import read_varints
 from .entropy import Bytes, read_section, section
@@ -77,7 +78,7 @@ def read_symbol_sections(rest: memoryview, size: int) -> tuple[Packed | Sparse, 
 
 def read_symbols(streams: list[Bytes], size: int) -> Packed | Sparse:
     """Check and parse one row of `size` symbols as `codecs.packing` wrote it."""
-    padded = np.frombuffer(b"".join([*streams, bytes(gaps.PADDING)]), np.uint8)
+    padded = np.frombuffer(buffers.joined([*streams, bytes(gaps.PADDING)]), np.uint8)
     data, width = padded[: -gaps.PADDING], int(padded[0])
     if width in (packing.SPARSE, packing.TWO_LEVELS):
         starts, columns, values = packing.read_sparse(padded, size)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ..errors import MessageError
+from . import buffers
 from .entropy import Bytes, read_section, section
 
 _DTYPES = torch.float16, torch.bfloat16, torch.float32, torch.float64
@@ -54,7 +55,7 @@ def encode(spans: Iterable[Span]) -> bytes:
     for start, values in spans:
         pieces.append(_HEADER.pack(_DTYPES.index(values.dtype), start, len(values)))
         pieces.append(values.view(torch.uint8).numpy().data)
-    return b"".join(pieces)
+    return buffers.joined(pieces)
 
 
 def decode(data: Bytes, size: int) -> list[Span]:
