@@ -5,9 +5,13 @@ tree, and the result comes down to all. Of polls that overlap the highest key go
 carries about one model each way however many members ask, and all get the same bits.
 """
 
+import functools
 import random
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
+from ...transport.shortage import retried
 from ...wire.bonds import Pass, Poll, Tally
 from ..base import Table
 from ..parameters.frozen import fingerprint
@@ -27,6 +31,20 @@ class _Wave:
     called: frozenset[int]
     awaited: set[int]
     children: list[int] = field(default_factory=list)
+
+
+def _or_abandoned(method: Callable[..., None]) -> Callable[..., None]:
+    """An error may leave a tally half merged. The mesh then ends all links, so nobody waits."""
+
+    @functools.wraps(method)
+    def call(census: "Census", *arguments: Any) -> None:
+        try:
+            method(census, *arguments)
+        except Exception:
+            census.abandon()
+            raise
+
+    return call
 
 
 class Census:
@@ -58,11 +76,17 @@ class Census:
             if name not in result.table or now != fingerprint(result.table[name].to(tensor.dtype))
         }
 
+    def abandon(self) -> None:
+        self._rising = self._reported = self.result = None
+        self.wanted = False
+
+    @_or_abandoned
     def start(self) -> None:
         """Unless a result is on its way."""
         if self.wanted and not self._rising and not self._reported:
             self._join(self._chance.getrandbits(61), None)
 
+    @_or_abandoned
     def on_poll(self, link: int, poll: Poll) -> None:
         rising, known = self._rising, [w.tally.key for w in (self._rising, self._reported) if w]
         if poll.key not in known and (not rising or poll.key > rising.tally.key):
@@ -70,6 +94,7 @@ class Census:
         elif poll.key in known or (rising and link not in rising.called):
             self._send(link, Pass(poll.key))
 
+    @_or_abandoned
     def on_answer(self, link: int, answer: Pass | Tally) -> None:
         if isinstance(answer, Tally) and answer.final:
             for wave in self._rising, self._reported:
@@ -82,6 +107,7 @@ class Census:
             wave.awaited.remove(link)
             self._report()
 
+    @_or_abandoned
     def on_end(self, link: int) -> None:
         for wave in self._rising, self._reported:
             if wave and wave.parent == link:
@@ -91,8 +117,11 @@ class Census:
             self._report()
 
     def _join(self, key: int, parent: int | None) -> None:
-        with self._station.lock:
-            links, own = frozenset(self._station.bonds), self._own(key)
+        def count() -> tuple[frozenset[int], tuple[Tally, _Counted]]:
+            with self._station.lock:
+                return frozenset(self._station.bonds), self._own(key)
+
+        links, own = retried(count)
         self._rising = _Wave(*own, parent, links, set(links) - {parent})
         for link in sorted(self._rising.awaited):
             self._send(link, Poll(key))
@@ -128,4 +157,4 @@ class Census:
 
     def _send(self, link: int, message: Poll | Pass | Tally) -> None:
         if bond := self._station.bonds.get(link):
-            self._station.send(bond, message, 0)
+            retried(self._station.send, bond, message, 0)

@@ -5,6 +5,7 @@ from functools import partial
 import torch
 
 from ...errors import MessageError
+from ...transport.shortage import retried
 from ...wire import bonds
 from .batches import BatchCheck
 from .bond import Bond
@@ -56,7 +57,7 @@ class Post:
     def _read(self, link: int, data: bytes | memoryview) -> None:
         if bond := self._station.bonds.get(link):
             try:
-                self._act(bond, *bonds.decode(data))
+                self._act(bond, *retried(bonds.decode, data))
             except MessageError as error:
                 with self._station.lock:
                     self._station.reject(bond, error)
@@ -81,9 +82,11 @@ class Post:
             case bonds.Offer():
                 self._seeding.on_offer(bond, shared, message)
             case bonds.Gift():
-                self._seeding.on_gift(bond, shared, message)
+                with self._station.risking(bond):
+                    self._seeding.on_gift(bond, shared, message)
             case bonds.Half():
-                self._seeding.on_half(bond, shared, message)
+                with self._station.risking(bond):
+                    self._seeding.on_half(bond, shared, message)
             case bonds.Ready():
                 shared.ready = True
             case bonds.Waiting() if bond.arrivals:

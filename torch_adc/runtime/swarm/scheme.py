@@ -294,7 +294,8 @@ class Swarming(Scheme):
             self._mesh.wait(0.05)
             self._mesh.founded()
             interrupts.lifted(interrupts.deliver)
-        assert census.result
+        if census.result is None:
+            raise MemoryError("there was no memory for the swarm's mean: free some, and try again")
         return census.result
 
     # Saved state

@@ -144,7 +144,7 @@ class Seeding:
             if shared.theirs.origin != shared.mine.origin or shared.verdict is Verdict.WAIT:
                 shared.origin = None
             if shared.verdict in (Verdict.GIVE, Verdict.MEET):
-                self._station.mesh.defer(partial(self._send_weights, bond, shared))
+                self._station.mesh.defer(partial(self._send_in_background, bond, shared))
 
     def on_offer(self, bond: Bond, shared: Shared, offer: Offer) -> None:
         """A member that would have to take waits for its next step: it may be resting."""
@@ -158,6 +158,10 @@ class Seeding:
                 self._decide(bond)
             elif verdict(self._station.standing(), offer.standing) in (Verdict.GIVE, Verdict.MEET):
                 self._offer(bond, afresh=False)
+
+    def _send_in_background(self, bond: Bond, shared: Shared) -> None:
+        with self._station.risking(bond):
+            self._send_weights(bond, shared)
 
     def _send_weights(self, bond: Bond, shared: Shared, in_a_step: bool = False) -> None:
         station, job, giving = self._station, self._station.job, shared.verdict is Verdict.GIVE

@@ -1,12 +1,15 @@
 """What a member's training thread and its chores share."""
 
+import contextlib
 import logging
 import math
 import threading
 import time
+from collections.abc import Iterator
 
 from ...errors import MessageError
 from ...transport.mesh import Mesh
+from ...transport.shortage import is_shortage
 from ...wire import bonds
 from ...wire.bonds import Message, Reset, Standing
 from ..job import Job
@@ -74,6 +77,17 @@ class Station:
         self.clear(bond)
         bond.epoch = (bond.epoch + 1) % bonds.EPOCHS
         self.send(bond, Reset())
+
+    @contextlib.contextmanager
+    def risking(self, bond: Bond) -> Iterator[None]:
+        """A shortage in the block costs only this link, where elsewhere it would cost all."""
+        try:
+            yield
+        except Exception as error:
+            if not is_shortage(error):
+                raise
+            with self.lock:
+                self.reject(bond, MessageError("this process is short of memory for its weights"))
 
     def reject(self, bond: Bond, error: MessageError) -> None:
         cause = str(error).partition(". It changed nothing")[0]
