@@ -18,7 +18,7 @@ MEMBERSHIP = [
     membership.Grant(),
     membership.Cards(CARDS),
     membership.Want(("a", "b")),
-    membership.Ping(10**12, 5, 4),
+    membership.Ping(10**12, 5, 4, 10**15),
     membership.Pong(10**12),
     membership.Bye(),
     membership.Data(b"\x00\xff"),

@@ -37,12 +37,14 @@ class Clock:
     Attributes:
         stepped_to: its reading at this member's last step. The training thread writes it.
         heard: the highest reading of any other member. The network's thread writes it.
+        run: the ID of the run that it counts, or 0. Another run's clock is not heard.
         epoch: the steps in an epoch of the run, or 0 if nobody has said. A trainer sets its own
             before it enters, and a member that takes over weights takes over the giver's.
     """
 
     stepped_to: int = 0
     heard: int = 0
+    run: int = 0
     epoch: int = 0
 
     @property

@@ -90,6 +90,7 @@ class Ping:
     microseconds: int
     clock: int
     stepped_to: int
+    run: int
 
 
 @dataclass(frozen=True)

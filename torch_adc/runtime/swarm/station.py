@@ -100,7 +100,7 @@ class Station:
         """The weights are now others, so all that was built on the old ones is void."""
         self.lineage, self.vintage, self.has_stepped = lineage, vintage, False
         if self.lineage:
-            self.job.run = f"{self.lineage:x}"
+            self.job.run, self.mesh.clock.run = f"{lineage:x}", lineage
         for bond in self.bonds.values():
             if bond is not keeping and bond.shared.mine:
                 self.reset(bond)

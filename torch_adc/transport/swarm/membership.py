@@ -264,7 +264,8 @@ class Membership:
                 self.actions.append(Deliver(link.number, message.payload))
             case wire.Ping():
                 link.pinged(message, now)
-                self.clock.hear(message.clock)
+                if self.clock.run in (0, message.run):
+                    self.clock.hear(message.clock)
                 self._send(link, wire.Pong(message.microseconds))
             case wire.Pong():
                 link.answered(message.microseconds / 1e6, now)
@@ -335,7 +336,8 @@ class Membership:
             self._close(self._links[spare])
 
     def _ping(self, link: Connection, now: float) -> None:
-        self._send(link, wire.Ping(int(now * 1e6), self.clock.now, self.clock.stepped_to))
+        run, clock = self.clock.run, self.clock
+        self._send(link, wire.Ping(int(now * 1e6), clock.now, clock.stepped_to, run))
 
     # Cards
 
