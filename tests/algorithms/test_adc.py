@@ -126,11 +126,11 @@ def test_nodes_with_unlike_data_come_to_rest_where_dgd_does():
     torch.testing.assert_close(*ends, rtol=0, atol=1e-8)
 
 
-def test_gamma_without_a_compressor_warns_that_it_does_nothing():
-    with pytest.warns(UserWarning, match=r"gamma=0.8 has no effect.*RandomRounding") as caught:
-        x = train(*build(2, algorithm=algorithms.ADC(0.8)), 3)
-    assert len(caught) == 1
-    same(x, train(*build(2), 3))
+@pytest.mark.parametrize("gamma", [0.8, 1])
+def test_naming_gamma_selects_the_published_rule(gamma):
+    rule = algorithms.ADC(gamma)
+    published = train(*build(2, algorithm=rule, compressor=compressors.RandomRounding()), 3)
+    same(train(*build(2, algorithm=rule), 3), published)
 
 
 def released(rule):

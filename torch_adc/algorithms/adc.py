@@ -1,9 +1,8 @@
 import math
 import warnings
 
-from ..compressors import Compressor
+from ..compressors import Compressor, RandomRounding
 from ..compressors.adaptive import AdaptiveRounding
-from ..errors import users_level
 from ..settings import number
 from .base import Algorithm, prefer_absolute, require_unbiased
 from .nodes import Nodes
@@ -32,8 +31,9 @@ class ADC(Algorithm):
     1 / k^γ is the resolution of a weight of 0.004, and more would only waste bits.
 
     Args:
-        gamma: the exponent γ of the published rule, so it needs a compressor. Convergence is
-            proved above 1/2, and is no faster above 1.
+        gamma: the exponent γ, which is 1 unless given. Giving it selects the published rule, by
+            default with `RandomRounding()`. Convergence is proved above 1/2, and is no faster
+            above 1.
 
     Example:
         >>> import torch, torch_adc
@@ -53,8 +53,9 @@ class ADC(Algorithm):
     Zhang, Liu, Zhu and Bentley, "Compressed Distributed Gradient Descent", Algorithm 2.
     """
 
-    def __init__(self, gamma: float = 1.0) -> None:
-        self.gamma = number("gamma", gamma, closed=True)
+    def __init__(self, gamma: float | None = None) -> None:
+        self.gamma = 1.0 if gamma is None else number("gamma", gamma, closed=True)
+        self._published = gamma is not None
         if self.gamma <= 0.5:
             warnings.warn(
                 f"gamma={gamma} is at most 1/2, where compression noise adds up without bound and "
@@ -63,7 +64,7 @@ class ADC(Algorithm):
             )
 
     def default_compressor(self) -> Compressor:
-        return AdaptiveRounding()
+        return RandomRounding() if self._published else AdaptiveRounding()
 
     def check(self, compressor: Compressor) -> None:
         require_unbiased(self, compressor)
@@ -74,12 +75,6 @@ class ADC(Algorithm):
         nodes.update_estimates()
         x = nodes.gossip(nodes.estimates, keep_unsent=adaptive)
         nodes.send(x, minus=nodes.own(nodes.estimates), gain=1.0 if adaptive else self._gain(nodes))
-        if adaptive and self.gamma != 1 and nodes.step == 1:
-            warnings.warn(
-                f"gamma={self.gamma} has no effect on ADC's default grid, which follows the "
-                "updates: pass compressor=RandomRounding(step) for the published rule",
-                stacklevel=users_level(),
-            )
 
     def _gain(self, nodes: Nodes) -> float:
         ceiling = 1 / (_SMALL_WEIGHT * nodes.eps)
