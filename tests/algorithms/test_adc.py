@@ -185,19 +185,18 @@ def test_each_load_brings_its_own_grid_and_the_papers_operator_refuses_the_defau
 
     replicas, optimizer = released("adc-paper")
     before = flat(replicas)
-    with pytest.raises(ValueError, match="Leave out compressor="):
+    with pytest.raises(
+        ValueError, match=r"compressor is AdaptiveRounding.* there but RandomRounding"
+    ):
         load_checkpoint(tmp_path, optimizer)
     same(flat(replicas), before)
 
 
 def with_unlike_compressors(rank):
-    replicas, optimizer = build(1, compressor=compressors.RandomRounding() if rank else None)
-    try:
-        with optimizer:
-            train(replicas, optimizer, 5)
-    except (torch_adc.MessageError, torch_adc.PeerError) as error:
-        return str(error)
+    with pytest.raises(ValueError, match="the ranks disagree") as caught:
+        build(1, compressor=compressors.RandomRounding() if rank else None)
+    return str(caught.value)
 
 
-def test_a_rank_with_the_papers_operator_refuses_messages_on_the_default_grids():
-    assert "pass compressor= on all ranks, or on none" in launch(with_unlike_compressors, 2)[1]
+def test_ranks_with_the_default_and_with_the_papers_operator_refuse_each_other():
+    assert "AdaptiveRounding(step=1.0) on rank 0" in launch(with_unlike_compressors, 2)[1]

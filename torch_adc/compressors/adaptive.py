@@ -27,9 +27,6 @@ class AdaptiveRounding(RandomRounding):
     """
 
 
-# A checkpoint must match this name, and those of 0.2.0 must load. A mark in the saved state tells
-# the two compressors apart: see `runtime/broadcast/adapting.py`.
-AdaptiveRounding.__name__ = RandomRounding.__name__
 fast_path_of(AdaptiveRounding)(CompiledRounding)
 
 

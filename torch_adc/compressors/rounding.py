@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from ..errors import MessageError
 from ..kernels.rounding import add_scaled, round_randomly
 from ..kernels.runtime import Array
 from ..kernels.symbols import to_numbers, to_symbols
@@ -49,11 +48,6 @@ class CompiledRounding(Codec):
         return Payload(round_randomly(x, origin, gain / self.compressor.step, keys), None, gain)
 
     def add_decoded(self, into: Tensor, payload: Payload) -> None:
-        if payload.floats is not None:
-            raise MessageError(
-                "a neighbour rounds to ADC's default grids, and this rank was given "
-                "RandomRounding(): pass compressor= on all ranks, or on none"
-            )
         add_scaled(into, payload.unpacked(), self.compressor.step / payload.gain)
 
     def peak(self, payload: Payload, like: Tensor) -> float:

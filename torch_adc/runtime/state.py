@@ -27,6 +27,7 @@ class RuleState:
         peak: finds the last message's largest magnitude, which is put off as it costs a pass.
         sends_differences: whether the last message was a compressed difference.
         jumps: whether each tensor is waiting to be sent whole, or None if none is.
+        former_compressor: the earlier default that a loaded run keeps in place of the job's own.
     """
 
     seed: int
@@ -41,6 +42,7 @@ class RuleState:
     peak: Callable[[], float] = no_peak
     sends_differences: bool = True
     jumps: Array | None = None
+    former_compressor: str | None = None
 
     def jumps_of(self, row: int) -> Tensor | None:
         """As a record holds them: None if that row has none."""

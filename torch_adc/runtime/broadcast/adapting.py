@@ -1,4 +1,4 @@
-"""Sending on ADC's default grids, and keeping a run of release 0.2.0 on the grid that it had."""
+"""Sending on ADC's default grids."""
 
 import math
 
@@ -14,10 +14,6 @@ from ...kernels.runtime import Array
 from ...kernels.scattered import Rows
 from ...kernels.symbols import as_sparse
 from ...wire.payload import Payload
-from ..state import RuleState
-
-_FIXED = "_fixed_grid"  # in `scratch`: the state was saved by a run on the grid of 1 / k^γ
-_ADAPTIVE = "_adaptive_grid"  # in `scalars`: what the saved states of such runs lack
 
 # For so many values, a list of the non-zero symbols is shorter than codes with a Huffman table.
 _LISTED = range(64, 4096)
@@ -57,25 +53,3 @@ def add_decoded(into: Tensor, payload: Payload, offsets: Array) -> None:
             "with one compressor"
         )
     grids.add(into, payload.unpacked(), offsets, chosen)
-
-
-def on_fixed_grid(state: RuleState) -> bool:
-    return _FIXED in state.scratch
-
-
-def mark(state: RuleState, nodes: int) -> None:
-    """Call before each save of an adaptive run, as a change of parameters empties `scalars`."""
-    state.scalars[_ADAPTIVE] = np.ones(nodes, bool)
-
-
-def read_mark(state: RuleState, adaptive: bool) -> None:
-    """Have a loaded state go on as it was saved. `adaptive` is whether the job's compressor is."""
-    marked = state.scalars.pop(_ADAPTIVE, None) is not None
-    if adaptive and not marked:
-        state.scratch[_FIXED] = True
-    if marked and not adaptive:
-        raise ValueError(
-            "the saved state is for another job: ADC had its default compressor there, but has "
-            "RandomRounding() here. Leave out compressor=, or load only the models' weights and "
-            "start a new optimizer"
-        )

@@ -35,7 +35,7 @@ class LiveNodes(Nodes):
     ) -> "LiveNodes":
         self._state, self._vectors, self._channel, self._edits = state, vectors, channel, edits
         self._place = channel.neighborhood
-        self._codec = self._fixed if adapting.on_fixed_grid(state) else self._given
+        self._codec = self._fixed if state.former_compressor else self._given
         self._updates: Array | Tensor | None = None  # a sample, if the next message's grids adapt
         return self
 

@@ -20,7 +20,6 @@ from ..parameters.vectors import Vectors
 from ..saved.record import NodeRecord, from_tensor, to_tensor
 from ..scheme import Scheme
 from ..state import PREVIOUS, RuleState
-from . import adapting
 from .nodes import LiveNodes
 from .rounds import Rounds
 
@@ -86,8 +85,6 @@ class Broadcast(Scheme):
 
     def export(self, job: Job, row: int) -> dict[str, Any]:
         outbox = _rounds(job).outbox
-        if self._adaptive and not adapting.on_fixed_grid(job.state):
-            adapting.mark(job.state, len(job.models))
         return {
             "estimate": job.state.estimates[row].clone(),
             "message": to_tensor(outbox[row]) if outbox else None,
@@ -97,7 +94,6 @@ class Broadcast(Scheme):
     def restore(
         self, job: Job, saved: list[NodeRecord], state: RuleState, channel: Channel
     ) -> None:
-        adapting.read_mark(state, self._adaptive)
         jumps = np.zeros((len(saved), len(saved[0].trained)), bool)
         for row, record in enumerate(saved):
             state.estimates[row] = record.estimate

@@ -33,6 +33,7 @@ def export(job: Job, *, whole: bool, rates: list[float | None] | None = None) ->
     job.note_jumps()
     state, channel, tables = job.state, job.channel, job.tables()
     shared, peak, samples = terms(job), state.peak(), job.edits.samples
+    shared["compressor"] = state.former_compressor or shared["compressor"]
     for name, rows in state.scalars.items():
         if not isinstance(rows, np.ndarray) or rows.shape[:1] != (len(tables),):
             raise TypeError(

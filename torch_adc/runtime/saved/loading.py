@@ -22,13 +22,23 @@ from ..state import RuleState
 from . import exporting, models
 from .record import Label, NodeRecord, stacked
 
+# A run of release 0.2.0 goes on with the default compressor that ADC had then.
+_FORMER_DEFAULTS = {("RandomRounding(step=1.0)", "AdaptiveRounding(step=1.0)")}
+
+
+def _expected_terms(job: Job, saved: dict[str, Any]) -> dict[str, Any]:
+    terms = exporting.terms(job)
+    if (saved["compressor"], terms["compressor"]) in _FORMER_DEFAULTS:
+        terms["compressor"] = saved["compressor"]
+    return terms
+
 
 def fits(job: Job, label: Label, node: int) -> bool:
     """Whether a node's file is of a job like this one."""
     model = job.models[node - job.place.local.start if node in job.place.local else 0]
     trainable = set(map(id, given(job.base)))
     names = {name for name, p in layout.parameters(model).items() if id(p) in trainable}
-    return label.terms == exporting.terms(job) and label.given == names
+    return label.terms == _expected_terms(job, label.terms) and label.given == names
 
 
 def is_same_run(job: Job, label: Label) -> bool:
@@ -38,7 +48,7 @@ def is_same_run(job: Job, label: Label) -> bool:
 def check_terms(job: Job, record: NodeRecord) -> None:
     # Only settings that both have count, as another release of a library may name others.
     settings = {name: job.settings.get(name, v) for name, v in (record.settings or {}).items()}
-    fault = layout.difference(record.terms, exporting.terms(job))
+    fault = layout.difference(record.terms, _expected_terms(job, record.terms))
     if fault := fault or layout.difference(record.settings or {}, settings):
         raise ValueError(
             f"the saved state is for another job: {fault[0]} is {fault[1]} there but {fault[2]} "
@@ -134,6 +144,8 @@ def _load_gossip(
         sent=np.array([record.bytes_sent for record in saved]),
         uncompressed=np.array([record.bytes_uncompressed for record in saved]),
     )
+    if first.terms["compressor"] != job.terms["compressor"]:
+        state.former_compressor = first.terms["compressor"]
     job.scheme.restore(job, saved, state, channel)
     job.state, job.channel, job.run = state, channel, first.run or job.run
     reshaping.gossip_on(job, trained)
