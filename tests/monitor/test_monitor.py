@@ -28,7 +28,7 @@ def test_event_files_hold_the_jobs_measurements(tmp_path):
         "traffic/bytes_sent": stats.bytes_sent,
         "traffic/compression_ratio": stats.compression_ratio,
         "messages/max_transmitted": stats.max_transmitted,
-        "messages/amplification": 8,
+        "messages/amplification": stats.amplification,
         "consensus/error": optimizer.consensus_error(),
         "learning_rate/group_0": 0.05,
         "time/waiting_ms_per_step": 0,

@@ -142,7 +142,7 @@ def test_an_extrapolation_allows_for_messages_that_grow(heats, monkeypatch):
         heat, "run", lambda of: steady(of) | {"kernel bytes": 0 if of.stop else 1e5}
     )
     final.hold(Trials(measure=True), 2, "1mbit")
-    (row,) = (row for row in published_rows() if row[0] == "ADC")
+    (row,) = (row for row in published_rows() if row[0] == "Paper's ADC")
     assert "extrapolated" in row[1] and row[7] == "100.0"
     assert float(row[6]) == pytest.approx(800, rel=0.05)
 

@@ -1,6 +1,7 @@
 """Weights that are loaded or edited after wrapping."""
 
 import copy
+import itertools
 
 import pytest
 import torch
@@ -43,8 +44,8 @@ def test_loaded_weights_stay_as_if_they_had_been_there_from_the_start(rule, step
 def loading(rank, nodes, folder):
     """Only node 1 loads, and only one layer. The save holds the message with the exact values."""
     results = []
-    for dtype in torch.float32, torch.bfloat16:
-        replicas, optimizer = build(nodes, "adc", mlp(dtype), gently)
+    for rule, dtype in itertools.product(("adc-paper", "adc"), (torch.float32, torch.bfloat16)):
+        replicas, optimizer = build(nodes, rule, mlp(dtype), gently)
         train(replicas, optimizer, 2)
         if 1 in optimizer.local_nodes:
             by_state_dict(replicas[optimizer.local_nodes.index(1)][0], mlp(seed=1)[0])
@@ -61,10 +62,12 @@ def loading(rank, nodes, folder):
 
 def test_one_node_sends_just_what_it_loaded_once_and_counts_it(tmp_path):
     ranks = launch(loading, 3, 1, tmp_path / "real")
-    for (x, sent), size, *parts in zip(loading(0, 3, tmp_path), (4, 2), *ranks, strict=True):
+    # At so low a rate the paper's grid carries next to nothing, and the default's a bit a value.
+    sizes = (4, 250), (2, 250), (4, 900), (2, 900)
+    for (x, sent), (size, rest), *parts in zip(loading(0, 3, tmp_path), sizes, *ranks, strict=True):
         same(torch.cat([part[0] for part in parts]), x)
         assert sent == sum(part[1] for part in parts)
-        assert 0 < sent - 2 * 310 * size < 250
+        assert 0 < sent - 2 * 310 * size < rest
 
 
 def test_weights_can_be_loaded_twice_in_a_row():
