@@ -24,8 +24,8 @@ class Stats:
         compression_ratio: the quotient of those two.
         max_transmitted: the largest magnitude in the latest messages, as amplified.
             It is 0 for a link rule.
-        amplification: what the latest messages were amplified by: k^γ for ADC, and for LatticeADC
-            one over its typical grid.
+        amplification: what the latest messages were amplified by: one over the typical grid for
+            `ADC()` and LatticeADC, and k^γ for the published rule.
         startup_bytes: traffic for starting, resuming and adding parameters, since construction.
             For a link rule, also for weights that were loaded after wrapping. In a swarm, for the
             model that each new link costs.
