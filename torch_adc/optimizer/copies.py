@@ -8,6 +8,7 @@ No interface declares them, so they are recognised by their values, with names a
 import collections
 import re
 import warnings
+import weakref
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -27,6 +28,11 @@ _PARALLEL = 0.9  # a cosine that rounding and one step's lag stay well above
 _MOST_GAIN = 10.0  # of z over the parameters. At 50, CHOCO's lagging estimates made it diverge.
 _HEAD = 256  # values of each tensor that are compared
 _ZERO_STEPS = 5  # after which state that is still zero is taken for a copy of a start at zero
+
+# For a base optimizer: what returns more tensors, by name, that belong in the mean of all nodes.
+companions: weakref.WeakKeyDictionary[Optimizer, Callable[[], dict[str, Tensor]]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 class Copy(NamedTuple):
@@ -90,10 +96,11 @@ class Copies:
         return partial(_shift, copies, vectors, vectors.flat().clone()) if copies else None
 
     def iterates(self, table: dict[str, Tensor]) -> dict[str, Tensor]:
-        """A node's copies from which a schedule-free `eval()` computes the weights."""
-        if "train_mode" not in self._base.param_groups[0]:
-            return {}
-        return {
+        """A node's companions, and the copies that a schedule-free `eval()` works from."""
+        found = companions.get(self._base, dict)()
+        if not any("train_mode" in group for group in self._base.param_groups):
+            return found
+        return found | {
             f"{key} of {name}": value
             for name, p in table.items()
             for key, value in self._base.state.get(p, {}).items()

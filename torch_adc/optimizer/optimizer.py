@@ -1,9 +1,10 @@
 """The torch.optim face of a job."""
 
+import contextlib
 import threading
 import warnings
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from datetime import timedelta
 from functools import partial
@@ -38,6 +39,7 @@ _MAKES_STATE = "torch.distributed.checkpoint.state_dict", "_init_optim_state"
 
 
 _jobs: weakref.WeakKeyDictionary[Any, Job] = weakref.WeakKeyDictionary()
+_paused: weakref.WeakSet[Job] = weakref.WeakSet()
 
 
 def unwrapped(optimizer: Any) -> "DecentralizedOptimizer":
@@ -51,6 +53,21 @@ def unwrapped(optimizer: Any) -> "DecentralizedOptimizer":
 def job_of(optimizer: Any) -> Job:
     """For the rooms above, which pass it to the runtime's functions and read what those return."""
     return _jobs[unwrapped(optimizer)]
+
+
+@contextlib.contextmanager
+def without_gossip(optimizer: "DecentralizedOptimizer") -> Iterator[None]:
+    """Make `step()` step the base optimizer alone, and let no other node read the weights.
+
+    This is for trial steps, which the caller undoes before the block ends.
+    """
+    job = job_of(optimizer)
+    with job.scheme.exclusive():
+        _paused.add(job)
+        try:
+            yield
+        finally:
+            _paused.discard(job)
 
 
 def _of_base(name: str) -> Any:
@@ -212,6 +229,8 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         at_rest = not self._base.state and not self._base.param_groups[0].get("lr")
         if at_rest and callers.nearest(*_MAKES_STATE, depth=10):
             return self._base.step()
+        if self._job in _paused:
+            return self._update(closure)
         if self._guard:
             self._guard.check()
         if self._joining:

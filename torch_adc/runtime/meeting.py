@@ -4,8 +4,9 @@ Neighbours may be a step apart, so an interrupt finds the ranks at different ste
 gossip without an update of their own until all are level.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import torch
@@ -23,6 +24,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")
 
 _CALLS: dict[str, Callable[..., Any]] = {}
+_watchers: dict[Job, Callable[[], None]] = {}
 
 
 def collective(call: str, *, on_mean_model: bool = False) -> Callable[[_Function], _Function]:
@@ -48,6 +50,16 @@ def collective(call: str, *, on_mean_model: bool = False) -> Callable[[_Function
         return cast(_Function, run)
 
     return decorate
+
+
+@contextlib.contextmanager
+def watched(job: Job, watcher: Callable[[], None]) -> Iterator[None]:
+    """Call `watcher` now and then while this rank waits for the others to begin a call."""
+    _watchers[job] = watcher
+    try:
+        yield
+    finally:
+        del _watchers[job]
 
 
 def attend(job: Job, call: str) -> None:
@@ -81,6 +93,8 @@ def _level(job: Job, call: str, called: bool) -> dict[int, bool]:
 
     def help_interrupted_ranks() -> None:
         catch_up(max(peers.news.of_era(Topic.CATCH_UP, job.era), default=0))
+        if watcher := _watchers.get(job):
+            watcher()
 
     resume(job)
     peers.levelling = True

@@ -1,0 +1,89 @@
+"""Making one job serve more than one base optimizer and model, since a swarm admits only one."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, cast
+
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ..runtime import trainers
+from . import copies
+from .base import TorchBase
+from .optimizer import DecentralizedOptimizer, job_of
+
+
+class _Several(Optimizer):
+    """Shows a job the groups and state of several optimizers as one's. It is never stepped."""
+
+    def __init__(self, parts: list[Optimizer]) -> None:
+        self.__setstate__({"parts": parts, "defaults": {}})
+
+    parts: list[Optimizer]
+
+    @property
+    def param_groups(self) -> list[dict[str, Any]]:  # type: ignore[override]
+        """A parameter that two optimizers train is in the first one's group only."""
+        groups, seen = [], set[int]()
+        for group in (group for part in self.parts for group in part.param_groups):
+            new = [p for p in group["params"] if id(p) not in seen]
+            groups.append(group if len(new) == len(group["params"]) else group | {"params": new})
+            seen.update(map(id, new))
+        return groups
+
+    @property
+    def state(self) -> dict[Tensor, Any]:  # type: ignore[override]
+        return {p: state for part in reversed(self.parts) for p, state in part.state.items()}
+
+    def state_dict(self) -> dict[str, Any]:
+        numbers = itertools.count()
+        groups = [
+            {"lr": group.get("lr"), "params": [next(numbers) for _ in group["params"]]}
+            for group in self.param_groups
+        ]
+        return {"state": {}, "param_groups": groups, "parts": [p.state_dict() for p in self.parts]}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        for part, state in zip(self.parts, state_dict["parts"], strict=True):
+            part.load_state_dict(state)
+
+
+def as_one(bases: list[Optimizer]) -> Optimizer:
+    """Return the base optimizer for a job that serves all of `bases`."""
+    return bases[0] if len(bases) == 1 else _Several(bases)
+
+
+def replace_base(owner: DecentralizedOptimizer, base: Optimizer) -> None:
+    """Give a running optimizer a new base optimizer for the same model."""
+    trainers.replace_base(job_of(owner), TorchBase(base, None, False))
+    owner.__setstate__({"_base": base})
+
+
+@contextlib.contextmanager
+def also_averaging(
+    owner: DecentralizedOptimizer, tensors: Callable[[], dict[str, Tensor]]
+) -> Iterator[None]:
+    """Meanwhile, the mean of all nodes also covers `tensors()`, which any thread may call."""
+    base = cast(TorchBase, job_of(owner).base).optimizer
+    copies.companions[base] = tensors
+    try:
+        yield
+    finally:
+        del copies.companions[base]
+
+
+def one_for_each(
+    owner: DecentralizedOptimizer, bases: list[Optimizer]
+) -> list[DecentralizedOptimizer]:
+    """Return an optimizer for each of `bases`, where `owner` was built on `as_one(bases)`.
+
+    Each steps its own base optimizer, and then gossips all parameters over `owner`'s links.
+    """
+    if len(bases) == 1:
+        return [owner]
+    optimizers = [DecentralizedOptimizer.__new__(DecentralizedOptimizer) for _ in bases]
+    for optimizer, base in zip(optimizers, bases, strict=True):
+        # The job closes when its owner is collected, so each keeps the owner alive.
+        optimizer.__setstate__(owner.__getstate__() | {"_base": base, "_owner": owner})
+    return optimizers
