@@ -86,3 +86,13 @@ def as_first_joinable(joinable: Any) -> Any:
 def set_cache(loop: Any, cache: Any) -> None:
     """Give a numba dispatcher a cache of ours."""
     loop._cache = cache
+
+
+def averaged_model_of(callback: Any) -> nn.Module | None:
+    """Return the copy of the model in one of Lightning's weight-averaging callbacks."""
+    return getattr(callback, "_average_model", None)
+
+
+def forget_train_loader(trainer: Any) -> None:
+    """Make a Lightning trainer set its training data up again before it next reads any."""
+    trainer.fit_loop._combined_loader = None

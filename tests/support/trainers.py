@@ -21,6 +21,27 @@ def as_under_torchrun(rank, folder):
     torch.manual_seed(0)
 
 
+def on_a_disk_of_its_own(rank, folder):
+    """Go on as rank `rank` of two, in a directory that the other rank does not see."""
+    (folder / f"disk-{rank}").mkdir(exist_ok=True)
+    os.chdir(folder / f"disk-{rank}")
+
+
+def of_both_ranks(value):
+    dist.all_gather_object(values := [None, None], value)
+    return values
+
+
+def meet(folder, name, rank):
+    """Wait until the other process has come here too, without any process group."""
+    (folder / f"{name}-{rank}").touch()
+    until((folder / f"{name}-{1 - rank}").exists, 90)
+
+
+def lone_swarm():
+    return torch_adc.Swarm("127.0.0.1:0", key=KEY)
+
+
 def as_members(rank, folder):
     """This process's `Swarm`. It has a directory of its own, and no process group any more."""
     (folder / str(rank)).mkdir()

@@ -6,8 +6,9 @@ writes a file with its own weights and state. docs/trainers.md has the format.
 
 import contextlib
 import os
+import shutil
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,30 +16,18 @@ import torch
 from torch import Tensor
 
 from ..optimizer import DecentralizedOptimizer, job_of
-from ..runtime import views
+from ..runtime import trainers, views
 from ..runtime.parameters import layout
 from ..runtime.saved import exporting
 
 _FORMAT = 1
 _PATTERN = "torch_adc-node-{}.pt"
 
-
-def _own_tensors(optimizer: DecentralizedOptimizer) -> dict[str, Tensor]:
-    """All that can differ between nodes. Frozen parameters may be most of the model."""
-    return views.own_tensors(job_of(optimizer))
+Folder = str | os.PathLike[str]
 
 
-@torch.no_grad()
-def _assign(tensors: dict[str, Tensor], values: dict[str, Tensor]) -> None:
-    for name, tensor in tensors.items():
-        tensor.copy_(values[name])
-
-
-def take_the_mean(optimizer: DecentralizedOptimizer) -> None:
-    """Give the model the mean of all nodes for good. Collective."""
-    with optimizer.averaged():
-        mean = {k: v.detach().to("cpu", copy=True) for k, v in _own_tensors(optimizer).items()}
-    _assign(_own_tensors(optimizer), mean)
+def _path(folder: Folder, optimizer: DecentralizedOptimizer) -> Path:
+    return Path(folder, _PATTERN.format(optimizer.local_nodes[0]))
 
 
 @contextlib.contextmanager
@@ -61,39 +50,90 @@ def base_state_only(optimizer: DecentralizedOptimizer) -> Iterator[None]:
         yield
 
 
-def save(folder: str | os.PathLike[str], optimizer: DecentralizedOptimizer) -> None:
-    """Local. Nothing crosses the network."""
-    state = optimizer.state_dict()
+def _export(optimizer: DecentralizedOptimizer) -> dict[str, Any]:
+    job, state = job_of(optimizer), optimizer.state_dict()
     if "nodes" not in state:
-        state["nodes"] = exporting.sealed(job_of(optimizer), whole=False)
-    tensors = {name: tensor.detach() for name, tensor in _own_tensors(optimizer).items()}
-    path = Path(folder, _PATTERN.format(optimizer.local_nodes[0]))
+        state["nodes"] = exporting.sealed(job, whole=False)
+    return {"model": {k: v.detach() for k, v in views.own_tensors(job).items()}, "optimizer": state}
+
+
+def save(
+    folder: Folder, first: DecentralizedOptimizer, *others: DecentralizedOptimizer, start: int = 0
+) -> None:
+    """Write this node's file. Nothing crosses the network.
+
+    Args:
+        start: the step on a swarm's clock at which the trainer's present run began.
+    """
+    path = _path(folder, first)
     path.parent.mkdir(parents=True, exist_ok=True)
-    torch.save({"format": _FORMAT, "model": tensors, "optimizer": state}, path.with_suffix(".part"))
+    content = {"format": _FORMAT, "others": list(map(_export, others)), "start": start}
+    torch.save(content | _export(first), path.with_suffix(".part"))
     path.with_suffix(".part").replace(path)
 
 
-def load(folder: str | os.PathLike[str], optimizer: DecentralizedOptimizer) -> None:
-    """After the trainer's own load. If the folder has no node at all, that one stands."""
-    path = Path(folder, _PATTERN.format(optimizer.local_nodes[0]))
-    if not any(Path(folder).glob(_PATTERN.format("*"))):
+def load(folder: Folder, first: DecentralizedOptimizer, *others: DecentralizedOptimizer) -> int:
+    """Load this node's file after the trainer's own load, and return its `start`. Collective.
+
+    If only rank 0 saved, or no rank wrote a node's file, the trainer's own load stands.
+    """
+    path, job = _path(folder, first), job_of(first)
+    here = [each.name for each in Path(folder).glob(_PATTERN.format("*"))]
+    reports = trainers.gathered(job, (str(path), path.exists(), here))
+    if missing := [name for name, exists, _ in reports if not exists]:
+        found = {name for _, _, names in reports for name in names}
+        if found - {_PATTERN.format(0)}:
+            raise FileNotFoundError(
+                f"{missing[0]} is missing: resume on as many ranks as saved, each with its own "
+                f"file. To go on from the folder's one model instead, remove all its "
+                f"{_PATTERN.format('*')}"
+            )
         warnings.warn(
-            f"{folder} has no state of any node, so all go on from its one model and optimizer. "
-            "If it should have, copy the other hosts' files of it here",
+            f"{folder} has no state of any node{' but the first' if found else ''}, so all go on "
+            "from its one model and optimizer. To resume exactly, save on every rank, and give "
+            "each host its own files",
             stacklevel=1,
         )
-        return
-    if not path.exists():
-        raise FileNotFoundError(
-            f"{path} is missing: resume on as many ranks as saved, each with its own file. To go "
-            f"on from the folder's one model instead, remove all its {_PATTERN.format('*')}"
-        )
-    saved, tensors = torch.load(path, "cpu", weights_only=True), _own_tensors(optimizer)
+        return 0
+    saved, optimizers = torch.load(path, "cpu", weights_only=True), [first, *others]
     if saved["format"] != _FORMAT:
         raise ValueError(f"{path} has format {saved['format']}: upgrade torch_adc")
-    if fault := layout.difference(layout.outline(saved["model"]), layout.outline(tensors)):
+    parts = [saved, *saved.get("others", [])]
+    if len(parts) != len(optimizers):
+        raise ValueError(
+            f"{path} is for {len(parts)} optimizers, and there are {len(optimizers)} here: prepare "
+            "the same optimizers in the same order before loading"
+        )
+    targets = [_targets(path, o, part["model"]) for o, part in zip(optimizers, parts, strict=True)]
+    for optimizer, part, tensors in zip(optimizers, parts, targets, strict=True):
+        with job_of(optimizer).scheme.exclusive(), torch.no_grad():
+            optimizer.load_state_dict(part["optimizer"])
+            for name, tensor in tensors.items():
+                tensor.copy_(part["model"][name])
+    return int(saved.get("start", 0))
+
+
+def _targets(
+    path: Path, optimizer: DecentralizedOptimizer, saved: dict[str, Tensor]
+) -> dict[str, Tensor]:
+    """Return the tensors that `saved` is for. It has a frozen one only if that had changed."""
+    job = job_of(optimizer)
+    frozen = {name: p for name, p in job.tables()[0].items() if name in saved}
+    tensors = job.learned()[0] | frozen | layout.buffers(job.models[0])
+    if fault := layout.difference(layout.outline(saved), layout.outline(tensors)):
         raise ValueError(
             f"{path} is for another model: {fault[0]} is {fault[1]} there but {fault[2]} here"
         )
-    optimizer.load_state_dict(saved["optimizer"])
-    _assign(tensors, saved["model"])
+    return tensors
+
+
+def remove_as_on_first_rank(checkpoints: Iterable[Path], optimizer: DecentralizedOptimizer) -> None:
+    """Remove this node's checkpoints that rank 0 no longer has. Collective.
+
+    A trainer keeps its limit only on rank 0's disk, which other hosts need not share.
+    """
+    checkpoints = list(checkpoints)
+    kept = trainers.gathered(job_of(optimizer), [folder.name for folder in checkpoints])[0]
+    for folder in checkpoints:
+        if folder.name not in kept and _path(folder, optimizer).exists():
+            shutil.rmtree(folder, ignore_errors=True)  # another rank on this host may be at it

@@ -1,4 +1,4 @@
-"""The arguments that a trainer takes on the optimizer's behalf."""
+"""The arguments that a trainer takes on the optimizer's behalf, and the optimizers they build."""
 
 import inspect
 import secrets
@@ -8,7 +8,9 @@ import torch.distributed as dist
 from torch import nn
 from torch.optim import Optimizer
 
-from ..optimizer import DecentralizedOptimizer
+from ..optimizer import DecentralizedOptimizer, job_of, sharing
+from ..transport.swarm import mesh_of
+from .clock import SwarmClock
 
 _NAMES = [
     name
@@ -22,30 +24,76 @@ class Settings:
 
     Attributes:
         data_seed: in a swarm, where there is no rank to shard by, this member's order of batches.
+        clock: the swarm's, once this member has entered one.
+        joined: whether it entered a swarm that another member had founded.
+        owners: one optimizer for each job that the latest `wrap` uses.
     """
 
     def __init__(self, options: dict[str, Any]) -> None:
         self._given = {name: options.pop(name) for name in _NAMES if name in options}
         self.in_swarm = self._given.get("swarm") is not None
         self.data_seed = secrets.randbits(30) if self.in_swarm else None
+        self.clock: SwarmClock | None = None
+        self.joined = False
+        self.owners: list[DecentralizedOptimizer] = []
 
-    def wrap(self, model: nn.Module, base: Optimizer) -> DecentralizedOptimizer:
-        if isinstance(base, DecentralizedOptimizer):
-            if self._given:
-                raise ValueError(
-                    f"the optimizer is a DecentralizedOptimizer already, so {min(self._given)}= "
-                    "would be ignored: give the trainer the base optimizer"
-                )
-            return base
-        if self.in_swarm and dist.is_initialized() and dist.get_world_size() > 1:
+    def wrap(
+        self, model: nn.Module, bases: list[Optimizer], epoch: int = 0
+    ) -> list[DecentralizedOptimizer]:
+        """Return an optimizer that gossips for each of the base optimizers.
+
+        Under torchrun each has a job of its own. In a swarm all share one, also with those of
+        earlier calls.
+
+        Args:
+            epoch: the steps in one pass over this process's data, or 0 if that is unknown.
+        """
+        if self._given and any(isinstance(base, DecentralizedOptimizer) for base in bases):
+            raise ValueError(
+                f"the optimizer is a DecentralizedOptimizer already, so {min(self._given)}= "
+                "would be ignored: give the trainer the base optimizer"
+            )
+        if not self.in_swarm:
+            self.owners = [
+                base
+                if isinstance(base, DecentralizedOptimizer)
+                else DecentralizedOptimizer(model, base, **self._given)
+                for base in bases
+            ]
+            return list(self.owners)
+        if self.owners:
+            self._go_on(model, sharing.as_one(bases))
+        else:
+            self._enter(model, sharing.as_one(bases), epoch)
+        return sharing.one_for_each(self.owners[0], bases)
+
+    def release(self) -> None:
+        """Let the optimizers be collected, unless they are this member's one way into a swarm."""
+        if not self.in_swarm:
+            self.owners = []
+
+    def _enter(self, model: nn.Module, base: Optimizer, epoch: int) -> None:
+        if dist.is_initialized() and dist.get_world_size() > 1:
             raise ValueError(
                 "a trainer's processes wait for each other, which members of a swarm must not: "
                 "start each member as one process, without torchrun"
             )
-        return DecentralizedOptimizer(model, base, **self._given)
+        mesh = mesh_of(self._given["swarm"])
+        self.owners = [DecentralizedOptimizer(model, base, **self._given)]
+        mesh.clock.epoch = mesh.clock.epoch or epoch  # a newcomer has the swarm's by now
+        self.clock, self.joined = SwarmClock(mesh.clock, self.owners[0], epoch), not mesh.founded()
+
+    def _go_on(self, model: nn.Module, base: Optimizer) -> None:
+        (owner,) = self.owners
+        if set(model.parameters()).isdisjoint(job_of(owner).models[0].parameters()):
+            raise ValueError(
+                "this swarm already trains another model, and cannot start again with a second "
+                "one: go on with the first model, or build a new Swarm and a new trainer"
+            )
+        sharing.replace_base(owner, base)
 
 
-def built(optimizer: DecentralizedOptimizer | None, remedy: str) -> DecentralizedOptimizer:
-    if optimizer is None:
+def built(optimizers: list[DecentralizedOptimizer], remedy: str) -> DecentralizedOptimizer:
+    if not optimizers:
         raise AttributeError(f"there is no optimizer yet: {remedy}")
-    return optimizer
+    return optimizers[0]

@@ -1,0 +1,53 @@
+"""Refusing a call that needs every rank, when only one has made it and would wait for ever.
+
+Waiting cannot tell a rank that is late from one that will never come, and giving up ends the job.
+So a rank gives up only if the user's source also shows the call under a test of the rank.
+"""
+
+import ast
+import contextlib
+import inspect
+import linecache
+import re
+import time
+from collections.abc import Iterator
+
+from ..errors import PeerError
+from ..runtime import meeting
+from ..runtime.job import Job
+
+_PATIENCE = 10.0  # seconds for the others to reach a point at which they answer
+_ASKS_FOR_RANK = re.compile(r"is_(local_)?main|process_zero|process_index|(^|_)rank$")
+
+
+def _is_under_a_test_of_rank(path: str, line: int) -> bool:
+    try:
+        tree = ast.parse("".join(linecache.getlines(path)))
+    except (SyntaxError, ValueError):
+        return False
+    return any(
+        _ASKS_FOR_RANK.search(getattr(word, "attr", None) or getattr(word, "id", ""))
+        for node in ast.walk(tree)
+        if isinstance(node, ast.If)
+        and node.body[0].lineno <= line <= (node.body[-1].end_lineno or 0)
+        for word in ast.walk(node.test)
+    )
+
+
+@contextlib.contextmanager
+def refused(job: Job, advice: str, extra_seconds: float = 0.0) -> Iterator[None]:
+    """Within the block, raise a `PeerError` with `advice` if the other ranks do not take part."""
+    deadline: float | None = time.monotonic() + _PATIENCE + extra_seconds
+
+    def give_up_if_alone() -> None:
+        nonlocal deadline
+        if deadline and time.monotonic() > deadline:
+            deadline = None
+            if any(_is_under_a_test_of_rank(f.filename, f.lineno) for f in inspect.stack(0)):
+                job.peers.abort(PeerError("the other ranks did not answer"))
+
+    try:
+        with meeting.watched(job, give_up_if_alone):
+            yield
+    except PeerError as error:
+        raise PeerError(f"{advice}. It failed because {error}") from error

@@ -1,0 +1,68 @@
+"""The mean of all nodes for Lightning's callbacks that average a node's weights over time."""
+
+import contextlib
+from typing import Any
+
+from torch import Tensor, nn
+from torch.optim.swa_utils import AveragedModel
+
+from ...internals import averaged_model_of
+from ...optimizer import DecentralizedOptimizer, job_of, sharing
+from ...runtime.parameters import layout
+from ..mean import MeanModel
+
+
+class Averages:
+    """Under torchrun, the ranks average the callbacks' copies of the model in a call of their own.
+
+    Members of a swarm answer each other in the background, so there the copies travel with every
+    mean of the model.
+
+    Attributes:
+        callbacks: those that keep such a copy.
+    """
+
+    def __init__(
+        self, trainer: Any, owner: DecentralizedOptimizer, mean: MeanModel, in_swarm: bool
+    ) -> None:
+        self._model, self._job, self._mean = trainer.lightning_module, job_of(owner), mean
+        self.callbacks = [each for each in trainer.callbacks if averaged_model_of(each) is not None]
+        self._is_shared = in_swarm and bool(self.callbacks)
+        self._updating, self._sharing = contextlib.ExitStack(), contextlib.ExitStack()
+        if self._is_shared:
+            self._sharing.enter_context(sharing.also_averaging(owner, self._tensors))
+
+    def even_out(self) -> None:
+        """Call before fetching the mean. Collective."""
+        self.after_update()
+        for copy in self._copies():
+            self._mean.even_out_copy(self._model, copy)
+
+    def before_step(self) -> None:
+        """Let no member read the copies until `after_update`, as they will lag the weights."""
+        if self._is_shared:
+            self._updating.enter_context(self._job.scheme.exclusive())
+
+    def after_update(self) -> None:
+        self._updating.close()
+
+    def close(self) -> None:
+        self.after_update()
+        self._sharing.close()
+
+    def _copies(self) -> list[nn.Module]:
+        """Return those that hold an average by now, and not just the weights at the start."""
+        copies = []
+        for callback in self.callbacks:
+            copy = averaged_model_of(callback)
+            if copy is not None and getattr(copy, "n_averaged", getattr(callback, "n_averaged", 0)):
+                copies.append(copy.module if isinstance(copy, AveragedModel) else copy)
+        return copies
+
+    def _tensors(self) -> dict[str, Tensor]:
+        trained, tensors = set(self._job.vectors.names), {}
+        for number, copy in enumerate(self._copies()):
+            parameters = {name: p for name, p in copy.named_parameters() if name in trained}
+            for name, tensor in (parameters | layout.buffers(copy)).items():
+                tensors[f"average {number}.{name}"] = tensor
+        return self._mean.own_values(tensors)
