@@ -108,7 +108,8 @@ def check_schedule_free_weights():
     (run := trainer("free", options={"callbacks": [note]}, **arguments)).train()
     same(*of_both_ranks(evaluated))
     same(saved("free/checkpoint-8"), evaluated[0])
-    run.evaluate()
+    own_loss = run.model.eval()(**torch.utils.data.default_collate(COUNTING[:8])).loss.item()
+    assert run.evaluate()["eval_loss"] == pytest.approx(own_loss, abs=1e-5)
     for weights in saved("free/checkpoint-14"), flat([run.model]), evaluated[2]:
         same(weights, evaluated[1])
     (resumed := trainer("again", **arguments)).train("free/checkpoint-4")

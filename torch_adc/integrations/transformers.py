@@ -112,6 +112,13 @@ class GossipTrainer(Trainer):
             self._run.before_evaluation()
         return super().predict(*arguments, **options)
 
+    def compute_loss(self, model: Any, *arguments: Any, **options: Any) -> Any:
+        # The Trainer's count of labels includes each row's first for some causal models, such as
+        # GPT-2, and the loss that it reports is then below the model's own. One batch needs none.
+        if not model.training and self.compute_loss_func is None and self.args.n_gpu <= 1:
+            options.pop("num_items_in_batch", None)
+        return super().compute_loss(model, *arguments, **options)
+
     def save_model(self, output_dir: str | None = None, *arguments: Any, **options: Any) -> None:
         if self._run:
             self._run.before_saving(Path(output_dir or self.args.output_dir))
