@@ -79,8 +79,8 @@ class Settings:
                 "start each member as one process, without torchrun"
             )
         mesh = mesh_of(self._given["swarm"])
+        mesh.clock.epoch = epoch  # a newcomer takes the swarm's in its place
         self.owners = [DecentralizedOptimizer(model, base, **self._given)]
-        mesh.clock.epoch = mesh.clock.epoch or epoch  # a newcomer has the swarm's by now
         self.clock, self.joined = SwarmClock(mesh.clock, self.owners[0], epoch), not mesh.founded()
 
     def _go_on(self, model: nn.Module, base: Optimizer) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ...wire.membership import Message
-from ..mesh import Health, Member, Mesh, MeshListener
+from ..mesh import Clock, Health, Member, Mesh, MeshListener
 from .connections import Deliver, Dial, HangUp, LinkDown, LinkUp, Send
 from .entry import Fault
 from .membership import BEATS, TICKS, Membership, Whereabouts
@@ -19,6 +19,7 @@ class Driver(Mesh):
 
     def __init__(self, me: str, where: Whereabouts, timeout: float) -> None:
         self.id, self.where, self.timeout, self.bytes_sent = me, where, timeout, 0
+        self.clock = Clock()
         self.tick = timeout / BEATS / TICKS
         self._listener: MeshListener | None = None
         self._lock = threading.RLock()  # a logging handler may ask for the members
@@ -44,6 +45,7 @@ class Driver(Mesh):
 
     def enter(self, terms: dict[str, Any], longest: int, listener: MeshListener) -> None:
         self.membership = Membership(self.id, self.where, terms, self.timeout, self.now())
+        self.membership.clock.epoch = self.clock.epoch
         self.clock, self._listener = self.membership.clock, listener
 
     def handle(self, event: Callable[..., None], *arguments: Any) -> None:
