@@ -136,3 +136,12 @@ def test_only_the_training_thread_touches_a_model_on_mps():
         network.hosts["a"].repeat(0.1, lambda: step(founder))
         member(network.host("c", "a"), start)
         assert torch.equal(start[1].weight, on_mps[1].weight.cpu())
+
+
+def test_a_mean_that_was_under_way_before_a_members_last_step_is_not_its_answer():
+    _, members = swarm_of(2, nn.Linear(WIDTH, WIDTH))
+    mean_of(members[0])  # the other member has been counted, and has yet to get the result
+    members[1].step()
+    torch.testing.assert_close(
+        mean_of(members[1])["weight"], (members[0].weight + members[1].weight) / 2
+    )

@@ -273,7 +273,9 @@ class Swarming(Scheme):
         with station.lock:
             station.view.refresh(frozen_too=True)
         result = self._fresh_mean() or self._poll()
-        for _ in range(2):  # the first poll may be one that was under way before the edit
+        if result.clock < self._mesh.clock.stepped_to:  # it was under way before the last step
+            result = self._poll()
+        for _ in range(2):  # likewise, the first poll may be older than the edit
             with station.lock:
                 edited = self._census.edits(result, station.view.for_the_mean())
             if edited <= buffers.keys():
