@@ -3,6 +3,7 @@
 import copy
 
 import pytest
+import schedulefree
 import torch
 from torch import nn
 from torch.nn.utils.parametrizations import spectral_norm
@@ -145,3 +146,23 @@ def test_a_mean_that_was_under_way_before_a_members_last_step_is_not_its_answer(
     torch.testing.assert_close(
         mean_of(members[1])["weight"], (members[0].weight + members[1].weight) / 2
     )
+
+
+def test_a_schedule_free_mean_is_of_the_askers_mode_whatever_the_others_is():
+    def base(parameters, lr):
+        (made := schedulefree.AdamWScheduleFree(parameters, lr)).train()
+        return made
+
+    network, members = virtual(3, base=base, lr=0.02)
+    for member in members:
+        member.train(40)
+    network.run(5)
+    in_training = sum(member.weight for member in members) / 3
+    members[0].optimizer.eval()
+    first = mean_of(members[0])["weight"]
+    network.run(1)
+    torch.testing.assert_close(mean_of(members[1])["weight"], in_training)
+    members[1].optimizer.eval(), members[2].optimizer.eval()
+    torch.testing.assert_close(first, sum(member.weight for member in members) / 3)
+    members[0].optimizer.close()
+    assert torch.equal(mean_of(members[2])["weight"], first)

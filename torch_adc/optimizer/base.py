@@ -72,6 +72,9 @@ class TorchBase:
     def iterates(self, table: Table) -> Table:
         return self._copies.iterates(table)
 
+    def evaluating(self, table: Table) -> dict[str, float]:
+        return self._copies.evaluating(table)
+
     def keep_mode(self, undo: contextlib.ExitStack) -> None:
         for group in self.optimizer.param_groups:
             if "train_mode" in group:

@@ -43,6 +43,10 @@ class Copy(NamedTuple):
     gain: float = 1.0
 
 
+def _beta(group: dict[str, Any]) -> float:
+    return float(group["betas"][0] if "betas" in group else group.get("momentum", 0.9))
+
+
 def _gain(key: str, group: dict[str, Any]) -> float:
     """Schedule-free parameters are y = (1 − β) z + β x, and x takes a share c of each step of z.
 
@@ -51,8 +55,7 @@ def _gain(key: str, group: dict[str, Any]) -> float:
     """
     if not group.get("train_mode") or key not in ("z", "x"):
         return 1.0
-    beta = group["betas"][0] if "betas" in group else group.get("momentum", 0.9)
-    k = max(group.get("k", 1), 1)
+    beta, k = _beta(group), max(group.get("k", 1), 1)
     share = 1 / k
     if group.get("weight_sum") and group.keys() >= {"r", "lr_max", "weight_lr_power"}:
         share = k ** group["r"] * group["lr_max"] ** group["weight_lr_power"] / group["weight_sum"]
@@ -106,6 +109,11 @@ class Copies:
             for key, value in self._base.state.get(p, {}).items()
             if self.verdicts.get(key)
         }
+
+    def evaluating(self, table: dict[str, Tensor]) -> dict[str, float]:
+        groups = [group for group in self._base.param_groups if not group.get("train_mode", True)]
+        betas = {id(p): _beta(group) for group in groups for p in group["params"]}
+        return {name: betas[id(p)] for name, p in table.items() if id(p) in betas}
 
     def _in_state(self, parameters: list[Tensor]) -> list[Copy]:
         by_key = collections.defaultdict(list)

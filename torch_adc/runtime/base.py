@@ -43,6 +43,9 @@ class Base(Protocol):
     def iterates(self, table: Table) -> Table:
         """The copies that belong in a node's mean model."""
 
+    def evaluating(self, table: Table) -> dict[str, float]:
+        """Return β for each parameter that holds a schedule-free x in place of (1 − β) z + β x."""
+
     def keep_mode(self, undo: contextlib.ExitStack) -> None:
         """Note how to go back to its present choice between training and evaluation weights."""
 

@@ -72,6 +72,7 @@ class Census:
         return {
             name
             for name, tensor in tensors.items()
+            if f"z of {name}" not in tensors  # a schedule-free eval() changes those
             if (now := fingerprint(tensor)) != fingerprints.get(name)
             if name not in result.table or now != fingerprint(result.table[name].to(tensor.dtype))
         }
@@ -130,6 +131,8 @@ class Census:
     def _own(self, key: int) -> tuple[Tally, _Counted]:
         station, job, counted = self._station, self._station.job, self._counted
         table = weights.copied(station.view.for_the_mean())
+        if station.view.is_direct:  # or else the last step has left them
+            table = weights.in_training(job, table)
         if not job.averaging:
             step = -1 if station.view.relayed else job.state.step
             counted = step, {name: fingerprint(tensor) for name, tensor in table.items()}

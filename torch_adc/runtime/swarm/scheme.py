@@ -286,6 +286,7 @@ class Swarming(Scheme):
         table = {
             k: v for k, v in tallies.mean_model(result.table, buffers).items() if k not in edited
         }
+        table = weights.in_training(job, table, back=True)
         return Mean(table, math.sqrt(result.squares), tallies.unaligned(result.table))
 
     def _poll(self) -> Tally:

@@ -48,6 +48,8 @@ class ModelView:
             "iterates": weights.copied(job.base.iterates(weights.trained(job))),
             "changed frozen": weights.copied(job.changed_frozen()) if frozen_too else {},
         }
+        table = weights.in_training(job, self._on_host["trained"] | self._on_host["iterates"])
+        self._on_host["trained"] = {name: table[name] for name in self._on_host["trained"]}
         if frozen_too:
             self.frozen_digest(afresh=True)
             job.vectors.release()

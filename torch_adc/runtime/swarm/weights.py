@@ -60,6 +60,18 @@ def as_table(job: Job, row: Tensor) -> Table:
     return table
 
 
+def in_training(job: Job, table: Table, *, back: bool = False) -> Table:
+    """Return a table with a schedule-free optimizer's weights as they are in training, or `back`.
+
+    Members are asked for their weights in either mode, and the two must not be averaged.
+    """
+    table = dict(table)
+    for name, beta in job.base.evaluating(trained(job)).items():
+        if (z := table.get(f"z of {name}")) is not None and beta:
+            table[name] = table[name].lerp(z.to(table[name]), 1 - 1 / beta if back else 1 - beta)
+    return table
+
+
 def rounded(table: Table) -> Table:
     """To 16 bits, on a grid for each tensor. Unlike bfloat16, that is fine enough around 1."""
     wide = [
