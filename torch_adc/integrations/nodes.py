@@ -118,7 +118,7 @@ def _targets(
 ) -> dict[str, Tensor]:
     """Return the tensors that `saved` is for. It has a frozen one only if that had changed."""
     job = job_of(optimizer)
-    frozen = {name: p for name, p in job.tables()[0].items() if name in saved}
+    frozen = {name: p for name, p in job.frozen()[0].items() if name in saved}
     tensors = job.learned()[0] | frozen | layout.buffers(job.models[0])
     if fault := layout.difference(layout.outline(saved), layout.outline(tensors)):
         raise ValueError(
