@@ -13,7 +13,7 @@ from .schedule import DiminishingLR
 from .topology import Topology
 from .transport.swarm import Swarm
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Algorithm",
