@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..kernels import products
 from ..kernels.gram import whitener
+from ..kernels.portable import product
 from ..kernels.runtime import use_loops
 
 _EFFORT = 64  # terms times refits of each rounded side to the other, as both cost passes
@@ -55,7 +56,7 @@ def _solved(gram: Tensor, right: Tensor) -> Tensor:
     gram = gram.clone()
     gram.diagonal(dim1=1, dim2=2).clamp_(min=1).mul_(1 + _RIDGE)
     root = whitener(gram)
-    return root.mT @ root @ right
+    return product(root.mT, root, right)
 
 
 def _normalised(matrices: Tensor) -> Tensor:
@@ -87,7 +88,7 @@ def factors(matrices: Tensor, rank: int, generator: torch.Generator, precise: bo
         start = _singular(wide, terms, generator) if precise else _strongest(wide, terms)
         short, long, scale, share = _fitted(wide, start, precise)
         if stage + 1 < stages:
-            wide.sub_((short * scale).mT @ long)
+            wide.sub_(product((short * scale).mT, long))
         symbols.append(torch.cat([long, short] if tall else [short, long], 2))
         scales.append(scale[..., 0])
         captured.append(share)
@@ -107,16 +108,24 @@ def _strongest(wide: Tensor, rank: int) -> Tensor:
     For no pass over the matrix, that captures nearly as much for each bit as power iteration.
     """
     chosen = wide.square().sum(1).topk(rank).indices
-    columns = wide.mT.gather(1, chosen[..., None].expand(-1, -1, wide.shape[1]))
-    gram = columns @ columns.mT
-    gram.diagonal(dim1=1, dim2=2).mul_(1 + _DEPENDENT).add_(torch.finfo(wide.dtype).eps ** 2)
-    return whitener(gram) @ columns
+    return _orthogonal(wide.mT.gather(1, chosen[..., None].expand(-1, -1, wide.shape[1])))
+
+
+def _orthogonal(rows: Tensor) -> Tensor:
+    """Each row without its part along the earlier ones, at a length of at most 1.
+
+    This is Cholesky QR, as CUDA runs `linalg.qr` one matrix at a time. The ridge keeps it finite
+    for dependent rows, which come out short.
+    """
+    gram = product(rows, rows.mT)
+    gram.diagonal(dim1=1, dim2=2).mul_(1 + _DEPENDENT).add_(torch.finfo(rows.dtype).eps ** 2)
+    return product(whitener(gram), rows)
 
 
 def _singular(wide: Tensor, rank: int, generator: torch.Generator) -> Tensor:
     short = wide.new_empty(len(wide), rank, wide.shape[1]).normal_(generator=generator)
     for _ in range(_PASSES):
-        short = torch.linalg.qr((short @ wide @ wide.mT).mT).Q.mT
+        short = _orthogonal(product(short, wide, wide.mT))
     return short
 
 
@@ -125,12 +134,12 @@ def _fitted(wide: Tensor, short: Tensor, precise: bool) -> tuple[Tensor, Tensor,
     threshold, refits = (1.0, 0) if precise else (_SPARSE, _refits(short.shape[1]))
     for refit in range(refits + 1):
         short = _rounded(short, threshold)
-        seen, gram = short @ wide, short @ short.mT
+        seen, gram = product(short, wide), product(short, short.mT)
         long = _rounded(_solved(gram, seen), threshold)
         if refit < refits:
-            short = _solved(long @ long.mT, long @ wide.mT)
+            short = _solved(product(long, long.mT), product(long, wide.mT))
     overlaps = (seen * long).sum(2, keepdim=True)
-    scales = _solved(gram * (long @ long.mT), overlaps)
+    scales = _solved(gram * product(long, long.mT), overlaps)
     return short * scales.sign(), long, scales.abs(), (scales * overlaps).sum(1)
 
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from . import ferry, terms_loops
+from .portable import product
 from .runtime import Array, use_loops
 from .tiles import Patch, Tiling
 
@@ -136,9 +137,9 @@ class _Expander:
         symbols = self._symbols[:, span(patch, count)].view(abs(count), patch.tiles, -1)
         rows = scales.new_empty(patch.tiles, *symbols.shape[::2]).copy_(symbols.transpose(0, 1))
         if count < 0:
-            return torch.bmm(scales.mT, rows).view(patch.shape)
+            return product(scales.mT, rows).view(patch.shape)
         left, right = rows[..., : patch.rows], rows[..., patch.rows :]
-        return torch.bmm(left.mul_(scales).mT, right).view(patch.shape)
+        return product(left.mul_(scales).mT, right).view(patch.shape)
 
     def _turn_to(self, terms: Terms, t: int, count: int) -> None:
         start, length = int(terms.scale_starts[t]), count * self._lengths[t]
