@@ -83,6 +83,15 @@ class Link(ABC):
         That is as of the node's latest turn, so that other steps need not wait for a device.
         """
 
+    @property
+    @abstractmethod
+    def smoothing(self) -> Array:
+        """For each parameter, the steps over which to average its motion before sending it.
+
+        That is 0 unless its updates oscillate, which late corrections would amplify. It is infinite
+        if they diverge even so. Like `rates`, it is as of the node's latest turn.
+        """
+
     # In `speak` only
 
     @property

@@ -30,7 +30,7 @@ def product(first: Tensor, *others: Tensor) -> Tensor:
 
 def _precision_flags(cuda: bool) -> list[tuple[Any, Callable[[str], object]]]:
     """The flags that matrix products follow, each with its setter, from general to specific."""
-    backends = torch.backends
+    backends: Any = torch.backends
     if cuda:  # the flag for all of CUDA is kept under cudnn
         flags = backends, backends.cudnn, backends.cuda.matmul
     else:

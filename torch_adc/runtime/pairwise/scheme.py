@@ -27,9 +27,8 @@ from ..phases import phase
 from ..saved.record import NodeRecord
 from ..scheme import Scheme
 from ..state import RuleState
-from . import records, whole
+from . import records, updates, whole
 from .link import SPOKE_AT, LiveLink
-from .stateful import around_update, note_rates, watch_update
 from .turns import Turns
 
 
@@ -81,6 +80,7 @@ class Pairwise(Scheme):
         """Both ends update their references, and neither moves. What was lost is sent again."""
         state, vectors, channel = job.state, job.vectors, _turns(job)
         state.memory, state.link_memory = {}, {}
+        updates.forget(state)
         if not channel.busy:
             return
         nowhere = zeros(state.estimates, *vectors.shape)
@@ -111,14 +111,14 @@ class Pairwise(Scheme):
         channel.period = self._period
         if SPOKE_AT not in state.scalars:
             state.scalars[SPOKE_AT] = np.full(vectors.shape[0], state.step)
-        if channel.has_turn(state.step + 1):
-            watch_update(state, vectors)
+        updates.watch_update(state, vectors)
 
     def step(self, job: Job) -> None:
         state, vectors, channel = job.state, job.vectors, _turns(job)
         channel.begin_step(vectors.nbytes)
+        updates.note_update(state, vectors)
         if channel.has_turn(state.step):  # other steps do not wait for a device
-            note_rates(state, vectors, *job.edits.fetch(*around_update(state, vectors)))
+            updates.note_rates(state, vectors, *job.edits.fetch(*updates.unread(state)))
             job.note_jumps()
         with _reproducibly(state.estimates):
             self._hear(job)
@@ -168,6 +168,7 @@ class Pairwise(Scheme):
         return math.sqrt(squares)
 
     def export(self, job: Job, row: int) -> dict[str, Any]:
+        updates.catch_up(job.state)
         return records.export(job.state, _turns(job), row)
 
     def restore(

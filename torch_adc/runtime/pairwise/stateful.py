@@ -18,23 +18,9 @@ from ...wire import parcels
 from ..parameters.vectors import Vectors
 from ..state import TRAIL, RuleState
 from .turns import End
+from .updates import RATES, SMOOTHING, around_update, note_rates, watch_update
 
-_RATES = "_rates"  # in `scalars`
-_BEFORE = "_before"  # in `scratch`: a sample of the parameters before the update
-
-
-def watch_update(state: RuleState, vectors: Vectors) -> None:
-    state.scratch[_BEFORE] = vectors.sample()
-
-
-def around_update(state: RuleState, vectors: Vectors) -> tuple[Array | Tensor, Array | Tensor]:
-    """Samples from before and after it, which may have to be fetched."""
-    return state.scratch.pop(_BEFORE), vectors.sample()
-
-
-def note_rates(state: RuleState, vectors: Vectors, before: Array, after: Array) -> None:
-    """For `Link.rates`."""
-    state.scalars[_RATES] = vectors.rates() * (after != before).any(2)
+__all__ = ["StatefulLink", "around_update", "checked", "note_rates", "watch_update"]
 
 
 class StatefulLink(Link):
@@ -103,7 +89,11 @@ class StatefulLink(Link):
 
     @property
     def rates(self) -> Array:
-        return self.scalars(_RATES, len(self._vectors.names))
+        return self.scalars(RATES, len(self._vectors.names))
+
+    @property
+    def smoothing(self) -> Array:
+        return self.scalars(SMOOTHING, len(self._vectors.names))
 
     @cached_property
     def generator(self) -> torch.Generator:
