@@ -88,7 +88,7 @@ def test_a_turn_follows_the_equations(ratio, delay, monkeypatch):
 
 
 def test_the_mean_coasts_along_the_levelled_moves():
-    model, base = nn.Linear(60, 50, bias=False).double(), partial(torch.optim.SGD, lr=1)
+    model, base = nn.Linear(60, 50, bias=False).double(), partial(torch.optim.SGD, lr=0.1)
     replicas, optimizer = build(2, model=model, base=base, algorithm=LowRankADC(200))
     x = train(replicas, optimizer, 16)  # the turn of step 16 is in flight
     moves = optimizer._job.state.link_memory["moves"][0].view(50, 60)
@@ -97,7 +97,7 @@ def test_the_mean_coasts_along_the_levelled_moves():
         node.weight.grad = torch.ones_like(node.weight)
     optimizer.step()
     assert wanted.norm() > 1e-3
-    torch.testing.assert_close(flat(replicas).mean(0), x.mean(0) - 1 + wanted)
+    torch.testing.assert_close(flat(replicas).mean(0), x.mean(0) - 0.1 + wanted)
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..compressors import sketch
+from ..errors import MessageError
 from ..kernels import terms
 from ..kernels.runtime import Array
 from ..kernels.terms import Target
@@ -18,6 +19,7 @@ from .lowrank_budget import Budget, budget
 from .lowrank_tuning import Tuning
 
 _SLUGGISH = 50  # steps between turns that are worth a warning
+_TERMS = 3  # parts of a message that hold its terms. A fourth may follow.
 
 
 class LowRankADC(LinkAlgorithm):
@@ -31,8 +33,8 @@ class LowRankADC(LinkAlgorithm):
 
     C keeps a few products of vectors of −1, 0 and 1, and what it leaves out stays in x − r for a
     later turn. v is the node's velocity, and λ a few steps. Nodes also coast along the moves of
-    r, with their spectrum levelled: outer momentum at no cost in bytes. docs/algorithms.md has the
-    details.
+    r, with their spectrum levelled: outer momentum at no cost in bytes. Of a tensor whose updates
+    oscillate, a node sends a moving average instead. docs/algorithms.md has the details.
 
     Args:
         ratio: all that a node sends, headers included, is at most two float32 models a step
@@ -77,16 +79,18 @@ class LowRankADC(LinkAlgorithm):
 
     def speak(self, link: Link) -> None:
         tuning, x, reference = Tuning(self.ratio, link.delay), link.x, link.reference
-        if tuning.rich:
-            self._drift(link)
-        trail = _resumed_trail(link, tuning.trails)
+        smoothing = link.smoothing
+        if np.isinf(smoothing).any():
+            link.refuse(int(smoothing.argmax()))
+        notes = self._drift(link) if tuning.rich else []
+        trail = _resumed_trail(link, tuning.trails or bool(smoothing.any()))
         kept = link.memory("kept") if tuning.late else ()
         missed = link.scalars("missed", len(x))
-        leads, gains = tuning.leads_and_gains(1 - missed, link.elapsed)
+        leads, gains = tuning.leads_and_gains(1 - missed, smoothing, link.elapsed)
 
         def difference(patch: Patch, out: Tensor) -> None:
             ahead, t = patch.of(x), patch.tensor
-            if trail:
+            if leads[t]:
                 ahead = torch.lerp(ahead, patch.of(trail), -leads[t], out=out)
             torch.sub(ahead, patch.of(reference), out=out)
             if kept:
@@ -94,9 +98,9 @@ class LowRankADC(LinkAlgorithm):
             if gains[t] != 1:
                 out.mul_(gains[t])
 
-        parts, tiling = self._send(link, difference, missed), self._budget(x).tiling
+        parts, tiling = self._send(link, difference, missed, notes), self._budget(x).tiling
         for t, behind in enumerate(trail):
-            behind.lerp_(x[t], tuning.caught_up(link.elapsed))
+            behind.lerp_(x[t], tuning.caught_up(link.elapsed, float(smoothing[t])))
         # A prompt q has landed before the node next speaks, so r can hold all of it.
         targets = [Target(reference, 0.5 if kept else 1)]
         if kept:
@@ -107,7 +111,8 @@ class LowRankADC(LinkAlgorithm):
 
     def hear(self, link: Link, sent: Sequence[Array], heard: Sequence[Array]) -> None:
         tuning, x, tiling = Tuning(self.ratio, link.delay), link.x, self._budget(link.x).tiling
-        mine, theirs = (sketch.unpack(parts, tiling, x[0]) for parts in (sent, heard))
+        mine, theirs = (sketch.unpack(parts[:_TERMS], tiling, x[0]) for parts in (sent, heard))
+        shared = ~(_idle(sent, len(x)) | _idle(heard, len(x)))
         self._coast(link)
         early = tuning.early / 2 if tuning.late else 0
         targets = [
@@ -115,14 +120,20 @@ class LowRankADC(LinkAlgorithm):
             Target(link.reference, 0 if tuning.late else -0.5, 0.5),
             Target(_moves(link), 0.5, 0.5),
         ]
-        if tuning.trails:
+        if tuning.trails or link.smoothing.any():
             targets.append(Target(link.trail, early - 0.5, 0.5))
         if tuning.late:
             targets.append(Target(link.memory("kept"), early - 0.5))
-        if tuning.rich:
+        aboard = link.memo.get("aboard")
+        if tuning.rich and mine and theirs and shared.any():
             gain = tuning.drift_gain(link.interval)
-            targets.append(Target(link.memory("drift"), -gain, gain))
-        terms.add(tiling, targets, mine, theirs, link.memo.get("aboard"))
+            drift = Target(link.memory("drift"), -gain, gain)
+            if shared.all():
+                targets.append(drift)
+            else:
+                some = (each._replace(counts=each.counts * shared) for each in (mine, theirs))
+                terms.add(tiling, [drift], next(some), next(some), aboard)
+        terms.add(tiling, targets, mine, theirs, aboard)
 
     def _coast(self, link: Link) -> None:
         """Make a part of the reference's moves again, unless the optimizer left a parameter alone.
@@ -139,28 +150,40 @@ class LowRankADC(LinkAlgorithm):
         for t in np.flatnonzero(self._tuning.coasts(len(x), last[0], link.step)).tolist():
             part = self._tuning.coasted(waited[t])
             length, waited[t] = self._tuning.push * part, 0
+            own_length = length * self._tuning.own_push(float(link.smoothing[t]))
             for patch in patches[t]:
                 move = levelled(patch.of(moves).to(x[t].dtype))
                 patch.of(link.reference).add_(move, alpha=length)
                 if rates[t]:
-                    patch.of(x).add_(move, alpha=length / link.degree)
+                    patch.of(x).add_(move, alpha=own_length / link.degree)
             moves[t].mul_(1 - part)
         last[0] = link.step
 
-    def _drift(self, link: Link) -> None:
-        """Go on the way that the neighbours have pulled, and slow down with the learning rate."""
+    def _drift(self, link: Link) -> list[Array]:
+        """Go on the way that the neighbours have pulled, and slow down with the learning rate.
+
+        The two ends' drifts must cancel, but a node does not drift in a tensor that it leaves
+        alone. The neighbour's drift would then undo its own updates. So this returns, as further
+        parts for the message, which tensors are idle, and neither end corrects drift in those.
+        Smoothed tensors are listed too, as their drift would come too late.
+        """
         x, rates, steps = link.x, link.rates, link.elapsed
         before = link.scalars("rates", len(x))
         for t, drift in enumerate(link.memory("drift")):
             slowing = rates[t] / before[t] if rates[t] < before[t] else float(rates[t] > 0)
             x[t].add_(drift.mul_(slowing * self._tuning.drift_left(steps)), alpha=steps)
         before[:] = rates
+        rest = link.scalars("rest", len(x))
+        rest[:] = self._tuning.rest(rest, (rates == 0) | (link.smoothing > 0), steps)
+        return [(rest > 0).astype(np.int16)] if rest.any() else []
 
     def _budget(self, x: Sequence[Tensor]) -> Budget:
         return budget(tuple(each.shape for each in x), self.ratio, self._tuning.rich)
 
-    def _send(self, link: Link, difference: sketch.Writer, missed: Array) -> list[Array]:
-        """Compress as finely as the budget allows. Returns what left."""
+    def _send(
+        self, link: Link, difference: sketch.Writer, missed: Array, notes: list[Array]
+    ) -> list[Array]:
+        """Compress as finely as the budget allows. Returns the terms that left."""
         x, credit, unassigned = link.x, link.scalars("credit", 1), link.scalars("unassigned", 1)
         means = self._budget(x)
         counts = means.plan(
@@ -175,11 +198,23 @@ class LowRankADC(LinkAlgorithm):
             missed[piece.tensor] = 1 - piece.captured
         while True:
             parts = sketch.pack(pieces, len(x))
-            if (cost := link.send(parts, credit[0] if parts else math.inf)) is not None:
+            cost = link.send(parts + notes, credit[0]) if parts else link.send([])
+            if cost is not None:
                 credit -= cost
                 unassigned -= cost
                 return parts
             pieces = sketch.shortened(pieces)
+
+
+def _idle(parts: Sequence[Array], tensors: int) -> Array:
+    """Whether the sender of a message has left each tensor alone of late."""
+    flags, *others = parts[_TERMS:] or [np.zeros(tensors)]
+    if others or len(flags) != tensors:
+        raise MessageError(
+            "a message's list of idle tensors does not fit this model. It changed nothing; resume "
+            "every rank from one checkpoint."
+        )
+    return flags.astype(bool)
 
 
 def _moves(link: Link) -> Sequence[Tensor]:
@@ -189,7 +224,7 @@ def _moves(link: Link) -> Sequence[Tensor]:
 
 
 def _resumed_trail(link: Link, needed: bool) -> Sequence[Tensor]:
-    """A swarm's delay varies, so a trail may be needed again after it was left far behind."""
+    """Delay and smoothing vary, so a trail may be needed again after it was left far behind."""
     left = link.scalars("trail left", 1)
     for behind, x in zip(link.trail, link.x, strict=True) if needed and left[0] else ():
         behind.copy_(x)

@@ -1,7 +1,7 @@
 """LowRankADC's constants, and how they follow from its two settings.
 
 They were chosen on the validation data of the small GPT and of the reference job. The ones for late
-messages also keep SGD with momentum stable on a quadratic, which tests/algorithms checks.
+messages and for smoothing were chosen on quadratics, under SGD with momentum.
 """
 
 import math
@@ -25,6 +25,8 @@ _TRAIL, _LATE_TRAIL = 5, 12  # steps over which a node's motion is measured
 _EARLY = 0.65  # of its half, a node gives up at once if messages are very late
 _HELD_BACK = 0.45  # of its recent motion, it then leaves unsent
 _CAUTIOUS = 0.55  # of a late difference that is sent, if it may be swinging
+_FULL_COAST = 48  # steps of smoothing, beyond which a node coasts less: it would be too late
+_RESTED = 16  # steps since a tensor was last left alone, after which its drift is corrected again
 
 
 class Tuning:
@@ -64,22 +66,33 @@ class Tuning:
     def drift_left(self, steps: int) -> float:
         return (1 - _LEAK) ** steps
 
-    def caught_up(self, steps: int) -> float:
-        """The share of its distance to x that the trail covers in so many steps."""
-        return (
-            1 - (1 - 1 / (max(_LATE_TRAIL, 0.75 * self._delay) if self.late else _TRAIL)) ** steps
-        )
+    def own_push(self, smoothing: float) -> float:
+        """The share of a reference's coasting that the node makes too."""
+        return _FULL_COAST / max(smoothing, _FULL_COAST)
 
-    def leads_and_gains(self, captured: Array, steps: int) -> tuple[list[float], list[float]]:
+    def rest(self, left: Array, idle: Array, steps: int) -> Array:
+        """For each tensor, the steps until its drift is corrected again, or 0."""
+        return np.where(idle, _RESTED, np.maximum(left - steps, 0))
+
+    def caught_up(self, steps: int, smoothing: float = 0) -> float:
+        """The share of its distance to x that the trail covers in so many steps."""
+        usual = max(_LATE_TRAIL, 0.75 * self._delay) if self.late else _TRAIL
+        return 1 - (1 - 1 / max(usual, smoothing)) ** steps
+
+    def leads_and_gains(
+        self, captured: Array, smoothing: Array, steps: int
+    ) -> tuple[list[float], list[float]]:
         """For each tensor, the weight of x − trail in what is sent, and the share that is sent.
 
         Leading makes up for the wait in x − r. What C captures well hardly waits, and would
         overshoot. So would a direction that has begun to swing, but C captures that well too.
+        Of a tensor that is smoothed, the trail itself is sent.
         """
         calm = np.clip((_STORMY - captured) / (_STORMY - _CALM), 0, 1)
         lead = 0 if self.rich else (_LEAD - (self._delay == 0)) * self.caught_up(steps) / steps
-        if not self.late:
-            return (calm * lead).tolist(), [1.0] * len(calm)
-        lateness = min((self._delay - _LATE) / (_VERY_LATE - _LATE), 1)
-        leads = calm * ((1 - lateness) * lead - lateness * _HELD_BACK) - (1 - calm)
-        return leads.tolist(), (_CAUTIOUS + (1 - _CAUTIOUS) * calm).tolist()
+        leads, gains = calm * lead, np.ones(len(calm))
+        if self.late:
+            lateness = min((self._delay - _LATE) / (_VERY_LATE - _LATE), 1)
+            leads = calm * ((1 - lateness) * lead - lateness * _HELD_BACK) - (1 - calm)
+            gains = _CAUTIOUS + (1 - _CAUTIOUS) * calm
+        return np.where(smoothing, -1, leads).tolist(), np.where(smoothing, 1, gains).tolist()
