@@ -18,9 +18,7 @@ from ...wire import parcels
 from ..parameters.vectors import Vectors
 from ..state import TRAIL, RuleState
 from .turns import End
-from .updates import RATES, SMOOTHING, around_update, note_rates, watch_update
-
-__all__ = ["StatefulLink", "around_update", "checked", "note_rates", "watch_update"]
+from .updates import RATES, SMOOTHING
 
 
 class StatefulLink(Link):

@@ -18,7 +18,7 @@ from ...settings import integer
 from ...transport.base import framed
 from ...wire import bonds, parcels
 from ...wire.bonds import Turn, Waiting
-from ..pairwise.stateful import note_rates
+from ..pairwise.updates import note_rates
 from ..phases import phase
 from .bond import Bond, Shared, Spoken
 from .divergence import Divergence
@@ -44,15 +44,15 @@ class Exchanges:
         self._borrowed = 0  # steps that `answer` has counted before the swarm took them
         self._warned = False
 
-    def step(self, samples: Sequence[Array | torch.Tensor]) -> None:
-        """`samples` are from before and after the update."""
+    def step(self, unread: Sequence[Array | torch.Tensor]) -> None:
+        """`unread` is what `around_update` has returned."""
         station = self._station
         self._allowance.steps += 1
         self._hear_all()
         if due := self._next():
             shared = due.shared
-            gap, before, after = ferry.fetched(self._divergence.gap(shared), *samples)
-            note_rates(station.job.state, station.job.vectors, before, after)
+            gap, updates, sizes = ferry.fetched(self._divergence.gap(shared), *unread)
+            note_rates(station.job.state, station.job.vectors, updates, sizes)
             turns = self._since(shared) / shared.timetable.steps
             if self._divergence.allows_turn(due, float(gap), turns):
                 self._speak(due)

@@ -20,7 +20,7 @@ from ..job import Job
 from ..network.channel import Channel
 from ..network.neighborhood import Neighborhood
 from ..network.peers import Peers
-from ..pairwise.stateful import around_update, watch_update
+from ..pairwise.updates import around_update, watch_update
 from ..parameters.vectors import Vectors
 from ..saved.record import NodeRecord
 from ..scheme import LinkGauges, Mean, Scheme, SwarmGauges
@@ -178,7 +178,7 @@ class Swarming(Scheme):
 
     def step(self, job: Job) -> None:
         station, clock, vectors = self._station, self._mesh.clock, job.vectors
-        samples = around_update(job.state, vectors)
+        updates = around_update(job.state, vectors)
         station.pace.step(self._mesh.now())
         self._divergence.note_rates(self._warm_up[-1] if self._warm_up else 1.0)
         station.vintage, station.steps = station.vintage + 1, station.steps + 1
@@ -188,7 +188,7 @@ class Swarming(Scheme):
             with full_precision(job.state.estimates):
                 self._temper_update(job)
                 if self._waking.is_in_step(self._adopt()) and station.lineage:
-                    self._exchanges.step(samples)
+                    self._exchanges.step(updates)
                 if not station.lineage or self._divergence.found:
                     self._give_way(job)
                 station.view.refresh()
