@@ -52,9 +52,9 @@ def loading(rank, nodes, folder):
         before = optimizer.stats().bytes_sent
         train(replicas, optimizer, 1)
         sent = optimizer.stats().bytes_sent - before
-        save_checkpoint(folder, optimizer)
+        save_checkpoint(own := folder / f"{rule}-{dtype}", optimizer)
         x = train(replicas, optimizer, 3)
-        load_checkpoint(folder, optimizer)
+        load_checkpoint(own, optimizer)
         same(train(replicas, optimizer, 3), x)
         results.append((x, sent))
     return results
