@@ -70,6 +70,13 @@ def test_sgd_converges_near_its_largest_stable_rate(spectrum, nodes, settings, r
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("share", "ratio"), [(0.01, 300), (0.3, 20)])
+def test_sgd_converges_under_a_momentum_of_nearly_one(share, ratio):
+    replicas, optimizer = job(4, share, momentum=0.99, rule=LowRankADC(ratio))
+    assert descend(replicas, optimizer, 900) < 5e-3
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("ratio", "latency"), [(10, 0.01), (150, 0.2)])
 def test_members_of_a_swarm_converge_near_that_rate_too(ratio, latency):
     network, members = Network(latency=latency, jitter=0.01), []

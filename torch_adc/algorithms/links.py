@@ -88,8 +88,9 @@ class Link(ABC):
     def smoothing(self) -> Array:
         """For each parameter, the steps over which to average its motion before sending it.
 
-        That is 0 unless its updates oscillate, which late corrections would amplify. It is infinite
-        if they diverge even so. Like `rates`, it is as of the node's latest turn.
+        That is 0 unless its updates oscillate, which late corrections would amplify, or its
+        momentum is above 0.95. It is infinite if they diverge even so. Like `rates`, it is as of
+        the node's latest turn.
         """
 
     # In `speak` only

@@ -1,6 +1,7 @@
 """A torch optimizer, as the runtime sees it."""
 
 import contextlib
+import numbers
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -54,6 +55,12 @@ class TorchBase:
     def rates(self) -> list[float | None]:
         rates = (group.get("lr") for group in self.optimizer.param_groups)
         return [None if rate is None else float(rate) for rate in rates]
+
+    def momenta(self) -> list[float]:
+        # A schedule-free optimizer's setting of that name is a weight of interpolation.
+        groups = self.optimizer.param_groups
+        found = (None if "train_mode" in group else group.get("momentum") for group in groups)
+        return [float(each) if isinstance(each, numbers.Real) else 0.0 for each in found]
 
     @property
     def copy_keys(self) -> dict[str, bool]:

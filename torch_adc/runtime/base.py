@@ -35,6 +35,9 @@ class Base(Protocol):
     def rates(self) -> list[float | None]:
         """Of each group, or None where it sets its own."""
 
+    def momenta(self) -> list[float]:
+        """Return each group's heavy-ball momentum, or 0 where it has none."""
+
     def before_update(self, vectors: "Vectors") -> None: ...
 
     def follower(self, vectors: "Vectors") -> Callable[[], None] | None:

@@ -28,10 +28,17 @@ _QUICKLY, _SLOWLY = 1.5, 1.02  # factors in each step of plain oscillation, to `
 _LEAP = 4  # the factor after growth, large so that the tensor does not end up barely stable
 _DECAY = 0.5 ** (1 / 300)  # in each step
 _RUNAWAY = 10  # times the norm that the model had while it was stable: an update that diverges
+_HEAVY = 0.95  # the momentum above which slow swings grow, and look like steady motion
+_HORIZONS = 3  # times 1 / (1 − momentum): the steps of smoothing that such a momentum always gets
 
 # A tensor's history has a row for each window: the sum of the updates, and these of its band.
 _SQUARES, _EXPECTED, _FOUND, _ENERGY, _FLOOR, _FILLED = range(WIDTH, WIDTH + 6)
 HISTORY = len(_WINDOWS), _FILLED + 1
+
+
+def least_smoothing(momenta: Array) -> Array:
+    """Return the steps of smoothing that each tensor needs for its momentum alone."""
+    return np.where(momenta > _HEAVY, _HORIZONS / np.maximum(1 - momenta, _HORIZONS / _MOST), 0)
 
 
 @compiled

@@ -18,7 +18,7 @@ from ...wire import parcels
 from ..parameters.vectors import Vectors
 from ..state import TRAIL, RuleState
 from .turns import End
-from .updates import RATES, SMOOTHING
+from .updates import LEAST_SMOOTHING, RATES, SMOOTHING
 
 
 class StatefulLink(Link):
@@ -91,7 +91,8 @@ class StatefulLink(Link):
 
     @property
     def smoothing(self) -> Array:
-        return self.scalars(SMOOTHING, len(self._vectors.names))
+        size = len(self._vectors.names)
+        return np.maximum(self.scalars(SMOOTHING, size), self.scalars(LEAST_SMOOTHING, size))
 
     @cached_property
     def generator(self) -> torch.Generator:

@@ -15,7 +15,7 @@ from ..parameters.vectors import Vectors, real
 from ..state import RuleState
 from . import oscillation
 
-RATES, SMOOTHING = "_rates", "_smoothing"  # in `scalars`
+RATES, SMOOTHING, LEAST_SMOOTHING = "_rates", "_smoothing", "_least_smoothing"  # in `scalars`
 _SCHEDULED = "_scheduled"  # in `scalars`: the rates at the latest turn, also of idle tensors
 _HISTORY, _STABLE = "_history", "_stable"  # in `scalars`, for `oscillation`
 _BEFORE, _UNREAD = "_before", "_unread"  # in `scratch`
@@ -74,6 +74,7 @@ def note_rates(state: RuleState, vectors: Vectors, updates: Array, sizes: Array)
     state.scalars[_SCHEDULED] = rates = vectors.rates()
     _advance(state, updates[-1:], sizes[-1:])
     state.scalars[RATES] = rates * updates[-1].any(2)
+    state.scalars[LEAST_SMOOTHING] = oscillation.least_smoothing(vectors.momenta())
 
 
 def catch_up(state: RuleState) -> None:

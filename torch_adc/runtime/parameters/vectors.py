@@ -105,6 +105,10 @@ class Vectors:
         rates = [1.0 if rate is None else rate for rate in self._base.rates()]
         return np.array([*rates, 0.0])[self._groups]
 
+    def momenta(self) -> Array:
+        """Return the momentum of each node's each tensor."""
+        return np.array([*self._base.momenta(), 0.0])[self._groups]
+
     def survey(self) -> bool:
         """Look anew at where and how the parameters lie. Returns whether all have their sizes."""
         self._located, dtype = True, self._like.dtype
