@@ -5,7 +5,7 @@ import torch
 
 from tests.kernels.test_twins import OFFSETS, SIZE, agree, every_dtype  # noqa: F401
 from tests.support.jobs import same
-from torch_adc.kernels import ferry, grids, symbols
+from torch_adc.kernels import grids, symbols, transfer
 
 SIZES = np.diff(OFFSETS).tolist()
 
@@ -17,7 +17,7 @@ def test_the_largest_difference_is_exact_and_shows_nan(agree, dtype):  # noqa: F
     expected = torch.stack([part.amax(1) for part in (x - origin).abs().split(SIZES, 1)], 1)
 
     def compute():
-        (found,) = ferry.fetched(grids.largest(x, origin, OFFSETS))
+        (found,) = transfer.fetch(grids.largest(x, origin, OFFSETS))
         return torch.from_numpy(found).nan_to_num(-1)
 
     same(compute(), expected.nan_to_num(-1))

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from ..compressors import Compressor, Identity
-from ..kernels import ferry, lattice
+from ..kernels import lattice, transfer
 from ..kernels.mixing import Weights
 from ..kernels.rounding import NotFinite
 from ..kernels.runtime import Array
@@ -71,7 +71,7 @@ class LatticeADC(Algorithm):
     def step(self, nodes: Nodes) -> None:
         picked, weights, dial = nodes.scratch["picked"], nodes.weights, self.coarseness
         sample = _sampler(nodes, picked)
-        before, z = ferry.fetched(nodes.scratch["before"], sample())
+        before, z = transfer.fetch(nodes.scratch["before"], sample())
         heard = _move_estimates(nodes)
         if not nodes.scalars:
             nodes.scalars.update(control.start(len(z), picked, dial)._asdict())

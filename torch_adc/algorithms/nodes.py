@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..compressors import Compressor
-from ..kernels import ferry
+from ..kernels import transfer
 from ..kernels.mixing import Weights
 from ..kernels.runtime import Array
 from ..kernels.symbols import Sparse
@@ -107,7 +107,7 @@ class Nodes(ABC):
         values, like = np.array(values, np.float64), self.estimates
         if (values == values.flat[0]).all():
             return like.new_full((), values.flat[0])
-        each, sizes = (ferry.uploaded(a, like.device) for a in (values, np.diff(self.offsets)))
+        each, sizes = (transfer.upload(a, like.device) for a in (values, np.diff(self.offsets)))
         return each.to(like.dtype).repeat_interleave(sizes, 1, output_size=like.shape[1])
 
     # Mixing

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..errors import MessageError
-from ..kernels import ferry
+from ..kernels import transfer
 from ..kernels.runtime import Array
 from ..kernels.terms import Aboard, Terms, lengths, span
 from ..kernels.tiles import Patch, Tiling
@@ -56,7 +56,7 @@ def compress(
     if not counts.any():
         return [], None
     starts = _starts(abs(counts) * lengths(tiling, counts))
-    symbols = ferry.room_for_trits(int(starts[-1]), like)
+    symbols = transfer.room_for_trits(int(starts[-1]), like)
     order, numbers = [], []
     for count, batch in _batches(tiling, like, counts):
         tiles = [patch.tiles for patch in batch]
@@ -73,9 +73,9 @@ def compress(
             rows[:, span(patch, count)].view(abs(count), len(its), -1).copy_(its.transpose(0, 1))
         numbers.append(torch.cat([found.norms, found.captured, found.scales], 1).flatten())
         order += batch
-    aboard = None if like.is_cpu else Aboard(ferry.packed_trits(symbols), starts)
-    codes, floats = ferry.fetched(aboard.trits if aboard else symbols, torch.cat(numbers))
-    on_host = ferry.trits_on_host(codes) if aboard else codes
+    aboard = None if like.is_cpu else Aboard(transfer.packed_trits(symbols), starts)
+    codes, floats = transfer.fetch(aboard.trits if aboard else symbols, torch.cat(numbers))
+    on_host = transfer.trits_on_host(codes) if aboard else codes
     pieces = [
         _piece(t, int(counts[t]), table, on_host[starts[t] : starts[t + 1]])
         for t, table in _by_tensor(order, counts, floats)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import ferry
+from . import transfer
 from .chunks import chunks
 from .runtime import BLOCK, Array, compiled, over_columns, use_loops
 from .scattered import Rows, Scattered, piece, scattered
@@ -30,7 +30,7 @@ def spread(per_tensor: Tensor, offsets: Array, cut: slice) -> Tensor:
     values = per_tensor[..., first : first + len(sizes)]
     if len(sizes) == 1:
         return values
-    repeats = ferry.uploaded(sizes, values.device)
+    repeats = transfer.upload(sizes, values.device)
     return values.repeat_interleave(repeats, -1, output_size=cut.stop - cut.start)
 
 
@@ -49,13 +49,13 @@ def _sample_loop(x: Scattered, origin: Array, columns: Array, starts: Array) -> 
 def sample(
     x: Rows, origin: Tensor, offsets: Array, columns: Array, starts: Array
 ) -> Array | Tensor:
-    """(x − origin)[:, columns], for `ferry.fetched`.
+    """(x − origin)[:, columns], for `transfer.fetch`.
 
     Tensor t has `columns[starts[t]:starts[t + 1]]`.
     """
     if isinstance(x, Scattered) or use_loops(origin):
         return _sample_loop(scattered(x, offsets), origin.numpy(), columns, starts)
-    at = ferry.places_to_device(columns, x.shape[1], x.device)
+    at = transfer.places_to_device(columns, x.shape[1], x.device)
     return x.index_select(1, at) - origin.index_select(1, at)
 
 
@@ -82,7 +82,7 @@ def _largest_loop(
 
 
 def largest(x: Tensor, origin: Tensor, offsets: Array) -> Array | Tensor:
-    """The largest |x − origin| in each row's each tensor, or NaN. For `ferry.fetched`."""
+    """The largest |x − origin| in each row's each tensor, or NaN. For `transfer.fetch`."""
     if use_loops(x):
         word = np.empty(0, f"i{x.element_size()}")
         found = over_columns(_largest_loop, x.shape, x.numpy(), origin.numpy(), offsets, word)
@@ -118,15 +118,18 @@ def round_to(x: Tensor, origin: Tensor, offsets: Array, grids: Array) -> Array:
         out = np.empty(x.shape, np.int16)
         over_columns(_round_loop, x.shape, x.numpy(), origin.numpy(), offsets, 1 / grids, out)
         return out
-    symbols, inverses = x.new_empty(x.shape, dtype=torch.int16), ferry.uploaded(1 / grids, x.device)
+    symbols, inverses = (
+        x.new_empty(x.shape, dtype=torch.int16),
+        transfer.upload(1 / grids, x.device),
+    )
     escapes = []
     for cut in chunks(x):
         value = (x[:, cut] - origin[:, cut]).mul_(spread(inverses, offsets, cut))
         size = value.abs().add_(ROUND_UP).floor_()
         symbols[:, cut] = torch.copysign(size, value, out=value)
-        escapes.append(ferry.escapes_at_each_width(size))
-    (counts,) = ferry.fetched(torch.stack(escapes))
-    return ferry.to_host(symbols.view(-1), counts.sum(0)).reshape(x.shape)
+        escapes.append(transfer.escapes_at_each_width(size))
+    (counts,) = transfer.fetch(torch.stack(escapes))
+    return transfer.to_host(symbols.view(-1), counts.sum(0)).reshape(x.shape)
 
 
 @compiled
@@ -157,7 +160,7 @@ def add(into: Tensor, symbols: Array | Sparse, offsets: Array, grids: Array) -> 
     """into += grids·symbols."""
     if not use_loops(into):
         dense = symbols.dense(into.shape[1]) if isinstance(symbols, Sparse) else symbols
-        arrived, steps = ferry.to_device(dense, into.device), ferry.uploaded(grids, into.device)
+        arrived, steps = transfer.to_device(dense, into.device), transfer.upload(grids, into.device)
         for cut in chunks(into):
             into[:, cut].add_(arrived[:, cut].to(into.dtype).mul_(spread(steps, offsets, cut)))
     elif isinstance(symbols, Sparse):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from . import ferry, lattice_twins
+from . import lattice_twins, transfer
 from .bfloat import truncate, widen
 from .flags import list_flags
 from .memory import with_room
@@ -111,7 +111,7 @@ def advance(
         raise NotFinite(*divmod(min(faults), held.shape[1]))
     parts = [Sparse(*result[:3]) for result in results]
     moves = parts[0] if len(parts) == 1 else _side_by_side(parts)
-    return moves._replace(values=narrowed(moves.values)), ferry.fetched(sample())[0]
+    return moves._replace(values=narrowed(moves.values)), transfer.fetch(sample())[0]
 
 
 def _side_by_side(parts: list[Sparse]) -> Sparse:
@@ -168,12 +168,12 @@ def _sample_loop(x: Scattered, hidden: Array, columns: Array, starts: Array, lik
 def sampler(
     x: Rows, hidden: torch.Tensor, columns: Array, starts: Array, held: torch.Tensor
 ) -> Callable[[], Array | torch.Tensor]:
-    """Reads (x + h)[:, columns] in float64, for `ferry.fetched`.
+    """Reads (x + h)[:, columns] in float64, for `transfer.fetch`.
 
     Tensor t has `columns[starts[t]:starts[t + 1]]`.
     """
     if isinstance(x, Scattered):
         bits = hidden.view(torch.int16).numpy()
         return partial(_sample_loop, x, bits, columns, starts, held.numpy())
-    at = ferry.places_to_device(columns, x.shape[1], x.device)
+    at = transfer.places_to_device(columns, x.shape[1], x.device)
     return lambda: x.index_select(1, at).double() + hidden.index_select(1, at)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import ferry
+from . import transfer
 from .chunks import chunks
 from .grids import spread
 from .mixing import Weights, pulls_twin
@@ -31,7 +31,7 @@ def advance(
     sample: Callable[[], Array | Tensor],
 ) -> tuple[Sparse, Array]:
     mixing, drifting, *per_tensor = plan
-    factors = ferry.uploaded(np.stack(per_tensor), x.device)
+    factors = transfer.upload(np.stack(per_tensor), x.device)
     ahead, chosen = torch.empty_like(x), torch.empty_like(x, dtype=torch.bool)
     for cut in chunks(x):
         (keep, grid), own, z = spread(factors, offsets, cut), held[: len(x), cut], x[:, cut]
@@ -52,7 +52,7 @@ def advance(
 
 
 def _steps(places: Tensor, ahead: Tensor, held: Tensor, grids: Tensor, offsets: Array) -> Tensor:
-    size, ends = ahead.shape[1], ferry.uploaded(offsets[1:], ahead.device)
+    size, ends = ahead.shape[1], transfer.upload(offsets[1:], ahead.device)
     steps = places.new_empty(len(places), dtype=torch.float64)
     for cut in chunks(places):
         at = places[cut]
@@ -69,15 +69,15 @@ def _on_host(
 ) -> tuple[Sparse, Array]:
     """Steps are nearly always small, and only wider ones cost more waits."""
     count, size = shape
-    ends, low = ferry.packed_places(places, count * size)
-    *packed, values, fit, sampled = ferry.fetched(
+    ends, low = transfer.packed_places(places, count * size)
+    *packed, values, fit, sampled = transfer.fetch(
         ends, low, steps.to(torch.int8), (steps.abs() <= _NARROW).all(), sampled
     )
     if not fit:
         if len(faults := places[~steps.isfinite()]):
             raise NotFinite(*divmod(int(faults[0]), size))
         values = narrowed(to_symbols(steps).cpu().numpy())
-    listed = ferry.unpacked_places(*map(torch.from_numpy, packed)).numpy()
+    listed = transfer.unpacked_places(*map(torch.from_numpy, packed)).numpy()
     starts = np.searchsorted(listed, np.arange(count + 1) * size)
     columns = (listed % size if count > 1 else listed).astype(np.uint32)
     return Sparse(starts, columns, values.astype(np.int16) if fit else values), sampled
@@ -85,11 +85,11 @@ def _on_host(
 
 def snap(into: Tensor, offsets: Array, grids: Array, moves: Sparse) -> None:
     device = into.device
-    ends, each_grid = ferry.uploaded(offsets[1:], device), ferry.uploaded(grids, device)
+    ends, each_grid = transfer.upload(offsets[1:], device), transfer.upload(grids, device)
     for row, estimate in enumerate(into):
         mine = slice(*moves.starts[row : row + 2].tolist())
-        columns = ferry.places_to_device(moves.columns[mine], len(estimate), device)
-        values = ferry.to_device(moves.values[mine], device)
+        columns = transfer.places_to_device(moves.columns[mine], len(estimate), device)
+        values = transfer.to_device(moves.values[mine], device)
         for cut in chunks(values):
             at, steps = columns[cut], to_numbers(values[cut])
             sign, grid = steps.sign(), _grids_at(each_grid, ends, row, at)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numba.extending import intrinsic
 
-from . import ferry
+from . import transfer
 from .runtime import Array, compiled
 
 _MASK = 0xFFFFFFFF
@@ -64,7 +64,7 @@ def uniform_twin(row_keys: Array, size: int, device: torch.device) -> torch.Tens
 def halves(row_keys: Array, device: torch.device) -> torch.Tensor:
     """The low and the high word of each key, in a row."""
     words = np.stack([row_keys & _MASK, row_keys >> 32], 1).astype(np.uint32)
-    return ferry.uploaded(words.view(np.int32), device)
+    return transfer.upload(words.view(np.int32), device)
 
 
 def uniform_at(key: torch.Tensor, columns: slice) -> torch.Tensor:

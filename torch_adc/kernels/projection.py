@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import ferry
+from . import transfer
 from .portable import full_precision
 from .runtime import Array, compiled
 from .scattered import Scattered, values_at
@@ -38,7 +38,7 @@ def _plan(shapes: tuple[torch.Size, ...], itemsize: int) -> tuple[Array, Array]:
 
 @functools.lru_cache(8)
 def _weights_on(device: torch.device, shapes: tuple[torch.Size, ...], itemsize: int) -> Tensor:
-    return ferry.uploaded(_plan(shapes, itemsize)[1], device)
+    return transfer.upload(_plan(shapes, itemsize)[1], device)
 
 
 @compiled

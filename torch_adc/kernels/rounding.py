@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from . import ferry, noise
+from . import noise, transfer
 from .chunks import chunks
 from .runtime import BLOCK, Array, compiled, over_columns, use_loops
 from .symbols import Sparse, to_number, to_numbers, to_symbol, to_symbols
@@ -89,11 +89,11 @@ def _round_twin(x: torch.Tensor, origin: torch.Tensor, gain: float, keys: Array)
         whole, draws = value.floor(), noise.uniform_at(key, cut)
         symbols[:, cut] = whole.add_(value.sub_(whole).gt_(draws))
         largest.append(whole.abs_().amax())
-        escapes.append(ferry.escapes_at_each_width(whole))
-    sizes, counts = ferry.fetched(torch.stack(largest), torch.stack(escapes))
+        escapes.append(transfer.escapes_at_each_width(whole))
+    sizes, counts = transfer.fetch(torch.stack(largest), torch.stack(escapes))
     if not (sizes <= _NARROW).all():
         return _round_wide_twin(x, origin, gain, keys)
-    return ferry.to_host(symbols.view(-1), counts.sum(0)).reshape(x.shape)
+    return transfer.to_host(symbols.view(-1), counts.sum(0)).reshape(x.shape)
 
 
 def _round_wide_twin(x: torch.Tensor, origin: torch.Tensor, gain: float, keys: Array) -> Array:
@@ -129,7 +129,7 @@ def add_scaled(into: torch.Tensor, symbols: Array | Sparse, scale: float) -> Non
     """into += scale·symbols, computed in float64 and rounded once."""
     if not use_loops(into):
         dense = symbols.dense(into.shape[1]) if isinstance(symbols, Sparse) else symbols
-        arrived = ferry.to_device(dense, into.device)
+        arrived = transfer.to_device(dense, into.device)
         for cut in chunks(into):
             into[:, cut] = to_numbers(arrived[:, cut]).mul_(scale).add_(into[:, cut])
     elif isinstance(symbols, Sparse):

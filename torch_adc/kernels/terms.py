@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import ferry, terms_loops
+from . import terms_loops, transfer
 from .portable import product
 from .runtime import Array, use_loops
 from .tiles import Patch, Tiling
@@ -33,7 +33,7 @@ class Terms(NamedTuple):
 
 
 class Aboard(NamedTuple):
-    """The same symbols on a device, as `ferry.packed_trits`, and where each tensor's begin."""
+    """The same symbols on a device, as `transfer.packed_trits`, and where each tensor's begin."""
 
     trits: Tensor
     starts: Array
@@ -122,9 +122,9 @@ class _Expander:
         self._tiling, self._terms, self._tensor = tiling, terms, -1
         if terms is not None:
             self._lengths = lengths(tiling, terms.counts).tolist()
-            self._all_scales = ferry.uploaded(terms.scales, like.device)
+            self._all_scales = transfer.upload(terms.scales, like.device)
             if aboard is None and not like.is_cpu:
-                trits = ferry.trits_to_device(terms.symbols, like.device)
+                trits = transfer.trits_to_device(terms.symbols, like.device)
                 aboard = Aboard(trits, terms.symbol_starts)
         self._aboard = aboard
 
@@ -147,5 +147,7 @@ class _Expander:
         if self._aboard is None:
             symbols = torch.from_numpy(terms.symbols[terms.symbol_starts[t] :][:length])
         else:
-            symbols = ferry.unpacked_trits(self._aboard.trits, int(self._aboard.starts[t]), length)
+            symbols = transfer.unpacked_trits(
+                self._aboard.trits, int(self._aboard.starts[t]), length
+            )
         self._tensor, self._symbols = t, symbols.view(count, -1)

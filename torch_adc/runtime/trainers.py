@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from .. import interrupts
-from ..kernels import ferry
+from ..kernels import transfer
 from ..kernels.runtime import Array
 from ..wire import records
 from . import meeting, reshaping
@@ -66,5 +66,5 @@ def sample(job: Job) -> Array | torch.Tensor:
 
 def has_changed_since(job: Job, earlier: Array | torch.Tensor) -> bool:
     """Whether the trained tensors have changed since `sample` returned `earlier`."""
-    then, now = ferry.fetched(earlier, sample(job))
+    then, now = transfer.fetch(earlier, sample(job))
     return then.tobytes() != now.tobytes()

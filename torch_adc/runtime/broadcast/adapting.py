@@ -8,7 +8,7 @@ from torch import Tensor
 from ...algorithms.lattice_control import sampling
 from ...compressors.adaptive import SAMPLE, choose
 from ...errors import MessageError
-from ...kernels import ferry, grids
+from ...kernels import grids, transfer
 from ...kernels.rounding import require_finite
 from ...kernels.runtime import Array
 from ...kernels.scattered import Rows
@@ -22,7 +22,7 @@ Measures = tuple[Array | Tensor, Array | Tensor]
 
 
 def sample(x: Rows, origin: Tensor, offsets: Array) -> Array | Tensor:
-    """Some values of each tensor of x − origin, for `ferry.fetched`."""
+    """Some values of each tensor of x − origin, for `transfer.fetch`."""
     picked = sampling(offsets.tobytes(), SAMPLE)
     return grids.sample(x, origin, offsets, picked.columns, picked.starts)
 
@@ -36,7 +36,7 @@ def encode(
     z: Tensor, minus: Tensor, offsets: Array, updates: Array, measures: Measures
 ) -> tuple[Payload, float]:
     """The payload, whose floats are its grids, and one over its typical grid."""
-    differences, largest = ferry.fetched(*measures)
+    differences, largest = transfer.fetch(*measures)
     starts = sampling(offsets.tobytes(), SAMPLE).starts
     chosen, typical = choose(updates, differences, largest, starts, offsets)
     if math.isnan(typical):

@@ -10,7 +10,7 @@ from ...algorithms.nodes import Message, Nodes
 from ...compressors import Compressor, RandomRounding
 from ...compressors.adaptive import AdaptiveRounding
 from ...compressors.codec import codec_for
-from ...kernels import ferry, mixing
+from ...kernels import mixing, transfer
 from ...kernels.memory import zeros
 from ...kernels.rounding import NotFinite
 from ...kernels.runtime import Array
@@ -92,7 +92,7 @@ class LiveNodes(Nodes):
     @property
     def self_weight(self) -> Tensor:
         weights = np.array(self._place.self_weights[:, None], self.weights.values.dtype)
-        return ferry.uploaded(weights, self.estimates.device)
+        return transfer.upload(weights, self.estimates.device)
 
     @property
     def smallest_eigenvalue(self) -> float:

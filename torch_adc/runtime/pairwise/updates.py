@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels import ferry, projection
+from ...kernels import projection, transfer
 from ...kernels.runtime import Array
 from ...kernels.scattered import Scattered
 from ..parameters.vectors import Vectors, real
@@ -47,7 +47,7 @@ def note_update(state: RuleState, vectors: Vectors) -> None:
 
 
 def unread(state: RuleState) -> list[Array | Tensor]:
-    """The updates since the latest turn and the model's squared norms, for `ferry.fetched`."""
+    """The updates since the latest turn and the model's squared norms, for `transfer.fetch`."""
     return [_stacked(side) for side in zip(*state.scratch[_UNREAD], strict=True)]
 
 
@@ -80,7 +80,7 @@ def note_rates(state: RuleState, vectors: Vectors, updates: Array, sizes: Array)
 def catch_up(state: RuleState) -> None:
     """Read the updates since the latest turn, so that `scalars` has all that there is to save."""
     if _UNREAD in state.scratch:
-        _advance(state, *ferry.fetched(*unread(state)))
+        _advance(state, *transfer.fetch(*unread(state)))
 
 
 def forget(state: RuleState) -> None:

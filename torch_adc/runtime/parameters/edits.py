@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from ...kernels import ferry
+from ...kernels import transfer
 from ...kernels.runtime import Array, compiled
 from .vectors import Vectors
 
@@ -51,15 +51,15 @@ class Edits:
             self._looks.append(vectors.offsets)
 
     def fetch(self, *others: Array | torch.Tensor) -> list[Array]:
-        """As `ferry.fetched`. The samples share that wait, so that `jumps` needs none."""
-        arrays, count = ferry.fetched(*self._unread, *others), len(self._unread)
+        """As `transfer.fetch`. The samples share that wait, so that `jumps` needs none."""
+        arrays, count = transfer.fetch(*self._unread, *others), len(self._unread)
         self._unread[:] = arrays[:count]
         return arrays[count:]
 
     def jumps(self) -> Array | None:
         """Whether any `look` since the last call saw each node's each tensor jump, or None."""
         found = []
-        for sample, offsets in zip(ferry.fetched(*self._unread), self._looks, strict=True):
+        for sample, offsets in zip(transfer.fetch(*self._unread), self._looks, strict=True):
             if offsets is None:
                 self.samples = (*self.samples[1 - _KEPT :], sample)
             elif sample.tobytes() != (last := self.samples[-1]).tobytes():

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ... import shards
-from ...kernels import ferry, runtime, scattered
+from ...kernels import runtime, scattered, transfer
 from ...kernels.runtime import Array
 from ...kernels.scattered import Rows, Scattered
 from ...wire import records
@@ -223,11 +223,11 @@ class Vectors:
 
     def _picks_on(self, device: torch.device) -> Tensor:
         if self._picks is None or self._picks.device != device:
-            self._picks = ferry.uploaded(self._sampled, device)
+            self._picks = transfer.upload(self._sampled, device)
         return self._picks
 
     def sample(self) -> Array | Tensor:
-        """A few values of each node's each parameter, in the working dtype: see `ferry.fetched`."""
+        """Return a few values of each parameter, in the working dtype: see `transfer.fetch`."""
         shape = self.shape[0], *self._sampled.shape
         if place := self._locate():
             out = np.empty(shape, f"f{self._like.element_size()}")

@@ -12,7 +12,7 @@ import torch
 
 from ...algorithms import LinkAlgorithm
 from ...errors import MessageError
-from ...kernels import ferry
+from ...kernels import transfer
 from ...kernels.runtime import Array
 from ...settings import integer
 from ...transport.base import framed
@@ -51,7 +51,7 @@ class Exchanges:
         self._hear_all()
         if due := self._next():
             shared = due.shared
-            gap, updates, sizes = ferry.fetched(self._divergence.gap(shared), *unread)
+            gap, updates, sizes = transfer.fetch(self._divergence.gap(shared), *unread)
             note_rates(station.job.state, station.job.vectors, updates, sizes)
             turns = self._since(shared) / shared.timetable.steps
             if self._divergence.allows_turn(due, float(gap), turns):

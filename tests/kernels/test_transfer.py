@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from benchmarks import pretend
-from torch_adc.kernels import ferry
+from torch_adc.kernels import transfer
 
 
 @pytest.mark.parametrize("size", [1, 7, 50_001])
@@ -14,9 +14,9 @@ def test_they_cross_unchanged_and_in_about_their_width(size, spread, bits):
     symbols = np.random.default_rng(size).normal(0, spread, size).round().astype(np.int16)
     symbols[0], symbols[-1] = 32767, -32767
     with pretend.Device("cuda") as device:
-        away = ferry.to_device(symbols, torch.device("cuda"))
+        away = transfer.to_device(symbols, torch.device("cuda"))
         assert device.waits == 0
-        back = ferry.to_host(away, ferry.escapes_at_each_width(away.abs()).cpu().numpy())
+        back = transfer.to_host(away, transfer.escapes_at_each_width(away.abs()).cpu().numpy())
         assert device.waits == 2 and device.carried < 2 * size * bits / 8 * 1.02 + 2100
         assert (away.cpu().numpy() == symbols).all() and (back == symbols).all()
 
@@ -25,17 +25,17 @@ def test_they_cross_unchanged_and_in_about_their_width(size, spread, bits):
 def test_trits_cross_five_to_a_byte(size):
     trits = np.random.default_rng(size).integers(-1, 2, size).astype(np.int16)
     with pretend.Device("cuda") as device:
-        packed = ferry.trits_to_device(trits, torch.device("cuda"))
+        packed = transfer.trits_to_device(trits, torch.device("cuda"))
         assert (device.waits, device.carried) == (0, -(-size // 5))
-        room = ferry.room_for_trits(size, packed)
+        room = transfer.room_for_trits(size, packed)
         for start, stop in (0, size // 3), (size // 3, size):
-            room[start:stop] = ferry.unpacked_trits(packed, start, stop - start)
-        back = ferry.trits_on_host(*ferry.fetched(ferry.packed_trits(room)))
+            room[start:stop] = transfer.unpacked_trits(packed, start, stop - start)
+        back = transfer.trits_on_host(*transfer.fetch(transfer.packed_trits(room)))
     assert (back[:size] == trits).all()
 
 
 @pytest.mark.parametrize("places", [[], [0], [5, 32768, 65535, 65536, 300_000, 2**32 - 1]])
 def test_places_cross_unchanged(places):
     with pretend.Device("cuda") as device:
-        away = ferry.places_to_device(np.array(places, np.uint32), 2**32, torch.device("cuda"))
+        away = transfer.places_to_device(np.array(places, np.uint32), 2**32, torch.device("cuda"))
         assert device.waits == 0 and away.cpu().tolist() == places

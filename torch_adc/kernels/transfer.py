@@ -17,7 +17,7 @@ from .runtime import Array, compiled
 _WIDTHS = 2, 4, 8
 
 
-def fetched(*values: Tensor | Array) -> list[Array]:
+def fetch(*values: Tensor | Array) -> list[Array]:
     """As arrays, for at most one wait. Tensors must be of types that NumPy has."""
     away = [each for each in values if isinstance(each, Tensor) and not each.is_cpu]
     if not away:
@@ -31,7 +31,7 @@ def fetched(*values: Tensor | Array) -> list[Array]:
     return [on_host(each).numpy() if isinstance(each, Tensor) else each for each in values]
 
 
-def uploaded(values: Array, device: torch.device) -> Tensor:
+def upload(values: Array, device: torch.device) -> Tensor:
     """On the CPU, the same memory. A plain `to` would wait for all that CUDA has queued."""
     tensor = torch.from_numpy(values)
     if device.type == "cuda":
@@ -68,7 +68,7 @@ def to_host(symbols: Tensor, escapes: Array) -> Array:
         for step in range(share // 2):  # folds a word's bytes into its lowest
             words = words | words >> ((8 - width) << step)
         packed[cut.start // share :][: len(words)] = words
-    data, listed = fetched(packed, symbols[_few_places(escaped, count)])
+    data, listed = fetch(packed, symbols[_few_places(escaped, count)])
     values = np.empty(len(symbols), np.int16)
     codes.read_codes(data, width, values)
     values[codes.find_escapes(codes.as_words(data), width)] = listed
@@ -88,21 +88,21 @@ def _few_places(flags: Tensor, count: int) -> Tensor:
 def to_device(symbols: Array, device: torch.device) -> Tensor:
     """Symbols of any shape. The host waits for nothing."""
     if symbols.dtype != np.int16:
-        return uploaded(symbols, device)
+        return upload(symbols, device)
     flat = symbols.ravel()
     width, count = codes.choose_width(len(flat), *codes.census(flat)[1:])
     if len(flat) * width + 32 * count >= 16 * len(flat):  # an escape has a value and a place
-        return uploaded(symbols, device)
+        return upload(symbols, device)
     packed, listed = np.empty(-(-len(flat) * width // 8), np.uint8), np.empty(count, np.int16)
     codes.put_codes(flat, width, packed, listed)
-    data, words = uploaded(packed, device), uploaded(_table(width), device)
+    data, words = upload(packed, device), upload(_table(width), device)
     values = words.new_empty(len(data))
     for cut in chunks(data):
         torch.index_select(words, 0, data[cut].int(), out=values[cut])
     values = values.view(torch.int16)[: len(flat)]
     if count:
         places = codes.find_escapes(codes.as_words(packed), width)
-        values[places_to_device(places, len(flat), device)] = uploaded(listed, device)
+        values[places_to_device(places, len(flat), device)] = upload(listed, device)
     return values.view(symbols.shape)
 
 
@@ -123,7 +123,7 @@ def places_to_device(places: Array, limit: int, device: torch.device) -> Tensor:
     wide = torch.from_numpy(places.astype(np.int64))
     if device.type == "cpu":
         return wide
-    return unpacked_places(*(uploaded(each.numpy(), device) for each in packed_places(wide, limit)))
+    return unpacked_places(*(upload(each.numpy(), device) for each in packed_places(wide, limit)))
 
 
 _TRITS = (np.arange(3**5)[:, None] // 3 ** np.arange(5) % 3 - 1).astype(np.int8)  # in each byte
@@ -145,7 +145,7 @@ def packed_trits(room: Tensor) -> Tensor:
 
 @functools.cache
 def _trits_on(device: torch.device) -> Tensor:
-    return uploaded(_TRITS, device)
+    return upload(_TRITS, device)
 
 
 def unpacked_trits(packed: Tensor, start: int, count: int) -> Tensor:
@@ -171,4 +171,4 @@ def _pack_trits(trits: Array) -> Array:
 
 def trits_to_device(trits: Array, device: torch.device) -> Tensor:
     """As `packed_trits` has them."""
-    return uploaded(_pack_trits(trits), device)
+    return upload(_pack_trits(trits), device)
