@@ -15,7 +15,7 @@ from tests.support.sketches import expanded
 from torch_adc import DecentralizedOptimizer, compressors
 from torch_adc.algorithms import DGD, LowRankADC
 from torch_adc.algorithms.levelling import levelled
-from torch_adc.wire import parcels
+from torch_adc.wire import link_messages
 
 
 def mixed():
@@ -65,8 +65,8 @@ def test_a_budget_that_goes_unused_is_not_spent_in_one_burst():
 
 @pytest.mark.parametrize(("ratio", "delay"), [(20, 0), (20, 1), (200, 1)])
 def test_a_turn_follows_the_equations(ratio, delay, monkeypatch):
-    messages, encode = [], parcels.encode
-    monkeypatch.setattr(parcels, "encode", lambda *a: messages.append(a[0]) or encode(*a))
+    messages, encode = [], link_messages.encode
+    monkeypatch.setattr(link_messages, "encode", lambda *a: messages.append(a[0]) or encode(*a))
     model = nn.Linear(60, 50, bias=False).double()
     replicas, optimizer = build(2, model=model, algorithm=LowRankADC(ratio, delay))
     while not messages:

@@ -19,7 +19,7 @@ from torch_adc.algorithms import LowRankADC
 from torch_adc.algorithms.lowrank_budget import budget
 from torch_adc.integrations import nodes
 from torch_adc.kernels.symbols import Sparse
-from torch_adc.wire import messages, parcels
+from torch_adc.wire import link_messages, messages
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
 
@@ -73,7 +73,7 @@ def test_links_and_their_messages_in_flight(tmp_path):
     old, new = torch.load(FIXTURES / "low-rank" / name), torch.load(tmp_path / name)
     for key in "model", "links", "memory", "scalars", "step", "bytes_sent":
         same(new[key], old[key])
-    parcel = parcels.decode(old["links"][0]["messages"][8].numpy().tobytes(), 500, 0, 8)
+    parcel = link_messages.decode(old["links"][0]["messages"][8].numpy().tobytes(), 500, 0, 8)
     tensors = list(old["model"].values())
     tiling = budget(tuple(each.shape for each in tensors), 60, True).tiling
     for t, q in enumerate(expanded(parcel.parts, tensors, tiling)):

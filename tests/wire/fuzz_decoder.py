@@ -23,9 +23,9 @@ def main():
         bonds,
         entropy,
         frames,
+        link_messages,
         membership,
         messages,
-        parcels,
         payload,
         records,
         spans,
@@ -34,7 +34,7 @@ def main():
 
     # Only these are instrumented: numba cannot compile a loop that atheris has rewritten.
     parsers = messages._open, messages._parse, entropy.read_section, payload.read_symbols
-    parsers += parcels.parse, entropy.read_unsigned
+    parsers += link_messages.parse, entropy.read_unsigned
     parsers += frames.Joiner.add, membership.decode, membership._plain, bonds.decode, bonds._checked
     for function in *parsers, records.loads, spans.decode:
         atheris.instrument_func(function)
@@ -51,7 +51,7 @@ def main():
         size = 1 + int.from_bytes(data[10:12], "little") % 5000
         body = data[:2] + struct.pack("<III", 0, 0, size) + data[14:]
         with contextlib.suppress(MessageError):
-            parcels.decode(body + struct.pack("<I", zlib.crc32(body)), size, 0, 0)
+            link_messages.decode(body + struct.pack("<I", zlib.crc32(body)), size, 0, 0)
         with contextlib.suppress(MessageError):
             symbols = messages.decode(body + struct.pack("<I", zlib.crc32(body)), size, 0, 0).dense(
                 size
@@ -71,7 +71,9 @@ def main():
             seeds.append(message[:10] + struct.pack("<I", size - 1) + message[14:-4])
         for density in 0.1, 0.5:
             part = random.integers(-2, 3, size) * (random.random(size) < density)
-            message = parcels.encode(parcels.Parcel([part, np.sign(part)]), size, 0, 0)
+            message = link_messages.encode(
+                link_messages.LinkMessage([part, np.sign(part)]), size, 0, 0
+            )
             seeds.append(message[:10] + struct.pack("<I", size - 1) + message[14:-4])
     span = struct.pack("<BII", 1, 0, 3) + bytes(6)
     for flags in 2 | 32, 64:

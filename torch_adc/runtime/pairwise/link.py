@@ -6,8 +6,8 @@ from torch import Tensor
 
 from ...kernels.runtime import Array
 from ...transport.base import framed
-from ...wire import parcels
-from ...wire.parcels import Parcel
+from ...wire import link_messages
+from ...wire.link_messages import LinkMessage
 from ...wire.spans import Span
 from ..parameters.vectors import Vectors
 from ..phases import phase
@@ -65,15 +65,15 @@ class LiveLink(StatefulLink):
         end, step, size = self._end, self._state.step, self._vectors.shape[1]
         if (step, end.node) in self._channel.flight:
             raise RuntimeError("link.send was called twice in one turn: send all parts at once")
-        parcel = Parcel(checked(parts, size))
+        parcel = LinkMessage(checked(parts, size))
         with phase("encode"):
-            message = parcels.encode(parcel, size, end.node, step)
+            message = link_messages.encode(parcel, size, end.node, step)
             length, cost = len(message), framed(len(message))
             if cost > limit:
                 return None
             if self._exact:
                 parcel = parcel._replace(exact=self._exact)
-                message = parcels.encode(parcel, size, end.node, step)
+                message = link_messages.encode(parcel, size, end.node, step)
         exchange = Exchange(step, end, size, message, parcel, memo=self.memo)
         self._channel.send(exchange, len(message) - length)
         return cost

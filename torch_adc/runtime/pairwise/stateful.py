@@ -14,7 +14,7 @@ from ...kernels.memory import zeros
 from ...kernels.rounding import NotFinite
 from ...kernels.runtime import Array
 from ...kernels.symbols import narrowed
-from ...wire import parcels
+from ...wire import link_messages
 from ..parameters.vectors import Vectors
 from ..state import TRAIL, RuleState
 from .turns import End
@@ -114,10 +114,10 @@ def checked(parts: Sequence[Array], size: int) -> list[Array]:
         isinstance(part, np.ndarray) and part.ndim == 1 and np.can_cast(part.dtype, np.int64)
         for part in parts
     )
-    limit = parcels.symbol_limit(size)
-    if not plain or len(parts) > parcels.MOST_PARTS or sum(map(len, parts)) > limit:
+    limit = link_messages.symbol_limit(size)
+    if not plain or len(parts) > link_messages.MOST_PARTS or sum(map(len, parts)) > limit:
         raise ValueError(
-            f"link.send takes a list of at most {parcels.MOST_PARTS} 1-D NumPy arrays of integers, "
+            f"link.send takes at most {link_messages.MOST_PARTS} 1-D NumPy arrays of integers, "
             f"with at most {limit} in all"
         )
     return [

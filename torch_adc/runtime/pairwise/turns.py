@@ -8,8 +8,8 @@ import numpy as np
 
 from ...errors import MessageError
 from ...topology.matchings import colours
-from ...wire import parcels
-from ...wire.parcels import Parcel
+from ...wire import link_messages
+from ...wire.link_messages import LinkMessage
 from ..network.channel import Channel
 from ..network.mailbox import Kind
 from ..network.neighborhood import Neighborhood
@@ -41,8 +41,8 @@ class Exchange:
     end: End
     size: int
     message: bytes
-    sent: Parcel
-    heard: Parcel | None = None
+    sent: LinkMessage
+    heard: LinkMessage | None = None
     memo: dict[str, Any] = field(default_factory=dict)
 
 
@@ -121,7 +121,7 @@ class Turns(Channel):
 
     def reopen(self, step: int, end: End, size: int, message: bytes) -> None:
         """Put a saved message back in flight. `resend` must follow before the next `settle`."""
-        sent = parcels.decode(message, size, end.node, step)
+        sent = link_messages.decode(message, size, end.node, step)
         self.flight[step, end.node] = Exchange(step, end, size, message, sent)
 
     def resend(self) -> None:
@@ -158,7 +158,9 @@ class Turns(Channel):
             try:
                 with phase("decode"):
                     for each, data in zip(its, arrived, strict=True):
-                        each.heard = parcels.decode(data, each.size, each.end.neighbor, each.step)
+                        each.heard = link_messages.decode(
+                            data, each.size, each.end.neighbor, each.step
+                        )
             except MessageError as error:
                 self.peers.reject(peer, error)
         self.take_in_losses()

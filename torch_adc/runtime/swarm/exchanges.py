@@ -16,7 +16,7 @@ from ...kernels import transfer
 from ...kernels.runtime import Array
 from ...settings import integer
 from ...transport.base import framed
-from ...wire import bonds, parcels
+from ...wire import bonds, link_messages
 from ...wire.bonds import Turn, Waiting
 from ..pairwise.updates import note_rates
 from ..phases import phase
@@ -152,7 +152,9 @@ class Exchanges:
             if shared.spoken:
                 raise RuntimeError("link.send was called twice in one turn: send all parts at once")
             with phase("encode"):
-                parcel = parcels.encode(parcels.Parcel(parts), size, 0, shared.turns)
+                parcel = link_messages.encode(
+                    link_messages.LinkMessage(parts), size, 0, shared.turns
+                )
             if (cost := framed(bonds.TURN_HEAD + len(parcel))) > limit:
                 return None
             with phase("send"):
@@ -179,7 +181,7 @@ class Exchanges:
         came, size = bond.arrivals.popleft()[1], station.job.vectors.shape[1]
         try:
             with phase("decode"):
-                heard = parcels.decode(turn.parcel, size, 0, shared.turns)
+                heard = link_messages.decode(turn.parcel, size, 0, shared.turns)
             self._close_turn(shared, turn, heard.parts)
         except MessageError as error:
             station.reject(bond, error)

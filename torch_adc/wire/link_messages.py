@@ -14,11 +14,11 @@ from .entropy import Bytes, read_unsigned, unsigned
 from .payload import read_symbol_sections, symbol_sections
 
 MOST_PARTS = 16
-_IS_PARCEL = 128
+_IS_LINK_MESSAGE = 128
 _TABLE_MATTERS = 1 << 14  # symbols. In fewer, a Huffman table may cost more than it saves.
 
 
-class Parcel(NamedTuple):
+class LinkMessage(NamedTuple):
     """`parts` are 1-D, and int16 where that holds them or else int64."""
 
     parts: Sequence[Array] = ()
@@ -30,13 +30,13 @@ def symbol_limit(size: int) -> int:
     return min(64 * size + 1024, messages.MAX_SIZE)
 
 
-def encode(parcel: Parcel, size: int, sender: int, step: int) -> bytes:
+def encode(parcel: LinkMessage, size: int, sender: int, step: int) -> bytes:
     pieces: list[Bytes] = []
     if parcel.exact:
         pieces += spans.as_section(parcel.exact)
     for part in parcel.parts:
         pieces += unsigned(len(part)), _shortest(part[None]) if len(part) else b""
-    flags = _IS_PARCEL | messages.HAS_EXACT * bool(parcel.exact)
+    flags = _IS_LINK_MESSAGE | messages.HAS_EXACT * bool(parcel.exact)
     return messages.seal(flags, pieces, size, sender, step)
 
 
@@ -48,13 +48,13 @@ def _shortest(row: Array) -> bytes:
     return min(coded, key=len)
 
 
-def decode(message: bytes, size: int, sender: int, step: int) -> Parcel:
+def decode(message: bytes, size: int, sender: int, step: int) -> LinkMessage:
     """Check that this is the expected parcel, whole and well formed, and parse it."""
     return messages.read(message, size, sender, step, parse)
 
 
-def parse(flags: int, rest: memoryview, size: int) -> Parcel:
-    if flags & ~messages.HAS_EXACT != _IS_PARCEL:
+def parse(flags: int, rest: memoryview, size: int) -> LinkMessage:
+    if flags & ~messages.HAS_EXACT != _IS_LINK_MESSAGE:
         raise MessageError("it is not from a link rule")
     exact: list[spans.Span] = []
     if flags & messages.HAS_EXACT:
@@ -68,7 +68,7 @@ def parse(flags: int, rest: memoryview, size: int) -> Parcel:
             raise MessageError("it declares more than the model can need")
         part, rest = _read_part(rest, length)
         parts.append(part)
-    return Parcel(parts, exact)
+    return LinkMessage(parts, exact)
 
 
 def _read_part(rest: memoryview, length: int) -> tuple[Array, memoryview]:
