@@ -13,7 +13,7 @@ import torch
 
 from .. import interrupts
 from ..errors import PeerError
-from ..wire import stand_ins
+from ..wire import safe_serialization
 from . import step
 from .job import Job
 from .network import collectives
@@ -72,11 +72,13 @@ def _meet(job: Job, call: str, arguments: tuple[Any, ...] | None) -> tuple[Any, 
     job.callers = [rank for rank, called in reports.items() if called]
     if len(job.callers) < len(reports):
         speaking = job.callers[:1] == [job.peers.rank]
-        offers = together(job, call, lambda: stand_ins.flatten(arguments) if speaking else None)
+        offers = together(
+            job, call, lambda: safe_serialization.flatten(arguments) if speaking else None
+        )
         if arguments is None:
             if not any(offers.values()):
                 raise PeerError(f"the rank that called {call} was lost, and Join cannot go on")
-            arguments = stand_ins.restore(*next(filter(None, offers.values())))
+            arguments = safe_serialization.restore(*next(filter(None, offers.values())))
     elif job.on_met:
         job.on_met(call)
     assert arguments is not None

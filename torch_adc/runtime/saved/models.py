@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from ... import shards
-from ...wire import records, stand_ins
+from ...wire import records, safe_serialization
 from ..base import Load
 from ..parameters import layout, plain
 
@@ -45,7 +45,7 @@ def _own_tensors(model: nn.Module) -> dict[str, Tensor]:
 
 
 def _digest(value: Any) -> str:
-    return records.digest(stand_ins.flatten(plain.of(value))[0])
+    return records.digest(safe_serialization.flatten(plain.of(value))[0])
 
 
 def unlisted(model: nn.Module, listed: State, trained: Collection[str]) -> dict[str, Any]:

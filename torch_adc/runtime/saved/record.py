@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ...wire import records, stand_ins
+from ...wire import records, safe_serialization
 from ..parameters import plain
 
 FORMAT = 1
@@ -141,7 +141,7 @@ class NodeRecord:
             if field.default is MISSING or getattr(self, field.name) is not None
         }
         always = {"extra": self.extra} if self.save else {}
-        content, kinds = stand_ins.flatten({"format": FORMAT} | present | always)
+        content, kinds = safe_serialization.flatten({"format": FORMAT} | present | always)
         content |= {"kinds": kinds} if kinds else {}
         return content | {"digest": records.digest(content)}
 
@@ -161,6 +161,6 @@ class NodeRecord:
         if sealed["node"] != node:
             raise ValueError(f"{source} belongs to node {sealed['node']}, not to node {node}")
         kinds = content.pop("kinds", {})
-        content = stand_ins.restore(content, kinds)
+        content = safe_serialization.restore(content, kinds)
         content["terms"], content["run"] = _current(content["terms"]), _run(content)
         return cls(**{f.name: content[f.name] for f in fields(cls) if f.name in content})
