@@ -70,7 +70,7 @@ def _deferring() -> dict[int, _Deferring]:
     return _state.seen[1]
 
 
-def held(function: _Function) -> _Function:
+def deferred(function: _Function) -> _Function:
     """Signal handlers that fall due during the call run when it has returned or raised."""
 
     @functools.wraps(function)
@@ -96,7 +96,7 @@ def held(function: _Function) -> _Function:
     return cast(_Function, call)
 
 
-def lifted(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def allowed(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """Call the user's own code from a held call, with signals acting as usual."""
     holding = _state.holding
     try:

@@ -46,7 +46,7 @@ class Compressor(nn.Module):
         """
         return 0.0
 
-    @interrupts.held
+    @interrupts.deferred
     def forward(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """C(z), for study. Without a generator, each call draws afresh from a private stream."""
         if not z.is_floating_point():

@@ -93,7 +93,7 @@ class MeanModel:
                 self.fetch()
             self._swap_in()
 
-    @interrupts.held
+    @interrupts.deferred
     def _swap_in(self) -> None:
         switched = self._modes() != self._own_modes
         with self._exclusive():
@@ -106,7 +106,7 @@ class MeanModel:
             self._set_modes([False] * len(self._own_modes))
             self.showing = True
 
-    @interrupts.held
+    @interrupts.deferred
     def hide(self) -> None:
         """Put the node's own values back. Local."""
         if not self.showing:

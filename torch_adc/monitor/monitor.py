@@ -147,7 +147,7 @@ class TensorBoardMonitor:
         if step % self._every == 0 and step != self._last.step:
             self._write(self._exact)
 
-    @interrupts.held
+    @interrupts.deferred
     def _write(self, exact: bool) -> None:
         now, rank = stats(self._job), self._seat.rank
         writer, swarm = self._writer(self._run, self._first_step), views.swarm(self._job)
@@ -197,7 +197,7 @@ class TensorBoardMonitor:
         while self._writers:
             self._writers.popitem()[1].close()
 
-    @interrupts.held
+    @interrupts.deferred
     def close(self) -> None:
         """Write what is left and detach from the optimizer. Also done at exit."""
         if self._detach:

@@ -41,7 +41,7 @@ class KeepGossiping(JoinHook):
     def count_step(self) -> None:
         self.turn, self._finished = self.turn + 1, False
 
-    @interrupts.held
+    @interrupts.deferred
     def main_hook(self) -> None:
         key, store = self.next_key(), self.group.get_group_store()
         if not store.check([key]):

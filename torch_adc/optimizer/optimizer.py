@@ -223,7 +223,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         return self._job.place.local
 
     @disable_dynamo
-    @interrupts.held
+    @interrupts.deferred
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step the base optimizer, mix in the neighbours' last messages, and start sending ours."""
         at_rest = not self._base.state and not self._base.param_groups[0].get("lr")
@@ -252,12 +252,12 @@ class DecentralizedOptimizer(Optimizer, Joinable):
             return scaling.scaled_step(self._job.models, self._base, scale, found_inf, overflows)
         if closure is None:
             return self._base.step()
-        return self._base.step(partial(interrupts.lifted, closure))
+        return self._base.step(partial(interrupts.allowed, closure))
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._base.zero_grad(set_to_none)
 
-    @interrupts.held
+    @interrupts.deferred
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """As in torch.optim. All ranks must add the same parameters before the same step."""
         self._base.add_param_group(param_group)
@@ -294,7 +294,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         """
         return averaging.averaged(self._job)
 
-    @interrupts.held
+    @interrupts.deferred
     def state_dict(self) -> dict[str, Any]:
         """The base optimizer's state dict, and under "nodes" this process's gossip state. Local."""
         for hook in self._optimizer_state_dict_pre_hooks.values():
@@ -314,7 +314,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
             raise ValueError(f"to={to} is invalid: pass a rank below {len(job.peers.names)}")
         exporting.consolidate(job, to)
 
-    @interrupts.held
+    @interrupts.deferred
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a state, or raise and change nothing. All ranks must load one of the same step."""
         self._job.require_own_parameters("load_state_dict()")

@@ -54,7 +54,7 @@ def _alike(layer: Layer) -> bool:
     )
 
 
-@interrupts.held  # the first model holds the stacked tensors for the length of the call
+@interrupts.deferred  # the first model holds the stacked tensors for the length of the call
 def attempt(
     layers: list[Layer], inputs: tuple[Any, ...], options: dict[str, Any]
 ) -> tuple[Any, str | None]:

@@ -122,7 +122,7 @@ def _on_all_nodes(job: Job, tables: list[Table]) -> dict[str, str]:
     return collectives.fold(job.peers, _CALL, mine, layout.common)
 
 
-@interrupts.held
+@interrupts.deferred
 @torch.no_grad()
 def _swap_in(job: Job, undo: contextlib.ExitStack) -> list[str]:
     tables, mean, unaligned = _mean_model(job)

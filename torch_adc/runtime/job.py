@@ -127,7 +127,7 @@ class Job:
             )
         )
 
-    @interrupts.held
+    @interrupts.deferred
     def close(self) -> None:
         self.closed = True
         self.peers.close(self.channel.expected())

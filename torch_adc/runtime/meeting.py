@@ -37,7 +37,7 @@ def collective(call: str, *, on_mean_model: bool = False) -> Callable[[_Function
 
     def decorate(function: _Function) -> _Function:
         @functools.wraps(function)
-        @interrupts.held
+        @interrupts.deferred
         @torch.inference_mode(False)  # or the state that it makes could never be updated
         def run(job: Job, *arguments: Any) -> Any:
             if not on_mean_model:

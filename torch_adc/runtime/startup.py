@@ -164,7 +164,7 @@ def _connect(world: transport.Rendezvous, place: Neighborhood, options: Options)
     )
 
 
-@interrupts.held
+@interrupts.deferred
 @torch.no_grad()
 def _begin(job: Job, sync_init: bool) -> None:
     if sync_init:

@@ -56,7 +56,7 @@ class Stats:
         object.__setattr__(self, "compression_ratio", ratio)
 
 
-@interrupts.held
+@interrupts.deferred
 def stats(job: Job) -> Stats:
     job.channel.take_in_losses()
     traffic, on_links = job.channel.traffic, job.channel.carried

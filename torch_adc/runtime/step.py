@@ -113,7 +113,7 @@ def _await_round(job: Job, interruptible: bool) -> None:
             pass
         else:
             return
-        interrupts.lifted(interrupts.deliver)
+        interrupts.allowed(interrupts.deliver)
 
 
 def _ask_to_catch_up(job: Job) -> None:

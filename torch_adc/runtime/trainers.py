@@ -18,7 +18,7 @@ from .parameters.roster import Roster
 _GATHER, _COPY = "a trainer's exchange of notes", "a trainer's copy of rank 0's model"
 
 
-@interrupts.held
+@interrupts.deferred
 def replace_base(job: Job, base: Base) -> None:
     """Go on with another base optimizer for the same models. The links stay as they are."""
     base.check(len(job.models))
@@ -53,7 +53,7 @@ def _copy_from_first_rank(job: Job, tensors: Table) -> None:
             tensors[name].copy_(value)
 
 
-@interrupts.held
+@interrupts.deferred
 def sample(job: Job) -> Array | torch.Tensor:
     """Return a few values of each trained tensor, without waiting for a device."""
     with job.scheme.exclusive(), torch.no_grad():

@@ -15,7 +15,7 @@ import torch
 from .. import interrupts
 
 
-@interrupts.held
+@interrupts.deferred
 @torch.no_grad()
 def _leave(block: "Undoing", *_exception: Any) -> None:
     if block.watch:

@@ -78,7 +78,7 @@ def progress(job: Job) -> Progress:
     return Progress(job.state.step, job.scheme.clock(job), int(job.channel.traffic.sent[0]))
 
 
-@interrupts.held
+@interrupts.deferred
 def gauges(job: Job) -> Gauges:
     vectors = job.vectors
     return Gauges(vectors.nbytes / vectors.shape[1], job.scheme.disagreement(job))

@@ -206,7 +206,7 @@ class Peers:
             self._failure = f"{self.names[self.rank]} stopped with {error!r}"
             self._finished = isinstance(error, SystemExit) and not (error.code or self._in_handler)
 
-    @interrupts.held
+    @interrupts.deferred
     def close(self, expected: Mapping[int, int] | None = None) -> None:
         """Leave, once the peers have read what was sent. They get a moment to send `expected`.
 

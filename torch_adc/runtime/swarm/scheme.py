@@ -296,7 +296,7 @@ class Swarming(Scheme):
         while census.wanted:
             self._mesh.wait(0.05)
             self._mesh.founded()
-            interrupts.lifted(interrupts.deliver)
+            interrupts.allowed(interrupts.deliver)
         if census.result is None:
             raise MemoryError("there was no memory for the swarm's mean: free some, and try again")
         return census.result

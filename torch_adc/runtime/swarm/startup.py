@@ -68,7 +68,7 @@ def _await_weights(job: Job, scheme: Swarming, mesh: Mesh, patience: float) -> N
     """A neighbour may be in a long step. With none, it is the mesh's timeout that counts."""
     with contextlib.ExitStack() as stack:
         bar, last, since = None, scheme.download(), mesh.now()
-        while not interrupts.held(scheme.try_to_enter)(job):
+        while not interrupts.deferred(scheme.try_to_enter)(job):
             now = scheme.download()
             if now != last or mesh.founded() is None:
                 last, since = now, mesh.now()

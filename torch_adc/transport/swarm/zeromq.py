@@ -111,7 +111,7 @@ class ZeroMQMesh(Driver):
         joiner = self._joiners.get(link)
         return joiner.progress if joiner else (0, 0)
 
-    @interrupts.held
+    @interrupts.deferred
     def close(self, reason: str = "") -> None:
         """It waits while a neighbour is still receiving, unless Ctrl-C or SIGTERM comes."""
         if self.closed or os.getpid() != self._pid:  # a forked child owns no socket
