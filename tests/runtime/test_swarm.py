@@ -15,9 +15,9 @@ from tests.support.swarms import WIDTH, Learner, virtual
 from torch_adc import PeerError, algorithms, load_checkpoint, save_checkpoint
 from torch_adc.algorithms import LowRankADC
 from torch_adc.optimizer import job_of
-from torch_adc.runtime.swarm.standing import Verdict, verdict
-from torch_adc.wire import bonds
-from torch_adc.wire.bonds import Standing
+from torch_adc.runtime.swarm.versions import Verdict, verdict
+from torch_adc.wire import peer_messages
+from torch_adc.wire.peer_messages import ModelVersion
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.slow]
 
@@ -56,12 +56,12 @@ def test_both_ends_keep_one_reference_whatever_their_pace(ratio):
     for member, seconds in zip(members, (0.1, 0.13, 0.5), strict=True):
         member.train(10**6, seconds)
     network.run(12)
-    ends = {(m.swarm.id, b.member): b for m in members for b in station(m).bonds.values()}
+    ends = {(m.swarm.id, b.member): b for m in members for b in station(m).sessions.values()}
     compared = set()
     while len(compared) < 6 and network.now < 40:
         network.run(0.01)
-        for (a, b), bond in ends.items():
-            mine, theirs = bond.shared, ends[b, a].shared
+        for (a, b), session in ends.items():
+            mine, theirs = session.shared, ends[b, a].shared
             if mine.turns == theirs.turns > 2 and not mine.spoken and not theirs.spoken:
                 torch.testing.assert_close(mine.reference, theirs.reference, atol=1e-5, rtol=0)
                 compared.add((a, b))
@@ -196,18 +196,20 @@ def test_of_two_founders_one_gives_way(head_start, winner):
 
 
 def test_both_ends_come_to_matching_verdicts():
-    standings = [Standing(*each) for each in itertools.product((0, 5, 6), (0, 90, 900), (100, 999))]
+    standings = [
+        ModelVersion(*each) for each in itertools.product((0, 5, 6), (0, 90, 900), (100, 999))
+    ]
     opposite = {Verdict.GIVE: Verdict.TAKE, Verdict.TAKE: Verdict.GIVE}
     for a, b in itertools.product(standings, repeat=2):
         assert verdict(b, a) is opposite.get(verdict(a, b), verdict(a, b))
-        assert verdict(a, b) is not Verdict.MEET or a.lineage == b.lineage > 0
+        assert verdict(a, b) is not Verdict.MEET or a.run_id == b.run_id > 0
 
 
 def test_a_narrow_link_gets_fewer_messages_and_no_queue():
     network, members = virtual(2, Network(rate=2e4), rule=LowRankADC(4))
     network.rate = 3000  # a quarter of what the ratio allows
     trained(network, members, 600, 30)
-    health = members[0].swarm.health(next(iter(station(members[0]).bonds)))
+    health = members[0].swarm.health(next(iter(station(members[0]).sessions)))
     assert members[0].optimizer.stats().bytes_sent < 30 * 3000 and health.round_trip < 3
     assert members[0].error < 0.6
 
@@ -262,13 +264,13 @@ def test_averaged_is_the_mean_of_all_for_whoever_asks():
 @pytest.mark.parametrize("seed", range(6))
 def test_polls_that_overlap_all_end_though_a_member_dies(seed):
     network, members = virtual(6, Network(seed, jitter=0.1))
-    censuses = [job_of(member.optimizer).scheme._census for member in members]
-    for census in censuses:
-        census.wanted = True
-        network.after(network.chance.uniform(0, 0.3), census.start)
+    allreducees = [job_of(member.optimizer).scheme._allreduce for member in members]
+    for allreduce in allreducees:
+        allreduce.wanted = True
+        network.after(network.chance.uniform(0, 0.3), allreduce.start)
     network.after(0.1 * seed, members[seed].swarm.kill)
     network.run(5)
-    assert all(not c.wanted and c.result.count for n, c in enumerate(censuses) if n != seed)
+    assert all(not c.wanted and c.result.count for n, c in enumerate(allreducees) if n != seed)
 
 
 @pytest.mark.parametrize("loads_late", [False, True])
@@ -327,16 +329,21 @@ def test_other_dtypes(dtype):
     "junk",
     [
         b"",
-        bonds.encode(bonds.Half({"grids": torch.ones(1)}), 0),
-        bonds.encode(bonds.Gift(Standing(1, 10**6, 0), 0, 0, {"#0": torch.ones(WIDTH, WIDTH)}), 0),
-        bonds.encode(bonds.Turn(0, 0.1, 1, 1, b"no parcel"), 0),
+        peer_messages.encode(peer_messages.RoundedWeights({"grids": torch.ones(1)}), 0),
+        peer_messages.encode(
+            peer_messages.FullWeights(
+                ModelVersion(1, 10**6, 0), 0, 0, {"#0": torch.ones(WIDTH, WIDTH)}
+            ),
+            0,
+        ),
+        peer_messages.encode(peer_messages.Turn(0, 0.1, 1, 1, b"no payload"), 0),
     ],
     ids=["empty", "half", "gift", "turn"],
 )
 def test_a_bad_message_costs_only_its_link(junk, caplog):
     network, members = virtual(2)
     trained(network, members, 400, 3)
-    members[0].swarm.send(next(iter(station(members[0]).bonds)), junk)
+    members[0].swarm.send(next(iter(station(members[0]).sessions)), junk)
     network.run(38)
     assert "is dropped" in caplog.text and max(member.error for member in members) < 0.1
 

@@ -19,7 +19,7 @@ from tests.support.forwarding import Forwarder
 from tests.support.swarms import KEY, Learner, free_port, until
 from torch_adc import PeerError, Swarm
 from torch_adc.transport.swarm import addresses
-from torch_adc.wire import bonds, buffers, membership
+from torch_adc.wire import buffers, membership, peer_messages
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(90)]
 
@@ -111,8 +111,8 @@ SHORTAGES = [
     (zmq.Socket, "recv_multipart", MemoryError()),
     (membership, "encode", MemoryError()),
     (buffers, "reserved", MemoryError()),
-    (bonds, "decode", NO_MEMORY),
-    (bonds, "encode", MemoryError()),
+    (peer_messages, "decode", NO_MEMORY),
+    (peer_messages, "encode", MemoryError()),
 ]
 
 

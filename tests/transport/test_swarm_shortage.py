@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.support.swarms import until
-from torch_adc.runtime.swarm import tallies
+from torch_adc.runtime.swarm import means
 from torch_adc.wire import records
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(90)]
@@ -23,7 +23,7 @@ def failing_twice(owner, name):
     return mock.patch.object(owner, name, call)
 
 
-@pytest.mark.parametrize("place", [(tallies, "own"), (records, "dumps"), (records, "loads")])
+@pytest.mark.parametrize("place", [(means, "own"), (records, "dumps"), (records, "loads")])
 def test_it_waits_for_memory_and_leaves_nobody_out(member, place):
     first = member()
     member(None, [first.swarm.address], 1).weight.add_(1)
@@ -36,7 +36,7 @@ def test_a_merge_that_fails_is_raised_and_can_be_tried_again(member):
     first = member()
     second = member(None, [first.swarm.address], 1)
     with (
-        mock.patch.object(tallies, "merged", side_effect=MemoryError),
+        mock.patch.object(means, "merged", side_effect=MemoryError),
         pytest.raises(MemoryError, match="try again"),
         first.optimizer.averaged(),
     ):

@@ -20,13 +20,13 @@ def main():
     from tests.wire import swarm_samples
     from torch_adc import MessageError
     from torch_adc.wire import (
-        bonds,
         entropy,
         frames,
         link_messages,
         membership,
         messages,
         payload,
+        peer_messages,
         records,
         spans,
     )
@@ -35,11 +35,17 @@ def main():
     # Only these are instrumented: numba cannot compile a loop that atheris has rewritten.
     parsers = messages._open, messages._parse, entropy.read_section, payload.read_symbols
     parsers += link_messages.parse, entropy.read_unsigned
-    parsers += frames.Joiner.add, membership.decode, membership._plain, bonds.decode, bonds._checked
+    parsers += (
+        frames.Joiner.add,
+        membership.decode,
+        membership._plain,
+        peer_messages.decode,
+        peer_messages._checked,
+    )
     for function in *parsers, records.loads, spans.decode:
         atheris.instrument_func(function)
 
-    half = bonds.encode(bonds.Half({}), 0)[:3]
+    half = peer_messages.encode(peer_messages.RoundedWeights({}), 0)[:3]
 
     def decode(data):
         """Inputs get a valid checksum, as the checksum would otherwise stop nearly all of them."""
@@ -79,7 +85,7 @@ def main():
     for flags in 2 | 32, 64:
         seeds.append(struct.pack("<BBIIIB", 1, flags, 0, 0, 2, 2 * len(span)) + span)
     seeds += [next(frames.cut(*membership.encode(each))) for each in swarm_samples.MEMBERSHIP]
-    seeds += [bonds.encode(each, 0) for each in swarm_samples.BONDS]
+    seeds += [peer_messages.encode(each, 0) for each in swarm_samples.PEER_MESSAGES]
     for index, seed in enumerate(seeds):
         decode(seed)  # compiles the loops before the fuzzer's clock starts
         with open(f"{corpus}/{index}", "wb") as file:

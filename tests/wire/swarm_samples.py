@@ -5,11 +5,11 @@ import contextlib
 import torch
 
 from torch_adc import MessageError
-from torch_adc.wire import bonds, frames, membership
+from torch_adc.wire import frames, membership, peer_messages
 
 CARDS = (membership.Card("a", 3, ("[::1]:7447",), ("b", "c")),)
 TABLE = {"#0": torch.ones(2, 2), "count": torch.tensor(3)}
-STANDING = bonds.Standing(10**15, 3, 100, 10**15 + 1, 2)
+VERSION = peer_messages.ModelVersion(10**15, 3, 100, 10**15 + 1, 2)
 MEMBERSHIP = [
     membership.Hello("a", "digest", "lab:7447", True),
     membership.Refuse('{"model": 1}'),
@@ -23,18 +23,18 @@ MEMBERSHIP = [
     membership.Bye(),
     membership.Data(b"\x00\xff"),
 ]
-BONDS = [
-    bonds.Reset(),
-    bonds.Offer(STANDING, b"f" * 32, b"o" * 32),
-    bonds.Gift(STANDING, 4, 5, TABLE),
-    bonds.Half(TABLE),
-    bonds.Ready(),
-    bonds.Turn(3, 0.25, 4, 5, b"parcel"),
-    bonds.Poll(9),
-    bonds.Pass(9),
-    bonds.Tally(STANDING, 9, True, 16, 4, 2, 0.5, TABLE),
-    bonds.Waiting(101),
-    bonds.Batches(2**47, b"b" * 32),
+PEER_MESSAGES = [
+    peer_messages.Reset(),
+    peer_messages.Offer(VERSION, b"f" * 32, b"o" * 32),
+    peer_messages.FullWeights(VERSION, 4, 5, TABLE),
+    peer_messages.RoundedWeights(TABLE),
+    peer_messages.Ready(),
+    peer_messages.Turn(3, 0.25, 4, 5, b"payload"),
+    peer_messages.MeanRequest(9),
+    peer_messages.MeanDeclined(9),
+    peer_messages.PartialMean(VERSION, 9, True, 16, 4, 2, 0.5, TABLE),
+    peer_messages.Waiting(101),
+    peer_messages.BatchDigest(2**47, b"b" * 32),
 ]
 
 
@@ -45,5 +45,7 @@ def parse_anything(data):
             message = membership.decode(*whole)
             assert membership.decode(*membership.encode(message)) == message
     with contextlib.suppress(MessageError):
-        message, epoch = bonds.decode(data)
-        assert repr(bonds.decode(bonds.encode(message, epoch))) == repr((message, epoch))
+        message, epoch = peer_messages.decode(data)
+        assert repr(peer_messages.decode(peer_messages.encode(message, epoch))) == repr(
+            (message, epoch)
+        )

@@ -9,9 +9,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.wire.swarm_samples import BONDS, MEMBERSHIP, parse_anything
+from tests.wire.swarm_samples import MEMBERSHIP, PEER_MESSAGES, parse_anything
 from torch_adc import MessageError
-from torch_adc.wire import bonds, frames, membership
+from torch_adc.wire import frames, membership, peer_messages
 
 EDITS = st.lists(st.tuples(st.integers(0), st.integers(0, 255)), max_size=4)
 JSON = st.sampled_from([None, True, -1, 7, 2**70, 0.5, "a", "\n", [], [[]], [1], ["a"], {}])
@@ -19,17 +19,17 @@ JSON = st.sampled_from([None, True, -1, 7, 2**70, 0.5, "a", "\n", [], [[]], [1],
 
 def test_the_samples_cover_every_kind():
     assert {type(each) for each in MEMBERSHIP} == set(membership.Message.__args__)
-    assert {type(each) for each in BONDS} == set(bonds.Message.__args__)
+    assert {type(each) for each in PEER_MESSAGES} == set(peer_messages.Message.__args__)
 
 
 def test_messages_go_round():
     for message in MEMBERSHIP:
         assert membership.decode(*membership.encode(message)) == message
-    for message in BONDS:
-        data = bonds.encode(message, 7)
-        decoded, epoch = bonds.decode(data)
+    for message in PEER_MESSAGES:
+        data = peer_messages.encode(message, 7)
+        decoded, epoch = peer_messages.decode(data)
         assert (repr(decoded), epoch) == (repr(message), 7)
-        assert bonds.is_turn(data) == isinstance(message, bonds.Turn)
+        assert peer_messages.is_turn(data) == isinstance(message, peer_messages.Turn)
 
 
 @pytest.mark.parametrize("length", [0, 1, frames.PIECE, frames.PIECE + 1, 3 * frames.PIECE])
@@ -46,9 +46,9 @@ def test_a_message_that_is_too_long_is_refused_at_its_first_frame():
         frames.Joiner(10**5).add(next(frames.cut(0, bytes(200_000))))
 
 
-@given(st.sampled_from(BONDS), EDITS, st.integers(0, 9))
+@given(st.sampled_from(PEER_MESSAGES), EDITS, st.integers(0, 9))
 def test_a_damaged_link_message_is_refused_or_well_formed(message, edits, shorter):
-    data = bytearray(bonds.encode(message, 0))
+    data = bytearray(peer_messages.encode(message, 0))
     for position, byte in edits:
         data[position % len(data)] = byte
     parse_anything(bytes(data[: len(data) - shorter * (shorter < 3)]))
@@ -72,14 +72,16 @@ def test_a_field_of_another_type_is_refused(message, place, value):
 @pytest.mark.parametrize(
     "message",
     [
-        bonds.Turn(0, math.nan, 1, 1, b""),
-        bonds.Turn(0, -1.0, 1, 1, b""),
-        bonds.Gift(bonds.Standing(1, 0, 0), 0, 0, {"#0": torch.tensor([math.inf])}),
-        bonds.Gift(bonds.Standing(1, 0, 0), 0, 0, {"#0": 1}),
-        bonds.Half({"grids": torch.tensor([math.nan])}),
-        bonds.Half([]),
+        peer_messages.Turn(0, math.nan, 1, 1, b""),
+        peer_messages.Turn(0, -1.0, 1, 1, b""),
+        peer_messages.FullWeights(
+            peer_messages.ModelVersion(1, 0, 0), 0, 0, {"#0": torch.tensor([math.inf])}
+        ),
+        peer_messages.FullWeights(peer_messages.ModelVersion(1, 0, 0), 0, 0, {"#0": 1}),
+        peer_messages.RoundedWeights({"grids": torch.tensor([math.nan])}),
+        peer_messages.RoundedWeights([]),
     ],
 )
 def test_what_would_harm_a_model_is_refused(message):
     with pytest.raises(MessageError):
-        bonds.decode(bonds.encode(message, 0))
+        peer_messages.decode(peer_messages.encode(message, 0))

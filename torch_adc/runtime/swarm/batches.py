@@ -17,9 +17,9 @@ from torch import nn
 
 from ...internals import tree_map
 from ...wire import records
-from ...wire.bonds import Batches
-from .bond import Bond
-from .station import Station
+from ...wire.peer_messages import BatchDigest
+from .session import PeerSession
+from .state import SwarmState
 
 _COMPARED = 8  # batches, which are too many to agree by chance
 
@@ -41,7 +41,7 @@ def _note_inputs(module: nn.Module, arguments: Any, options: Any) -> None:
 class BatchCheck:
     """Hold the station's lock. Every member passes on the digests of all others."""
 
-    def __init__(self, station: Station) -> None:
+    def __init__(self, station: SwarmState) -> None:
         self._station, self._me = station, int(station.mesh.id, 16)
         self._digests: dict[int, bytes] = {}  # by member
         self._alike: list[int] = []
@@ -66,7 +66,7 @@ class BatchCheck:
         if self._steps == 1 + _COMPARED:
             self.close()
             if len(set(self._seen)) > 1:  # a constant input, such as positions, shows nothing
-                self.on_batches(Batches(self._me, records.digest(self._seen).encode()))
+                self.on_batches(BatchDigest(self._me, records.digest(self._seen).encode()))
         if self._alike and not self._warned:
             self._warn()
 
@@ -83,20 +83,20 @@ class BatchCheck:
     def close(self) -> None:
         self._hooks.close()
 
-    def on_link(self, bond: Bond) -> None:
+    def on_link(self, session: PeerSession) -> None:
         present = {int(each.id, 16) for each in self._station.mesh.members()}
         self._digests = {k: v for k, v in self._digests.items() if k in present}
         for member, digest in self._digests.items():
-            self._station.send(bond, Batches(member, digest))
+            self._station.send(session, BatchDigest(member, digest))
 
-    def on_batches(self, message: Batches, source: Bond | None = None) -> None:
+    def on_batches(self, message: BatchDigest, source: PeerSession | None = None) -> None:
         if message.member not in self._digests:
             self._digests[message.member] = message.digest
             own = self._digests.get(self._me)
             self._alike = [k for k, v in self._digests.items() if v == own and k != self._me]
-            for bond in self._station.bonds.values():
-                if bond is not source:
-                    self._station.send(bond, message)
+            for session in self._station.sessions.values():
+                if session is not source:
+                    self._station.send(session, message)
 
     def _warn(self) -> None:
         alike, self._alike = self._alike, []

@@ -8,8 +8,8 @@ import math
 
 import torch
 
-from .bond import Bond, Shared
-from .station import Station
+from .session import PeerSession, Shared
+from .state import SwarmState
 
 _LEAP = 30  # times the last gap, for as many steps
 _BLOWN_UP = 10  # times the norm of other weights
@@ -24,16 +24,16 @@ class Divergence:
         suspected: they have had to be compared with a neighbour's.
     """
 
-    def __init__(self, station: Station) -> None:
+    def __init__(self, station: SwarmState) -> None:
         self._station, self.found, self.suspected = station, False, False
         self._rates: list[float] = []
-        self._jumped_at = 0  # the vintage before the last jump of a learning rate
+        self._jumped_at = 0  # the model_step before the last jump of a learning rate
 
     def note_rates(self, share: float) -> None:
         """Call in each step before it is counted, with the share of the update that is kept."""
         rates = [share * (1.0 if rate is None else rate) for rate in self._station.job.base.rates()]
         if any(now > _JUMP * last for now, last in zip(rates, self._rates, strict=False)):
-            self._jumped_at = self._station.vintage
+            self._jumped_at = self._station.model_step
         self._rates = rates
 
     def gap(self, shared: Shared) -> torch.Tensor:
@@ -44,18 +44,18 @@ class Divergence:
         gap: torch.Tensor = torch.stack([torch.dist(x, r) for x, r in pairs]).norm()
         return gap
 
-    def allows_turn(self, bond: Bond, gap: float, turns: float) -> bool:
+    def allows_turn(self, session: PeerSession, gap: float, turns: float) -> bool:
         """`turns` is the time since the link's last turn, over the time before that one."""
-        station, shared = self._station, bond.shared
+        station, shared = self._station, session.shared
         if not math.isfinite(gap):
             self.found = True
         elif gap > _LEAP * shared.gap * max(turns, 1) and self._is_far_from_all(shared, gap):
             if not shared.gap:  # With no earlier gap to go by, the neighbour's weights decide.
                 self.suspected = True
-                station.reset(bond)
+                station.reset(session)
                 return False
             self.found |= shared.checked_at > self._jumped_at
-        shared.gap, shared.checked_at = gap, station.vintage
+        shared.gap, shared.checked_at = gap, station.model_step
         return not self.found
 
     def _is_far_from_all(self, shared: Shared, gap: float) -> bool:
@@ -71,10 +71,13 @@ class Divergence:
             for each in others
         )
 
-    def allows_meeting(self, own: torch.Tensor, other: torch.Tensor, its_vintage: int) -> bool:
+    def allows_meeting(self, own: torch.Tensor, other: torch.Tensor, its_model_step: int) -> bool:
         """Compare the weights with a neighbour's, allowing for the steps that it is behind."""
         mine, theirs = (float(torch.linalg.vector_norm(each)) for each in (own, other))
-        steps, its_steps = self._station.vintage - self._jumped_at, its_vintage - self._jumped_at
+        steps, its_steps = (
+            self._station.model_step - self._jumped_at,
+            its_model_step - self._jumped_at,
+        )
         if steps > its_steps:
             theirs *= steps / its_steps if its_steps > 0 else 0
         if mine > _BLOWN_UP * theirs > 0 and not self._station.view.relayed:

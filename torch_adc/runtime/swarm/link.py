@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from ...kernels.runtime import Array
 from ..pairwise.stateful import StatefulLink, checked
 from ..pairwise.turns import End
-from .bond import Shared
-from .station import Station
+from .session import Shared
+from .state import SwarmState
 
 Sender = Callable[[list[Array], float], int | None]
 
@@ -29,7 +29,7 @@ class SwarmLink(StatefulLink):
     """With a `sender`, it is this end's turn."""
 
     def __init__(
-        self, station: Station, shared: Shared, facts: Facts, sender: Sender | None
+        self, station: SwarmState, shared: Shared, facts: Facts, sender: Sender | None
     ) -> None:
         assert shared.reference is not None
         state = replace(

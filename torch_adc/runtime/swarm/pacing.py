@@ -4,7 +4,7 @@ import math
 import statistics
 from collections import deque
 
-from ...wire.bonds import Turn
+from ...wire.peer_messages import Turn
 
 _FAR_SLOWER = 2.5  # times this member's step
 _STRETCH = 2  # times its usual length, which a message may reach when turns are late
@@ -56,9 +56,12 @@ class Timetable:
     def plan(self, mine: Turn, theirs: Turn, spoke: float, came: float, round_trip: float) -> None:
         """Each end finds the same moment on its own clock, from the middle of the last turn."""
         middle = (spoke + came - round_trip / 2) / 2
-        self.seconds = max(each.pace * each.interval for each in (mine, theirs))
+        self.seconds = max(each.step_seconds * each.interval for each in (mine, theirs))
         self._due = middle + self.seconds
-        if theirs.pace > max(_FAR_SLOWER * mine.pace, round_trip) and mine.pace:
+        if (
+            theirs.step_seconds > max(_FAR_SLOWER * mine.step_seconds, round_trip)
+            and mine.step_seconds
+        ):
             self._due = math.inf  # better to answer than to wait out one of its steps
 
     def waited(self, steps: int) -> None:

@@ -15,7 +15,7 @@ from ...kernels.portable import full_precision
 from ...kernels.rounding import NotFinite, require_finite
 from ...kernels.runtime import Array
 from ...transport.mesh import Mesh
-from ...wire.bonds import Tally
+from ...wire.peer_messages import PartialMean
 from ..job import Job
 from ..network.channel import Channel
 from ..network.neighborhood import Neighborhood
@@ -25,17 +25,17 @@ from ..parameters.vectors import Vectors
 from ..saved.record import NodeRecord
 from ..scheme import LinkGauges, Mean, Scheme, SwarmGauges
 from ..state import RuleState
-from . import tallies, weights
+from . import means, weights
+from .allreduce import TreeAllReduce
 from .batches import BatchCheck
-from .census import Census
+from .dispatcher import Dispatcher
 from .divergence import Divergence
-from .exchanges import Exchanges
-from .post import Post
 from .relay import Relay
-from .seeding import Seeding
-from .station import Station
+from .staleness import StalenessCheck
+from .state import SwarmState
+from .sync import StateSync
+from .turns import Exchanges
 from .view import ModelView
-from .waking import Waking
 
 logger = logging.getLogger("torch_adc")
 
@@ -80,13 +80,13 @@ class Swarming(Scheme):
     minds_shapes = True
 
     def __init__(self, algorithm: LinkAlgorithm, mesh: Mesh) -> None:
-        self._mesh, self._station = mesh, (station := Station(mesh))
-        self._divergence, self._waking = Divergence(station), Waking(station)
-        self._seeding, self._census = Seeding(station, self._divergence), Census(station)
+        self._mesh, self._station = mesh, (station := SwarmState(mesh))
+        self._divergence, self._staleness = Divergence(station), StalenessCheck(station)
+        self._sync, self._allreduce = StateSync(station, self._divergence), TreeAllReduce(station)
         self._exchanges = Exchanges(station, algorithm, self._divergence)
-        self._relay = Relay(station, self._seeding, self._exchanges)
+        self._relay = Relay(station, self._sync, self._exchanges)
         self._batches = BatchCheck(station)
-        self.post = Post(station, self._seeding, self._census, self._relay, self._batches)
+        self.post = Dispatcher(station, self._sync, self._allreduce, self._relay, self._batches)
         self._warm_up: list[float] = []  # the weights of the next updates, last first
         self._before: Tensor | None = None
         self._bound = False
@@ -98,7 +98,7 @@ class Swarming(Scheme):
 
     def bind(self, job: Job) -> None:
         self._station.job, self._station.view, self._bound = job, ModelView(job), True
-        self._seeding.note_origin()
+        self._sync.note_origin()
 
     @torch.no_grad()
     def try_to_enter(self, job: Job) -> bool:
@@ -109,8 +109,8 @@ class Swarming(Scheme):
                 return True
             if self._outside_an_update(job, self._adopt):
                 self._station.view.refresh(frozen_too=True)
-            self._seeding.offer_next()
-            return bool(self._station.lineage)
+            self._sync.offer_next()
+            return bool(self._station.run_id)
 
     def _outside_an_update(self, job: Job, change: Callable[[], bool]) -> bool:
         """If `change` moves the parameters, the base optimizer's own copies of them follow."""
@@ -127,13 +127,13 @@ class Swarming(Scheme):
 
     def download(self) -> tuple[int, int] | None:
         """Of the longest message that is arriving, as `Mesh.arriving`. None without a link."""
-        arriving = map(self._mesh.arriving, list(self._station.bonds))
+        arriving = map(self._mesh.arriving, list(self._station.sessions))
         return max(arriving, key=lambda progress: progress[1], default=None)
 
     def close(self) -> None:
         self._mesh.close()
         self._batches.close()
-        self._station.bonds.clear()
+        self._station.sessions.clear()
 
     def channel(self, place: Neighborhood, peers: Peers) -> Channel:
         return Books(place, peers, self._mesh)
@@ -171,7 +171,7 @@ class Swarming(Scheme):
         if not job.state.step:
             station.view.refresh()
             job.vectors.release()
-        self._seeding.review_origin()
+        self._sync.review_origin()
         job.state.sends_differences = False  # so nobody looks for jumps
         watch_update(job.state, job.vectors)
         self._before = job.vectors.copy() if self._warm_up else None
@@ -181,32 +181,32 @@ class Swarming(Scheme):
         updates = around_update(job.state, vectors)
         station.pace.step(self._mesh.now())
         self._divergence.note_rates(self._warm_up[-1] if self._warm_up else 1.0)
-        station.vintage, station.steps = station.vintage + 1, station.steps + 1
+        station.model_step, station.steps = station.model_step + 1, station.steps + 1
         station.stepped_at, station.has_stepped = self._mesh.now(), True
         job.channel.traffic.uncompressed[0] += vectors.nbytes * len(station.running())
         try:
             with full_precision(job.state.estimates):
                 self._temper_update(job)
-                if self._waking.is_in_step(self._adopt()) and station.lineage:
+                if self._staleness.is_in_step(self._adopt()) and station.run_id:
                     self._exchanges.step(updates)
-                if not station.lineage or self._divergence.found:
+                if not station.run_id or self._divergence.found:
                     self._give_way(job)
                 station.view.refresh()
-                self._seeding.offer_next()
+                self._sync.offer_next()
         except NotFinite:
             station.become(0, 0)
             raise
         finally:
-            clock.step(station.vintage)
+            clock.step(station.model_step)
             self._fresh_mean()
 
     def after_step(self) -> None:
         with self._station.lock:
-            self._batches.after_step(self._seeding.joined)
+            self._batches.after_step(self._sync.joined)
             self._exchanges.advise()
 
     def _adopt(self) -> bool:
-        if adopted := self._seeding.adopt():
+        if adopted := self._sync.adopt():
             self._start_warm_up()
         return adopted
 
@@ -217,7 +217,7 @@ class Swarming(Scheme):
         return True
 
     def _start_warm_up(self) -> None:
-        steps = min(_WARM_UP, self._station.vintage)
+        steps = min(_WARM_UP, self._station.model_step)
         self._warm_up = [step / steps for step in reversed(range(steps))]
 
     def _temper_update(self, job: Job) -> None:
@@ -244,7 +244,7 @@ class Swarming(Scheme):
 
     def disagreement(self, job: Job) -> float:
         with self._station.lock:
-            held = [bond.shared.reference for bond in self._station.running()]
+            held = [session.shared.reference for session in self._station.running()]
             try:
                 mean = sum(cast(list[Tensor], held)) / max(len(held), 1)
                 return float((job.vectors.copy() - mean).norm()) if held else 0.0
@@ -254,17 +254,19 @@ class Swarming(Scheme):
     def swarm(self) -> SwarmGauges:
         with self._station.lock:
             links = {
-                bond.member: LinkGauges(
-                    bond.bytes_sent, self._mesh.health(bond.link).round_trip, bond.shared.gap
+                session.member: LinkGauges(
+                    session.bytes_sent,
+                    self._mesh.health(session.link).round_trip,
+                    session.shared.gap,
                 )
-                for bond in self._station.running()
+                for session in self._station.running()
             }
         return SwarmGauges(self._mesh.id, len(self._mesh.members()), links)
 
-    def _fresh_mean(self) -> Tally | None:
-        result = self._census.result
+    def _fresh_mean(self) -> PartialMean | None:
+        result = self._allreduce.result
         if result and result.clock < self._mesh.clock.now:
-            self._census.result = result = None
+            self._allreduce.result = result = None
         return result
 
     def mean(self, job: Job) -> Mean:
@@ -277,29 +279,29 @@ class Swarming(Scheme):
             result = self._poll()
         for _ in range(2):  # likewise, the first poll may be older than the edit
             with station.lock:
-                edited = self._census.edits(result, station.view.for_the_mean())
+                edited = self._allreduce.edits(result, station.view.for_the_mean())
             if edited <= buffers.keys():
                 break
             result, edited = self._poll(), set()
         # Buffers that were set since then keep their values. A new poll would give this member
         # other weights than the members that have already left.
         table = {
-            k: v for k, v in tallies.mean_model(result.table, buffers).items() if k not in edited
+            k: v for k, v in means.mean_model(result.table, buffers).items() if k not in edited
         }
         table = weights.in_training(job, table, back=True)
-        return Mean(table, math.sqrt(result.squares), tallies.unaligned(result.table))
+        return Mean(table, math.sqrt(result.squares), means.unaligned(result.table))
 
-    def _poll(self) -> Tally:
-        census = self._census
-        census.wanted = True
-        self._mesh.defer(census.start)
-        while census.wanted:
+    def _poll(self) -> PartialMean:
+        allreduce = self._allreduce
+        allreduce.wanted = True
+        self._mesh.defer(allreduce.start)
+        while allreduce.wanted:
             self._mesh.wait(0.05)
             self._mesh.founded()
             interrupts.allowed(interrupts.deliver)
-        if census.result is None:
+        if allreduce.result is None:
             raise MemoryError("there was no memory for the swarm's mean: free some, and try again")
-        return census.result
+        return allreduce.result
 
     # Saved state
 
@@ -307,8 +309,8 @@ class Swarming(Scheme):
         """Links are not saved: a member that comes back makes new ones."""
         station, clock, nothing = self._station, self._mesh.clock, job.state.estimates.new_zeros(1)
         with station.lock:
-            own = self._relay.model_standing if station.view.relayed else station.standing()
-        place = {"lineage": own.lineage, "vintage": own.vintage}
+            own = self._relay.model_version if station.view.relayed else station.version()
+        place = {"lineage": own.run_id, "vintage": own.model_step}
         return {
             "estimate": nothing.expand(job.vectors.shape[1]),
             "message": None,
@@ -319,8 +321,8 @@ class Swarming(Scheme):
         self, job: Job, saved: list[NodeRecord], state: RuleState, channel: Channel
     ) -> None:
         loaded, station = saved[0].swarm or {}, self._station
-        under_way = max(station.vintage, self._mesh.clock.now) if station.bonds else 0
-        if under_way and loaded["lineage"] != station.lineage:
+        under_way = max(station.model_step, self._mesh.clock.now) if station.sessions else 0
+        if under_way and loaded["lineage"] != station.run_id:
             raise ValueError(
                 f"the saved state is of another run than this swarm, which is at step {under_way} "
                 "and would lose its weights. Leave out the load to train with the swarm. To go on "
@@ -334,12 +336,12 @@ class Swarming(Scheme):
     def let_go(self, job: Job) -> None:
         """If the swarm has gone on since, its weights will replace the loaded ones."""
         loaded, clock = cast(Books, job.channel).loaded, self._mesh.clock
-        if not self._station.bonds:
+        if not self._station.sessions:
             clock.stepped_to = clock.heard = 0
         clock.stepped_to = max(clock.stepped_to, loaded["clock"])
         clock.epoch = loaded.get("epoch") or clock.epoch
         self._station.view.stop_relaying()
         self._station.view.refresh(frozen_too=True)
         self._station.restart(loaded["lineage"], loaded["vintage"])
-        self._seeding.forget_origin()
-        self._census.result, self._warm_up = None, []
+        self._sync.forget_origin()
+        self._allreduce.result, self._warm_up = None, []

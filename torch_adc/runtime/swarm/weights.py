@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...errors import MessageError
-from ...wire import bonds, records
+from ...wire import peer_messages, records
 from ..base import Table
 from ..job import Job
 from ..parameters import layout
@@ -30,7 +30,9 @@ def copied(table: Table) -> Table:
 
 
 def are_sound(table: Table) -> bool:
-    return all(bonds.is_finite(tensor) for name, tensor in table.items() if name.startswith("#"))
+    return all(
+        peer_messages.is_finite(tensor) for name, tensor in table.items() if name.startswith("#")
+    )
 
 
 def flat(job: Job, table: Table) -> Tensor:
@@ -45,7 +47,7 @@ def flat(job: Job, table: Table) -> Tensor:
         ):
             raise MessageError(f"its weights do not fit parameter {job.vectors.names[number]}")
         place.copy_(real(tensor))
-    if not bonds.is_finite(row):
+    if not peer_messages.is_finite(row):
         raise MessageError("its weights are beyond the range of this member's")
     return row
 
@@ -96,7 +98,7 @@ def unrounded(job: Job, table: Table) -> Tensor:
     row = table["levels"].to(job.state.estimates)[None]
     for place, grid in zip(job.vectors.shaped(row[0]), table["grids"].tolist(), strict=True):
         place.mul_(grid)
-    if not bonds.is_finite(row):
+    if not peer_messages.is_finite(row):
         raise MessageError("its weights are beyond the range of this member's")
     return row
 

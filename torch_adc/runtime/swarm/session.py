@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ...kernels.runtime import Array
-from ...wire.bonds import Gift, Offer, Turn
+from ...wire.peer_messages import FullWeights, Offer, Turn
 from .origin import Origin
 from .pacing import Timetable
-from .standing import Verdict
+from .versions import Verdict
 
 
 class Spoken(NamedTuple):
@@ -39,7 +39,7 @@ class Shared:
         ready: the other end has its reference too.
         turns: how many were heard.
         gap: the distance from the reference when this end last spoke.
-        checked_at: this member's vintage then.
+        checked_at: this member's model_step then.
         kept_waiting: the steps that the other end has taken since its unanswered turn, if many.
     """
 
@@ -49,7 +49,7 @@ class Shared:
     verdict: Verdict | None = None
     origin: Origin | None = None
     halves: list[Tensor] = field(default_factory=list)
-    gift: Gift | None = None
+    gift: FullWeights | None = None
 
     reference: Tensor | None = None
     ready: bool = False
@@ -68,7 +68,7 @@ class Shared:
 
 
 @dataclass(eq=False)
-class Bond:
+class PeerSession:
     """Each end has at most one turn in flight, so a slow link carries fewer and queues none.
 
     Attributes:

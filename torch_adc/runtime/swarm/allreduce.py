@@ -12,11 +12,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ...transport.shortage import retried
-from ...wire.bonds import Pass, Poll, Tally
+from ...wire.peer_messages import MeanDeclined, MeanRequest, PartialMean
 from ..base import Table
 from ..parameters.frozen import fingerprint
-from . import tallies, weights
-from .station import Station
+from . import means, weights
+from .state import SwarmState
 
 _Counted = tuple[int, dict[str, str]]  # a member's step, and its tensors' fingerprints then
 
@@ -25,7 +25,7 @@ _Counted = tuple[int, dict[str, str]]  # a member's step, and its tensors' finge
 class _Wave:
     """`parent` is None for this member's own."""
 
-    tally: Tally
+    tally: PartialMean
     counted: _Counted
     parent: int | None
     called: frozenset[int]
@@ -37,17 +37,17 @@ def _or_abandoned(method: Callable[..., None]) -> Callable[..., None]:
     """An error may leave a tally half merged. The mesh then ends all links, so nobody waits."""
 
     @functools.wraps(method)
-    def call(census: "Census", *arguments: Any) -> None:
+    def call(allreduce: "TreeAllReduce", *arguments: Any) -> None:
         try:
-            method(census, *arguments)
+            method(allreduce, *arguments)
         except Exception:
-            census.abandon()
+            allreduce.abandon()
             raise
 
     return call
 
 
-class Census:
+class TreeAllReduce:
     """All its methods but `edits` are chores.
 
     Attributes:
@@ -56,15 +56,15 @@ class Census:
         wanted: the training thread is waiting for one.
     """
 
-    def __init__(self, station: Station) -> None:
-        self.result: Tally | None = None
+    def __init__(self, station: SwarmState) -> None:
+        self.result: PartialMean | None = None
         self.wanted = False
         self._station, self._chance = station, random.Random(station.mesh.id)
         self._rising: _Wave | None = None
         self._reported: _Wave | None = None
         self._counted: _Counted = -1, {}  # in `result`
 
-    def edits(self, result: Tally, tensors: Table) -> set[str]:
+    def edits(self, result: PartialMean, tensors: Table) -> set[str]:
         """Return the tensors that the user has changed since they were counted, with no step."""
         step, fingerprints = self._counted
         if step != self._station.job.state.step:
@@ -88,22 +88,22 @@ class Census:
             self._join(self._chance.getrandbits(61), None)
 
     @_or_abandoned
-    def on_poll(self, link: int, poll: Poll) -> None:
+    def on_poll(self, link: int, poll: MeanRequest) -> None:
         rising, known = self._rising, [w.tally.key for w in (self._rising, self._reported) if w]
         if poll.key not in known and (not rising or poll.key > rising.tally.key):
             self._join(poll.key, link)
         elif poll.key in known or (rising and link not in rising.called):
-            self._send(link, Pass(poll.key))
+            self._send(link, MeanDeclined(poll.key))
 
     @_or_abandoned
-    def on_answer(self, link: int, answer: Pass | Tally) -> None:
-        if isinstance(answer, Tally) and answer.final:
+    def on_answer(self, link: int, answer: MeanDeclined | PartialMean) -> None:
+        if isinstance(answer, PartialMean) and answer.final:
             for wave in self._rising, self._reported:
                 if wave and (wave.parent, wave.tally.key) == (link, answer.key):
                     self._finish(wave, answer)
         elif (wave := self._rising) and wave.tally.key == answer.key and link in wave.awaited:
-            if isinstance(answer, Tally):
-                wave.tally = tallies.merged(wave.tally, answer)
+            if isinstance(answer, PartialMean):
+                wave.tally = means.merged(wave.tally, answer)
                 wave.children.append(link)
             wave.awaited.remove(link)
             self._report()
@@ -112,23 +112,23 @@ class Census:
     def on_end(self, link: int) -> None:
         for wave in self._rising, self._reported:
             if wave and wave.parent == link:
-                self._finish(wave, tallies.empty(wave.tally.key, final=True))
+                self._finish(wave, means.empty(wave.tally.key, final=True))
         if self._rising and link in self._rising.awaited:
             self._rising.awaited.remove(link)
             self._report()
 
     def _join(self, key: int, parent: int | None) -> None:
-        def count() -> tuple[frozenset[int], tuple[Tally, _Counted]]:
+        def count() -> tuple[frozenset[int], tuple[PartialMean, _Counted]]:
             with self._station.lock:
-                return frozenset(self._station.bonds), self._own(key)
+                return frozenset(self._station.sessions), self._own(key)
 
         links, own = retried(count)
         self._rising = _Wave(*own, parent, links, set(links) - {parent})
         for link in sorted(self._rising.awaited):
-            self._send(link, Poll(key))
+            self._send(link, MeanRequest(key))
         self._report()
 
-    def _own(self, key: int) -> tuple[Tally, _Counted]:
+    def _own(self, key: int) -> tuple[PartialMean, _Counted]:
         station, job, counted = self._station, self._station.job, self._counted
         table = weights.copied(station.view.for_the_mean())
         if station.view.is_direct:  # or else the last step has left them
@@ -136,7 +136,7 @@ class Census:
         if not job.averaging:
             step = -1 if station.view.relayed else job.state.step
             counted = step, {name: fingerprint(tensor) for name, tensor in table.items()}
-        return tallies.own(station, key, table), counted
+        return means.own(station, key, table), counted
 
     def _report(self) -> None:
         if (wave := self._rising) and not wave.awaited:
@@ -144,10 +144,10 @@ class Census:
                 self._finish(wave, replace(wave.tally, final=True))
             else:
                 self._send(wave.parent, wave.tally)
-                wave.tally = tallies.empty(wave.tally.key)
+                wave.tally = means.empty(wave.tally.key)
                 self._rising, self._reported = None, wave
 
-    def _finish(self, wave: _Wave, tally: Tally) -> None:
+    def _finish(self, wave: _Wave, tally: PartialMean) -> None:
         """An empty tally means that the way to the caller was lost."""
         for link in [*wave.children, *wave.awaited]:
             self._send(link, tally)
@@ -158,6 +158,6 @@ class Census:
             self._counted, self.result, self.wanted = wave.counted, tally, False
         self.start()
 
-    def _send(self, link: int, message: Poll | Pass | Tally) -> None:
-        if bond := self._station.bonds.get(link):
-            retried(self._station.send, bond, message, 0)
+    def _send(self, link: int, message: MeanRequest | MeanDeclined | PartialMean) -> None:
+        if session := self._station.sessions.get(link):
+            retried(self._station.send, session, message, 0)

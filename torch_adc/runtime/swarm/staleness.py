@@ -3,7 +3,7 @@
 import math
 import time
 
-from .station import Station
+from .state import SwarmState
 
 _PAUSE = 0.1  # of the timeout
 _NEWS = 0.025  # likewise: the time that news which has waited is given to be read
@@ -20,10 +20,10 @@ def _asleep() -> tuple[float, ...]:
     return time.time() - awake, time.clock_gettime(boot) - awake if boot else 0.0
 
 
-class Waking:
+class StalenessCheck:
     """The training thread's, under the station's lock."""
 
-    def __init__(self, station: Station) -> None:
+    def __init__(self, station: SwarmState) -> None:
         self._station, self._asleep = station, _asleep()
         self._watch_until = self._offline_until = -math.inf
         self._round_trips: dict[int, float] = {}  # of each link, when the machine woke
@@ -35,7 +35,7 @@ class Waking:
         now, pause = mesh.now(), _PAUSE * mesh.timeout
         if slept := self._seconds_asleep() > pause:
             self._offline_until = now + mesh.timeout
-            self._round_trips = {link: mesh.health(link).round_trip for link in station.bonds}
+            self._round_trips = {link: mesh.health(link).round_trip for link in station.sessions}
         if adopted:
             self._watch_until = self._offline_until = -math.inf
         elif slept or station.pace.latest > max(pause, _STEPS * station.pace.seconds):
@@ -45,16 +45,16 @@ class Waking:
         watching = now < max(self._watch_until, self._offline_until)
         if watching and self._is_back_online():
             self._offline_until = -math.inf
-        if watching and mesh.clock.heard - self._slept_at > station.standing().slack:
+        if watching and mesh.clock.heard - self._slept_at > station.version().slack:
             self._watch_until = self._offline_until = -math.inf
-            station.become(station.lineage, station.vintage)
+            station.become(station.run_id, station.model_step)
         self._reading = mesh.clock.now  # taken early, as a pause may come within this very step
         return not watching
 
     def _is_back_online(self) -> bool:
         """The network may take seconds after a sleep. A new round trip follows all that waited."""
         mesh, before = self._station.mesh, self._round_trips
-        links = self._station.bonds
+        links = self._station.sessions
         return any(mesh.health(link).round_trip != before.get(link, 0) for link in links)
 
     def _seconds_asleep(self) -> float:

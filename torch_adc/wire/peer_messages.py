@@ -11,64 +11,64 @@ from . import buffers, records
 
 Table = dict[str, torch.Tensor]
 
-_HEAD = struct.Struct("<BH")  # kind, epoch
-EPOCHS = 2**16
+_HEAD = struct.Struct("<BH")  # kind, generation
+GENERATIONS = 2**16
 
 
-class Standing(NamedTuple):
+class ModelVersion(NamedTuple):
     """Where a member's weights come from.
 
     Attributes:
-        lineage: the ID of their run, which is when it was founded. 0 if it has none to offer.
-        vintage: the steps of the swarm that have gone into them.
+        run_id: the ID of their run, which is when it was founded. 0 if it has none to offer.
+        model_step: the steps of the swarm that have gone into them.
         slack: by how many more another's may seem ahead, and yet be level.
-        began: when the run was founded or last restarted from a save, in microseconds since 1970.
-        loaded: the steps that the save had then.
+        started_at: when the run was founded or restarted from a save, in microseconds since 1970.
+        loaded_step: the steps that the save had then.
     """
 
-    lineage: int
-    vintage: int
+    run_id: int
+    model_step: int
     slack: int
-    began: int = 0
-    loaded: int = 0
+    started_at: int = 0
+    loaded_step: int = 0
 
 
 @dataclass(frozen=True)
 class Reset:
-    """All that the link shared is void, as its new epoch shows."""
+    """All that the link shared is void, as its new generation shows."""
 
     form: ClassVar = ""
 
 
 @dataclass(frozen=True)
 class Offer:
-    """A standing, and digests of what need not be sent if the other end has the same.
+    """A version, and digests of what need not be sent if the other end has the same.
 
     Attributes:
         frozen: of the parameters that are not trained.
-        origin: of the others before any step, or zeros. If both ends name the same, a `Gift` or a
-            `Half` may leave them out, and then means those.
+        origin: of the others before any step, or zeros. If both ends name the same, a
+            `FullWeights` or `RoundedWeights` may leave them out, and then means those.
     """
 
     form: ClassVar = "5Q32s32s"
-    standing: Standing
+    version: ModelVersion
     frozen: bytes
     origin: bytes
 
 
 @dataclass(frozen=True)
-class Gift:
-    """Exact weights, for the other end to take over, and the swarm's clock and steps an epoch."""
+class FullWeights:
+    """Exact weights for the other end to take over, with the swarm's clock and epoch length."""
 
     form: ClassVar = "5QQQ"
-    standing: Standing
+    version: ModelVersion
     clock: int
     epoch_steps: int
     table: Table
 
 
 @dataclass(frozen=True)
-class Half:
+class RoundedWeights:
     """Rounded weights. The mean of both ends' is the link's first reference."""
 
     form: ClassVar = ""
@@ -87,20 +87,20 @@ class Turn:
     """A rule's message.
 
     Attributes:
-        pace: the sender's seconds a step.
+        step_seconds: the sender's seconds a step.
         interval, steps: how many of those it would like between two turns, and has just had.
     """
 
     form: ClassVar = "IeHH"
-    vintage: int
-    pace: float
+    model_step: int
+    step_seconds: float
     interval: int
     steps: int
-    parcel: bytes
+    payload: bytes
 
 
 @dataclass(frozen=True)
-class Poll:
+class MeanRequest:
     """For the mean of all members."""
 
     form: ClassVar = "Q"
@@ -108,7 +108,7 @@ class Poll:
 
 
 @dataclass(frozen=True)
-class Pass:
+class MeanDeclined:
     """The sender answers that poll on another link."""
 
     form: ClassVar = "Q"
@@ -116,7 +116,7 @@ class Pass:
 
 
 @dataclass(frozen=True)
-class Tally:
+class PartialMean:
     """The mean of `count` members, on its way to the poll's caller or, if `final`, back.
 
     Attributes:
@@ -126,7 +126,7 @@ class Tally:
     """
 
     form: ClassVar = "5QQ?QQQd"
-    standing: Standing
+    version: ModelVersion
     key: int
     final: bool
     lag: int
@@ -145,7 +145,7 @@ class Waiting:
 
 
 @dataclass(frozen=True)
-class Batches:
+class BatchDigest:
     """A digest of the batches that a member began with."""
 
     form: ClassVar = "Q32s"
@@ -153,18 +153,30 @@ class Batches:
     digest: bytes
 
 
-Message = Reset | Offer | Gift | Half | Ready | Turn | Poll | Pass | Tally | Waiting | Batches
+Message = (
+    Reset
+    | Offer
+    | FullWeights
+    | RoundedWeights
+    | Ready
+    | Turn
+    | MeanRequest
+    | MeanDeclined
+    | PartialMean
+    | Waiting
+    | BatchDigest
+)
 
 _KINDS = get_args(Message)
 _FORMS = [struct.Struct(f"<{kind.form}") for kind in _KINDS]
-TURN_HEAD = _HEAD.size + _FORMS[_KINDS.index(Turn)].size
+TURN_HEADER = _HEAD.size + _FORMS[_KINDS.index(Turn)].size
 
 
-def encode(message: Message, epoch: int) -> bytes:
+def encode(message: Message, generation: int) -> bytes:
     kind, fields = _KINDS.index(type(message)), dict(vars(message))
-    tail = records.dumps(fields.pop("table")) if "table" in fields else fields.pop("parcel", b"")
-    fixed = _FORMS[kind].pack(*fields.pop("standing", ()), *fields.values())
-    return b"".join([_HEAD.pack(kind, epoch % EPOCHS), fixed, tail])
+    tail = records.dumps(fields.pop("table")) if "table" in fields else fields.pop("payload", b"")
+    fixed = _FORMS[kind].pack(*fields.pop("version", ()), *fields.values())
+    return b"".join([_HEAD.pack(kind, generation % GENERATIONS), fixed, tail])
 
 
 def is_turn(data: bytes | memoryview) -> bool:
@@ -172,26 +184,26 @@ def is_turn(data: bytes | memoryview) -> bool:
 
 
 def decode(data: bytes | memoryview) -> tuple[Message, int]:
-    """With its epoch. All numbers and tensors are finite, and no number is negative."""
+    """With its generation. All numbers and tensors are finite, and no number is negative."""
     try:
-        number, epoch = _HEAD.unpack_from(data)
+        number, generation = _HEAD.unpack_from(data)
         kind, form = _KINDS[number], _FORMS[number]
         fields: list[Any] = list(form.unpack_from(data, _HEAD.size))
     except (struct.error, IndexError):
         raise MessageError("a link's message is truncated, or of no known kind") from None
     if not all(isinstance(each, bytes) or 0 <= each < 2**62 for each in fields):
         raise MessageError(f"a {kind.__name__} message has a number out of range")
-    if "standing" in kind.__annotations__:
-        count = len(Standing._fields)
-        fields[:count] = [Standing(*fields[:count])]
+    if "version" in kind.__annotations__:
+        count = len(ModelVersion._fields)
+        fields[:count] = [ModelVersion(*fields[:count])]
     tail = memoryview(data)[_HEAD.size + form.size :]
     if kind is Turn:
         fields.append(buffers.joined([tail]))
     elif "table" in kind.__annotations__:
-        fields.append(_checked(records.loads(tail), strictly=kind is Half))
+        fields.append(_checked(records.loads(tail), strictly=kind is RoundedWeights))
     elif tail:
         raise MessageError(f"a {kind.__name__} message is too long")
-    return kind(*fields), epoch
+    return kind(*fields), generation
 
 
 def _checked(table: Any, strictly: bool) -> Table:

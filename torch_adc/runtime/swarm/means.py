@@ -4,26 +4,26 @@ from dataclasses import replace
 
 import torch
 
-from ...wire.bonds import Standing, Tally
+from ...wire.peer_messages import ModelVersion, PartialMean
 from .. import alignment
 from ..base import Table
 from ..parameters import layout
 from . import weights
-from .standing import Verdict, verdict
-from .station import Station
+from .state import SwarmState
+from .versions import Verdict, verdict
 
 _LEAST_LAG = 16  # steps by which a member that trains may be behind the others, and still count
 _LAG = 0.1  # the same, as a share of its steps, up to its slack
 _UNALIGNED = "?"  # before a name in a table: that matrix has no mean, so its module is one member's
 
 
-def empty(key: int, final: bool = False) -> Tally:
-    return Tally(Standing(0, 0, 0), key, final, 0, 0, 0, 0.0, {})
+def empty(key: int, final: bool = False) -> PartialMean:
+    return PartialMean(ModelVersion(0, 0, 0), key, final, 0, 0, 0, 0.0, {})
 
 
-def own(station: Station, key: int, tensors: Table) -> Tally:
+def own(station: SwarmState, key: int, tensors: Table) -> PartialMean:
     """`tensors` are copies. Weights that the member has not trained count if none are newer."""
-    standing, table = station.standing(), {}
+    version, table = station.version(), {}
     buffers = station.view.buffers()
     matrices = [k for k, v in buffers.items() if layout.can_be_gossiped(v) and v.ndim > 1]
     beside_matrices = alignment.of_modules(buffers, matrices)
@@ -32,29 +32,29 @@ def own(station: Station, key: int, tensors: Table) -> Tally:
             table[name] = tensor.to(torch.promote_types(tensor.dtype, torch.float32))
         elif name in beside_matrices or name not in buffers:
             table[name] = tensor
-    if not standing.lineage or not weights.are_sound(table):
+    if not version.run_id or not weights.are_sound(table):
         return empty(key)
-    lag = min(standing.slack, max(_LEAST_LAG, int(_LAG * standing.vintage)))
+    lag = min(version.slack, max(_LEAST_LAG, int(_LAG * version.model_step)))
     if station.view.relayed:
-        standing, lag = standing._replace(vintage=max(standing.vintage - 1, 0)), 0
-    return Tally(
-        standing, key, False, lag * station.has_stepped, station.mesh.clock.now, 1, 0.0, table
+        version, lag = version._replace(model_step=max(version.model_step - 1, 0)), 0
+    return PartialMean(
+        version, key, False, lag * station.has_stepped, station.mesh.clock.now, 1, 0.0, table
     )
 
 
-def merged(first: Tally, second: Tally) -> Tally:
+def merged(first: PartialMean, second: PartialMean) -> PartialMean:
     """Members that are behind, or of a run that is about to give way, do not count."""
-    mine, theirs, clock = first.standing, second.standing, max(first.clock, second.clock)
-    if mine.lineage != theirs.lineage:
+    mine, theirs, clock = first.version, second.version, max(first.clock, second.clock)
+    if mine.run_id != theirs.run_id:
         return second if verdict(mine, theirs) is Verdict.TAKE else first
-    if not -first.lag <= mine.vintage - theirs.vintage <= second.lag:
-        return replace(first if mine.vintage > theirs.vintage else second, clock=clock)
+    if not -first.lag <= mine.model_step - theirs.model_step <= second.lag:
+        return replace(first if mine.model_step > theirs.model_step else second, clock=clock)
     count = first.count + second.count
     share = second.count / max(count, 1)
     apart = _combine(first.table, second.table, share)
     return replace(
         first,
-        standing=mine._replace(vintage=max(mine.vintage, theirs.vintage)),
+        version=mine._replace(model_step=max(mine.model_step, theirs.model_step)),
         lag=max(first.lag, second.lag),
         clock=clock,
         count=count,
