@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-quick test-gpu test-wheel docs paper accuracy language step-times overhead devices swarm race
+.PHONY: demo test test-quick test-soak test-gpu test-wheel docs paper accuracy language step-times overhead devices swarm race
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/mnist.py
@@ -10,10 +10,13 @@ test: .venv/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m "not soak"
 
 test-quick: .venv/dev.installed
-	$(BIN)/pytest -q -n 2 -m "not processes and not slow"
+	$(BIN)/pytest -q -n 2 -m "not processes and not slow and not soak"
+
+test-soak: .venv/dev.installed
+	$(BIN)/pytest -q -n 2 -m soak
 
 # With PYTHON=..., it uses that Python as it is and installs nothing, so it needs no network.
 ifeq ($(origin PYTHON),file)
