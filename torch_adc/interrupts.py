@@ -112,6 +112,14 @@ def pending() -> list[int]:
     return [number for number, _, _ in _state.noted]
 
 
+def stop_requested() -> list[int]:
+    """Return the pending SIGINT and SIGTERM numbers, with any repeats.
+
+    Other signals, such as the SIGCHLD of a DataLoader's worker, do not ask the program to stop.
+    """
+    return [number for number in pending() if number in (signal.SIGINT, signal.SIGTERM)]
+
+
 def deliver(only: int | None = None) -> None:
     """Run the handlers that were put off, once a signal. All of them run even if one raises."""
     if _state.noted:

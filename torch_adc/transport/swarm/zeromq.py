@@ -6,7 +6,6 @@ import math
 import os
 import queue
 import secrets
-import signal
 import threading
 import time
 from collections import deque
@@ -121,7 +120,11 @@ class ZeroMQMesh(Driver):
         self._chores.put(None)
         done, since = self._chores_done, self.now()
         # A chore may be waiting for the very caller.
-        while chores.is_alive() and self.now() - since < self.timeout and not _stopping():
+        while (
+            chores.is_alive()
+            and self.now() - since < self.timeout
+            and not interrupts.stop_requested()
+        ):
             chores.join(_POLL)
             if done != self._chores_done:
                 done, since = self._chores_done, self.now()
@@ -129,7 +132,7 @@ class ZeroMQMesh(Driver):
         self.soon(lambda: None)
         while network.is_alive():
             network.join(_POLL)
-            if _stopping():
+            if interrupts.stop_requested():
                 self.soon(partial(setattr, self, "_running", False))
         with self._ringing:
             self._running = False
@@ -268,8 +271,3 @@ class ZeroMQMesh(Driver):
     def on_closed(self, connection: int, fault: Fault) -> None:
         self.handle(self.membership.ended, connection, fault)
         self.hang_up(connection)
-
-
-def _stopping() -> bool:
-    """Other signals, such as that of a DataLoader's worker that has ended, can wait."""
-    return bool({signal.SIGINT, signal.SIGTERM} & set(interrupts.pending()))
