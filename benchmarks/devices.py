@@ -16,7 +16,7 @@ import torch_adc
 from torch_adc import algorithms, compressors
 from torch_adc.kernels import runtime
 
-from . import pretend, report
+from . import fake_device, report
 from .ledger import Ledger, Line
 from .overhead.large import on_ranks
 from .overhead.measure import medians, noise_gradients, seconds
@@ -64,10 +64,10 @@ def _node(name: str) -> Line:
     dist.barrier()
     added = whole / medians(9, spare.step)[0] - 1 if first else 0
     dist.barrier()
-    device = pretend.Device("cuda")
-    with pretend.generators(), device if first else contextlib.nullcontext():
+    device = fake_device.Device("cuda")
+    with fake_device.cpu_generators(), device if first else contextlib.nullcontext():
         if first:
-            refresh = noise_gradients(pretend.moved(model), 0, 0.03)
+            refresh = noise_gradients(fake_device.move(model), 0, 0.03)
         with wrap(alike=False) as optimizer:
             optimizer.load_state_dict(state)
             optimizer.step()  # which resumes, with all ranks

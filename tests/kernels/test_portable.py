@@ -7,7 +7,7 @@ import torch
 from torch import backends, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from benchmarks import pretend
+from benchmarks import fake_device
 from tests.support.jobs import build, train
 from torch_adc.algorithms import LowRankADC
 from torch_adc.kernels import runtime
@@ -45,7 +45,7 @@ def readings():
 
 @pytest.mark.parametrize("backend", ["cuda", "mkldnn"])
 def test_precision_flags_read_and_inherit_afterwards_as_they_did_before(backend):
-    with pretend.Device("cuda"):
+    with fake_device.Device("cuda"):
         like = torch.zeros(1, device="cuda" if backend == "cuda" else "cpu")
     choices = ["none", "ieee", "tf32", "bf16"]
     settings = [("highest", values) for values in itertools.product(choices, repeat=5)]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import pretend
+from benchmarks import fake_device
 from torch_adc.kernels import transfer
 
 
@@ -13,7 +13,7 @@ from torch_adc.kernels import transfer
 def test_they_cross_unchanged_and_in_about_their_width(size, spread, bits):
     symbols = np.random.default_rng(size).normal(0, spread, size).round().astype(np.int16)
     symbols[0], symbols[-1] = 32767, -32767
-    with pretend.Device("cuda") as device:
+    with fake_device.Device("cuda") as device:
         away = transfer.to_device(symbols, torch.device("cuda"))
         assert device.waits == 0
         back = transfer.to_host(away, transfer.escapes_at_each_width(away.abs()).cpu().numpy())
@@ -24,7 +24,7 @@ def test_they_cross_unchanged_and_in_about_their_width(size, spread, bits):
 @pytest.mark.parametrize("size", [1, 5, 1003])
 def test_trits_cross_five_to_a_byte(size):
     trits = np.random.default_rng(size).integers(-1, 2, size).astype(np.int16)
-    with pretend.Device("cuda") as device:
+    with fake_device.Device("cuda") as device:
         packed = transfer.trits_to_device(trits, torch.device("cuda"))
         assert (device.waits, device.carried) == (0, -(-size // 5))
         room = transfer.room_for_trits(size, packed)
@@ -36,6 +36,6 @@ def test_trits_cross_five_to_a_byte(size):
 
 @pytest.mark.parametrize("places", [[], [0], [5, 32768, 65535, 65536, 300_000, 2**32 - 1]])
 def test_places_cross_unchanged(places):
-    with pretend.Device("cuda") as device:
+    with fake_device.Device("cuda") as device:
         away = transfer.places_to_device(np.array(places, np.uint32), 2**32, torch.device("cuda"))
         assert device.waits == 0 and away.cpu().tolist() == places

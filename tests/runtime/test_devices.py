@@ -1,4 +1,4 @@
-"""The conformance suite of devices: two pretended ones, and with `make test-gpu` a real one."""
+"""The conformance suite of devices: two fake ones, and with `make test-gpu` a real one."""
 
 import contextlib
 import copy
@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import torch_adc
-from benchmarks import pretend
+from benchmarks import fake_device
 from benchmarks.overhead.measure import noise_gradients
 from tests.compressors.test_conformance import COMPRESSORS
 from tests.support.jobs import RULES, flat, mlp, same, set_gradients, train
@@ -25,13 +25,13 @@ COUNTER_NOISE = {"adc", "lattice", "dgd", "dgd-3", "naive", "ecd"}  # the same o
 
 
 class Pretended:
-    moved = staticmethod(pretend.moved)
+    moved = staticmethod(fake_device.move)
 
     def __init__(self, kind):
         self.kind = kind
 
     def entered(self):
-        return pretend.Device(self.kind)
+        return fake_device.Device(self.kind)
 
 
 class Real:
@@ -50,7 +50,7 @@ HOST = Real("cpu")
 @pytest.fixture(params=["cuda", "mps", pytest.param("real", marks=pytest.mark.gpu)])
 def device(request):
     if request.param != "real":
-        with pretend.generators():
+        with fake_device.cpu_generators():
             yield Pretended(request.param)
     elif found := torch.accelerator.current_accelerator(check_available=True):
         yield Real(found.type)
@@ -93,7 +93,7 @@ def test_it_trains_averages_and_resumes_as_on_the_cpu(device, rule, tmp_path):
 @pytest.mark.parametrize("rule", ["low-rank", "lattice"])
 def test_offloaded_state_stays_on_the_host_and_its_checkpoints_fit(rule, tmp_path):
     expected = train(*build(HOST, rule), 8)
-    with pretend.generators(), pretend.Device("cuda"):
+    with fake_device.cpu_generators(), fake_device.Device("cuda"):
         replicas, offloaded = build(Pretended("cuda"), rule, offload=True)
         same(train(replicas, offloaded, 8).cpu(), expected)
         torch_adc.save_checkpoint(tmp_path, offloaded)
@@ -177,9 +177,11 @@ def test_what_a_device_encodes_decodes_to_the_same_bits_on_a_cpu(device, compres
 
 def costs_of(world, model, rule):
     """Of rank 0, whose two neighbours are on the CPU."""
-    model, device = copy.deepcopy(model), pretend.Device("cuda")
+    model, device = copy.deepcopy(model), fake_device.Device("cuda")
     with contextlib.nullcontext() if world.rank else device:
-        refresh = noise_gradients(model if world.rank else pretend.moved(model), world.rank, 0.03)
+        refresh = noise_gradients(
+            model if world.rank else fake_device.move(model), world.rank, 0.03
+        )
         job, base = started(world, model, rule, None)
 
         def one_step():
@@ -206,6 +208,6 @@ def costs_of(world, model, rule):
 )
 def test_what_a_step_asks_of_a_device_is_bounded_whatever_the_number_of_tensors(rule, most):
     model = nn.Sequential(*(nn.Linear(size, 384) for size in (384, 384, 384, 300, 400, 600) * 2))
-    with pretend.generators():
+    with fake_device.cpu_generators():
         found = on_threads(costs_of, 3, model, rule)[0]
     assert all(0 < each <= limit for each, limit in zip(found, most, strict=True)), found

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from torch.nn.utils.parametrizations import spectral_norm
 
-from benchmarks import pretend
+from benchmarks import fake_device
 from benchmarks.swarm.virtual import Network
 from tests.support.swarms import WIDTH, Learner, virtual
 from torch_adc import DecentralizedOptimizer
@@ -120,8 +120,8 @@ def test_only_the_training_thread_touches_a_model_on_mps():
     network, start = Network(), with_frozen()
     start.register_buffer("level", torch.ones(3))
     on_mps, on_cpu = copy.deepcopy(start), copy.deepcopy(start)
-    with pretend.Device("mps") as device, pretend.generators():
-        founder = member(network.host("a"), pretend.moved(on_mps))
+    with fake_device.Device("mps") as device, fake_device.cpu_generators():
+        founder = member(network.host("a"), fake_device.move(on_mps))
         used = device.carried
         other = member(network.host("b", "a"), on_cpu)  # the founder answers in the background
         assert device.carried == used
