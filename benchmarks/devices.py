@@ -77,11 +77,11 @@ def _node(name: str) -> Line:
 
 def tables() -> dict[str, str]:
     columns = {
-        "Each step": "`{rule}`",
-        "Waits for the device": "{waits:g}",
-        "Models to and from it": "{carried:.3f}",
-        "Temporary models": "{temporary:.2f}",
-        "× SGD step": "{added:.0f}",
+        "Algorithm": "`{rule}`",
+        "Host-device syncs per step": "{waits:g}",
+        "Transfers per step, in model sizes": "{carried:.3f}",
+        "Temporary memory, in model sizes": "{temporary:.2f}",
+        "Added time, in SGD steps": "{added:.0f}",
     }
     return {"devices": report.listed(columns, Ledger("devices").lines())}
 

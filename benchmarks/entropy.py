@@ -27,7 +27,7 @@ def main() -> None:
                     sent += len(message)
                     entropy -= (counts * np.log2(counts / size)).sum() / 8
         rows.append([method, f"{sent / entropy:.3f}"])
-    report.show(report.table(["Rule", "Message size / entropy"], rows))
+    report.show(report.table(["Algorithm", "Message size / entropy"], rows))
 
 
 if __name__ == "__main__":

@@ -27,6 +27,12 @@ FAULTS = [
     ("none", 0),
     *((fault, step) for fault in ("SIGKILL", "SIGSTOP", "cut") for step in (50, 600)),
 ]
+_LABELS = {
+    "none": "None",
+    "SIGKILL": "Node killed (SIGKILL)",
+    "SIGSTOP": "Node frozen (SIGSTOP)",
+    "cut": "Link cut",
+}
 
 
 def _host(fault: str, at: int, folder: Path) -> None:
@@ -57,7 +63,9 @@ def _run(fault: str, at: int) -> Line:
 def tables(measure: bool = False) -> dict[str, str]:
     ledger = Ledger("faults", measure)
     lines = [ledger.line({"fault": f, "step": at}, partial(_run, f, at)) for f, at in FAULTS]
-    rows = [[line["fault"], line["step"] or "", f"{line['accuracy']:.2f}"] for line in lines]
+    rows = [
+        [_LABELS[line["fault"]], line["step"] or "", f"{line['accuracy']:.2f}"] for line in lines
+    ]
     return {"faults": report.table(["Fault", "At step", "Survivors' accuracy, %"], rows)}
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 IMAGES = Path(__file__).parents[1] / "docs/images"
 OURS = {"color": "black", "marker": "*", "ms": 13}
+SAVING = "Times fewer bytes than all-reduce"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -16,7 +16,7 @@ from .jobs import JOBS, Job
 from .ledger import Ledger, Line
 from .methods import METHODS, PAPERS_ADC, share_cores_politely
 
-RATES = {"20mbit": "20 Mbit/s", "200mbit": "200 Mbit/s", "unlimited": "No limit"}
+RATES = {"20mbit": "20 Mbit/s", "200mbit": "200 Mbit/s", "unlimited": "no limit"}
 TIMED = [
     *("No communication", "DDP", "DDP fp16", "decent-dp ring", "CHOCO sign, η=0.45"),
     *("PowerSGD rank 4", "PowerSGD rank 1", "Averaging every 50"),
@@ -64,7 +64,8 @@ def tables() -> dict[str, str]:
         sizes = (f"{lines[0][whose]:,.0f}" for whose in ("counted bytes", "kernel bytes"))
         return [method, *(f"{1000 * line['seconds']:.1f}" for line in lines), *sizes]
 
-    header = ["ms a step", *RATES.values(), "Bytes a step, counted", "By the kernel"]
+    times = (f"ms per step, {rate}" for rate in RATES.values())
+    header = ["Method", *times, "Payload bytes per step", "Network bytes per step"]
     return {"step times": report.table(header, map(row, TIMED))}
 
 

@@ -47,8 +47,8 @@ def tables(measure: bool = False) -> dict[str, str]:
         "Topology, nodes": "{topology}, {nodes}",
         "Neighbours": "{neighbours}",
         "Spectral gap": "{gap:.2g}",
-        "Bytes a node and step": "{bytes:,.0f}",
-        "Ratio": "{ratio:.0f}",
+        "Bytes per node per step": "{bytes:,.0f}",
+        "Compression ratio": "{ratio:.0f}",
         "Accuracy, %": "{accuracy:.1f}",
     }
     return {"topologies": report.listed(columns, lines)}

@@ -9,8 +9,8 @@ from ..methods import PAPERS_ADC
 from .runs import REPORTED, SEEDS, result
 
 _OTHERS = {
-    "sorted": "The reference job on label-sorted shards",
-    "sorted-adamw": "The same with AdamW",
+    "sorted": "Reference job, label-sorted shards",
+    "sorted-adamw": "Reference job, label-sorted shards, AdamW",
     "cnn": "CNN with BatchNorm, 4 nodes",
     "transformer": "Character transformer with AdamW and warm-up, 4 nodes",
     "finetune": "Fine-tuning a trained MLP with AdamW at 5e-5, 4 nodes",
@@ -43,7 +43,7 @@ def _row(job: str, method: str) -> list[str]:
 
 
 def tables() -> dict[str, str]:
-    header = ["Method", "Accuracy, %", "Range", "Loss", "Bytes a step", "Fewer by"]
+    header = ["Method", "Accuracy, %", "Range", "Loss", "Bytes per step", report.SAVING]
     reference = {method: _row("reference", method) for method in REPORTED["reference"]}
     others = [
         ["" if place else title, *_row(job, method)]
@@ -54,7 +54,7 @@ def tables() -> dict[str, str]:
         "accuracy": report.table(header, reference.values()),
         "accuracy, other jobs": report.table(["Job", *header], others),
         "accuracy, headline": report.table(
-            ["Fashion-MNIST on 8 nodes, mean of 3 seeds", "Accuracy, %", "Fewer bytes by"],
+            ["Fashion-MNIST on 8 nodes, mean of 3 seeds", "Accuracy, %", report.SAVING],
             [[method, reference[method][1], reference[method][-1]] for method in _HEADLINE],
         ),
     }
@@ -72,7 +72,7 @@ def plot(folder: Path) -> None:
         style = report.OURS if family == "LowRankADC" else {"marker": "o"}
         label = {"Averaging": "Periodic averaging", "Paper's": PAPERS_ADC}.get(family, family)
         axes.plot(*zip(*sorted(points), strict=True), label=label, **style)
-    axes.set(xscale="log", xlabel="bytes that a node sends in a step", ylabel="test accuracy, %")
+    axes.set(xscale="log", xlabel="bytes sent per node per step", ylabel="test accuracy, %")
     axes.set_title("Fashion-MNIST, 8 nodes")
     axes.legend(fontsize=8, loc="lower right")
     report.save(figure, folder / "accuracy.png")

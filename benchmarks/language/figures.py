@@ -14,7 +14,8 @@ _DIALS = {
     "local_steps": "every {:g} steps",
     "error_decay": "error decay {:g}",
 }
-_HEADER = ["Loss", "Range", "Above all-reduce", "Bytes a step", "Fewer by", "Tuned to"]
+_EXCESS = "Loss above all-reduce"
+_HEADER = ["Loss", "Range", _EXCESS, "Bytes per step", report.SAVING, "Tuned settings"]
 _LARGER = {"million": "Width 192: 920,000 parameters", "sixteen": "16 nodes"}
 _HEADLINE = ["All-reduce", "ADC", "DiLoCo", "SparseLoCo", "LowRankADC"]
 
@@ -63,10 +64,10 @@ def tables() -> dict[str, str]:
     title = "A small GPT on 4 nodes, mean of 3 seeds, each method tuned"
     return {
         "language": report.table(["Method", *_HEADER], _rows(small)),
-        "language, larger": report.table(["Larger jobs", "Method", *_HEADER], larger),
-        "language, rates": report.table(["Method", "Rate", "Loss", "Above all-reduce"], rates),
+        "language, larger": report.table(["Job", "Method", *_HEADER], larger),
+        "language, rates": report.table(["Method", "Learning rate", "Loss", _EXCESS], rates),
         "language, headline": report.table(
-            [title, "Test loss", "Bytes that a node sends in a step"], headline
+            [title, "Test loss", "Bytes per node per step"], headline
         ),
     }
 
@@ -80,7 +81,7 @@ def plot(folder: Path) -> None:
     for method, its in points.items():
         style = report.OURS if method == "LowRankADC" else {"marker": "o"}
         axes.plot(*zip(*sorted(its), strict=True), label=method, **style)
-    axes.set(xscale="log", xlabel="bytes that a node sends in a step", ylabel="test loss")
+    axes.set(xscale="log", xlabel="bytes sent per node per step", ylabel="test loss")
     axes.set_title("Character GPT, 4 nodes")
     axes.legend(fontsize=8, loc="upper left")
     report.save(figure, folder / "language.png")

@@ -23,11 +23,14 @@ def tables() -> dict[str, str]:
     large = sorted(
         (line for line in lines if "rule" in line), key=lambda it: (it["rule"], it["parameters"])
     )
-    header = ["Ratio", "ms added", "× SGD step", "× memory floor", "× PowerSGD", "Extra copies"]
+    header = [
+        *("Algorithm, parameters", "Compression ratio", "ms added per step", "× SGD step"),
+        *("× memory-bound minimum", "× PowerSGD", "Extra model copies"),
+    ]
     costs = [[it["what"], it["against"], f"{it['ratio']:.2f}"] for it in lines if "against" in it]
     start_up = [[it["what"], f"{it['seconds']:.2f}"] for it in lines if "seconds" in it]
     return {
-        "overhead": report.table(["One node, two neighbours", *header], map(_row, large)),
+        "overhead": report.table(header, map(_row, large)),
         "overhead, simulated": report.table(["Cost of", "Relative to", "Ratio"], costs),
         "overhead, start-up": report.table(["Start-up", "Seconds"], start_up),
     }

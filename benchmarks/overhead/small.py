@@ -41,7 +41,7 @@ def _steps() -> Iterator[_Cost]:
         for name, (ours, plain) in zip(
             ("4 scalar nodes", "100 nodes", "1,000 nodes"), times, strict=True
         ):
-            yield f"{rule} step, {name}", "the base optimizer's", ours / plain
+            yield f"{rule} step, {name}", "the base optimizer's step", ours / plain
         yield f"{rule} step, 1,000 nodes", "100 nodes", times[2][0] / times[1][0]
 
 
@@ -64,7 +64,7 @@ def _memory() -> Iterator[_Cost]:
         for topology in "ring", "complete":
             with multiprocessing.get_context("spawn").Pool(1) as fresh:
                 copies = fresh.apply(_copies_a_node, (rule, topology))
-            yield f"{rule} memory a simulated node, {topology} of 8", "the model", copies
+            yield f"{rule} memory per simulated node, {topology} of 8", "the model", copies
 
 
 def _batched_forward() -> Iterator[_Cost]:
@@ -117,7 +117,7 @@ def _monitor() -> Iterator[_Cost]:
                     marks.append(seconds(partial(monitor.log, "loss", loss, node)))
                 optimizer.step()
             total, spent = time.perf_counter() - began, math.fsum(marks)
-    yield "Training with the monitor", "without", total / (total - spent)
+    yield "Training with the monitor", "training without it", total / (total - spent)
 
 
 _START = """
@@ -151,9 +151,9 @@ def _start_up() -> dict[str, float]:
     topology = seconds(lambda: torch_adc.Topology("ring", 10_000))
     return {
         "`import torch_adc` after `import torch`": warm[0],
-        "First two steps of an installation": cold[1],
-        "First two steps of a later process": warm[1],
-        "Building a ring of 10,000": topology,
+        "First two steps after installing, with compilation": cold[1],
+        "First two steps in a later process": warm[1],
+        "Building a ring of 10,000 nodes": topology,
     }
 
 

@@ -8,19 +8,24 @@ Row = list[str | float | None]
 LEDGER = Ledger("paper")
 
 _EARLY = {"Gradient, step 100": ".4f"}
+_BYTES = [
+    "Bytes to reach 0.05, as the paper counts",
+    "Real bytes, 1 value per message",
+    "Real bytes per value, 100 per message",
+]
 _COLUMNS = {  # each heading, and the format of its cells
     "counter example": {"Gradient at step 1,000": ""}
     | dict.fromkeys(["Direct compression", "ADC", "DGD"], ".3g"),
     "comparison": {"Four nodes": ""}
-    | dict.fromkeys([*_EARLY, "250", "1,000"], ".4f")
-    | dict.fromkeys(["Bytes to 0.05: the paper's count", "Real", "Real, in vectors"], ",.0f"),
+    | dict.fromkeys([*_EARLY, "Step 250", "Step 1,000"], ".4f")
+    | dict.fromkeys(_BYTES, ",.0f"),
     "constant steps": {"α": "", "Consensus error": ".4f", "Bound αD / (1 − β)": ".4f"}
     | dict.fromkeys(["Gradient², ADC", "DGD", "DGD³", "DGD⁵"], ".2e"),
-    "diminishing steps": {"η": "", "γ": "", "Consensus error ~ k^": ".2f", "Theorem 1": "g"}
-    | {"Gradient² ~ k^": ".2f", "Theorem 3: below": "g"},
-    "exponents": {"γ": "", **_EARLY, "1,000": ".4f", "Distance to DGD ~ k^": ".2f"}
-    | {"Most sent": ".1f", "Sent ~ k^": "z.2f"},
-    "network size": {"Ring": ""}
+    "diminishing steps": {"η": "", "γ": "", "Exponent of consensus error": ".2f", "Theorem 1": "g"}
+    | {"Exponent of gradient²": ".2f", "Theorem 3's upper bound": "g"},
+    "exponents": {"γ": "", **_EARLY, "Step 1,000": ".4f", "Exponent of distance to DGD": ".2f"}
+    | {"Largest value sent": ".1f", "Exponent of value sent": "z.2f"},
+    "network size": {"Nodes in the ring": ""}
     | dict.fromkeys(["ADC, step 100", "ADC, step 1,000", "DGD, step 1,000"], ".4f"),
 }
 

@@ -10,8 +10,12 @@ from . import final
 from .entries import HOSTS, RATES
 from .heat import seconds
 
-_HEADER = ["Seconds", "Range", "× floor", "Loss", "Steps", "ms a step", "kB a step", "Tuned to"]
+_HEADER = [
+    *("Seconds", "Range", "× ideal", "Loss", "Steps"),
+    *("ms per step", "kB per step", "Tuned settings"),
+]
 _NAMES = {
+    final.FLOOR: "Ideal (all-reduce at no cost)",
     "Swarm": "LowRankADC, swarm",
     "DiLoCo": "DiLoCo, torchft",
     "Alone": "Each host alone",
@@ -54,7 +58,7 @@ def _time(line: Line) -> str:
 
 def _cells(line: Line, floor: float) -> list[str]:
     if line["steps"] is None:
-        return ["Does not reach it", *[""] * (len(_HEADER) - 1)]
+        return ["Target not reached", *[""] * (len(_HEADER) - 1)]
     dials, ratio = {"lr": line["lr"]} | line["settings"], seconds(line) / floor
     return [
         _time(line),
@@ -87,7 +91,9 @@ def _draw(axes: Any, lines: list[Line]) -> None:
         edgecolor="white",
     )
     axes.bar_label(bars, list(map(_time, done)), padding=3, fontsize=8)
-    axes.axvline(_floor(lines), color="tab:red", linestyle=":", label="All-reduce on free links")
+    axes.axvline(
+        _floor(lines), color="tab:red", linestyle=":", label="Ideal (all-reduce at no cost)"
+    )
     axes.set(xscale="log", xlabel="seconds, with a round trip of 100 ms")
     axes.set_xlim(_floor(lines) / 2, seconds(done[-1]) ** 1.7 / _floor(lines) ** 0.7)
     axes.set_title(_title(lines), fontsize=11)

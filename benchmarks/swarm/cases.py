@@ -181,14 +181,14 @@ class Case(NamedTuple):
 
 CASES = {
     "No rate limit or latency": Case(_undisturbed, rate="unlimited", round_trip=0),
-    "Undisturbed": Case(_undisturbed),
-    "One is 4 times slower": Case(_slow),
-    "One is frozen for a fifth": Case(_frozen),
-    "Each is killed and restarted": Case(_restarted),
-    "Two join halfway": Case(_late),
-    "Two accept no connections": Case(_walled),
-    "Split for a fifth, cutting two links": Case(partial(_split, True)),
-    "Split for a fifth, cutting all four": Case(partial(_split, False)),
+    "No faults": Case(_undisturbed),
+    "One member is 4 times slower": Case(_slow),
+    "One member is frozen for 20% of the run": Case(_frozen),
+    "Each member is killed and restarted": Case(_restarted),
+    "Two members join halfway": Case(_late),
+    "Two members accept no connections": Case(_walled),
+    "A partition cuts two links for 20% of the run": Case(partial(_split, True)),
+    "A partition cuts all four links for 20% of the run": Case(partial(_split, False)),
     "2% of packets are lost": Case(_undisturbed, loss=2),
 }
 

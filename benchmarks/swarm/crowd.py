@@ -103,13 +103,13 @@ def tables(measure: bool = False) -> dict[str, str]:
     lines = [ledger.line({"members": count}, partial(_run, count)) for count in (8, 1000)]
     columns = {
         "Members": "{members:,}",
-        "Replaced": "{replaced}",
-        "Connected, at 4 looks a second": "{connected} of {looks}",
-        "Links": "{links:.1f}, at most {most links}",
+        "Members replaced": "{replaced}",
+        "Connectivity checks passed, 4 per second": "{connected} of {looks}",
+        "Links per member": "{links:.1f}, at most {most links}",
         "Diameter": "{diameter}",
-        "Training, bytes a step": "{training:.0f}",
-        "New links, bytes a second": "{linking:,.0f}",
-        "Membership, bytes a second": "{upkeep:,.0f}",
+        "Training, bytes per step": "{training:.0f}",
+        "New links, bytes per second": "{linking:,.0f}",
+        "Membership, bytes per second": "{upkeep:,.0f}",
     }
     return {"crowd": report.listed(columns, lines)}
 

@@ -37,6 +37,9 @@ def tables() -> dict[str, str]:
         ]
         for line in map(result, cases.CASES)
     ]
-    header = ["Case", "Loss", "Above simulation", "ms a step", "Bytes a step", "MB for new links"]
+    header = [
+        *("Scenario", "Loss", "Loss above simulation", "ms per step", "Bytes per step"),
+        *("MB for new links", "Ends as one swarm with one model"),
+    ]
     simulation = ["Simulation", f"{baseline:.3f}", *[""] * 5]
-    return {"swarm": report.table([*header, "One swarm and model at the end"], [simulation, *rows])}
+    return {"swarm": report.table(header, [simulation, *rows])}

@@ -12,6 +12,7 @@ from benchmarks.search import GRIDS
 
 # The loss that a method lags by, and its seconds a step
 FORMULAS = {"Alone": (1, 0.02), "DDP": (0, 30), "LowRankADC": (0.02, 0.03)}
+IDEAL = "Ideal (all-reduce at no cost)"
 
 
 @pytest.fixture
@@ -71,7 +72,7 @@ def test_a_close_run_is_repeated_and_counts_at_its_median(heats, monkeypatch):
     final.hold(Trials(), 2, "1mbit")
     rows = {row[0]: row[1:3] for row in published_rows()}
     assert rows["LowRankADC"] == ["31", "11–41"]
-    assert [name for name, (_, spread) in rows.items() if spread] == ["Floor", "LowRankADC"]
+    assert [name for name, (_, spread) in rows.items() if spread] == [IDEAL, "LowRankADC"]
 
 
 def test_a_long_run_is_not_repeated_however_close(heats, monkeypatch):
@@ -81,7 +82,7 @@ def test_a_long_run_is_not_repeated_however_close(heats, monkeypatch):
     final.hold(Trials(measure=True), 2, "1mbit")
     rows = {row[0]: row[1:3] for row in published_rows()}
     assert float(rows["hivemind"][0]) < 2 * float(rows["LowRankADC"][0])
-    assert [name for name, (_, spread) in rows.items() if spread] == ["Floor", "LowRankADC"]
+    assert [name for name, (_, spread) in rows.items() if spread] == [IDEAL, "LowRankADC"]
 
 
 def test_an_interrupted_final_keeps_its_finished_passes(heats, monkeypatch):
@@ -109,8 +110,8 @@ def test_a_final_times_everybody_anew_and_marks_what_is_extrapolated(heats, tmp_
     assert {each.method for each in heats} == set(METHODS)
     rows = published_rows()
     names = [row[0] for row in rows]
-    assert names[:2] + names[-2:] == ["Floor", "LowRankADC", "DDP", "Each host alone"]
-    assert rows[0][5] == rows[-2][5] and rows[-1][1] == "Does not reach it"
+    assert names[:2] + names[-2:] == [IDEAL, "LowRankADC", "DDP", "Each host alone"]
+    assert rows[0][5] == rows[-2][5] and rows[-1][1] == "Target not reached"
     assert ["extrapolated" in row[1] for row in rows[:-1]] == [name == "DDP" for name in names[:-1]]
     assert all(float(row[4]) <= Trials().target(2, "test") + 0.0005 for row in rows[1:-1])
     figures.plot(tmp_path)
@@ -133,7 +134,7 @@ def test_a_timed_run_counts_only_if_it_reaches_the_target(heats, monkeypatch, se
         assert line["loss"] <= line["target"]
         assert line["steps"] == pytest.approx(tuned.steps * math.exp(setback / 0.2), rel=0.06)
     else:
-        assert ["LowRankADC, swarm", "Does not reach it"] in [row[:2] for row in published_rows()]
+        assert ["LowRankADC, swarm", "Target not reached"] in [row[:2] for row in published_rows()]
 
 
 def test_an_extrapolation_allows_for_messages_that_grow(heats, monkeypatch):
