@@ -38,14 +38,13 @@ def main():
     parsers += (
         frames.Joiner.add,
         membership.decode,
-        membership._plain,
         peer_messages.decode,
-        peer_messages._checked,
+        peer_messages._with_table,
     )
     for function in *parsers, records.loads, spans.decode:
         atheris.instrument_func(function)
 
-    half = peer_messages.encode(peer_messages.RoundedWeights({}), 0)[:3]
+    half = peer_messages.encode(peer_messages.RoundedWeights({}), 0).removesuffix(records.dumps({}))
 
     def decode(data):
         """Inputs get a valid checksum, as the checksum would otherwise stop nearly all of them."""

@@ -7,17 +7,17 @@ import torch
 from torch_adc import MessageError
 from torch_adc.wire import frames, membership, peer_messages
 
-CARDS = (membership.Card("a", 3, ("[::1]:7447",), ("b", "c")),)
+CARDS = (membership.MemberRecord("a", 3, ("[::1]:7447",), ("b", "c")),)
 TABLE = {"#0": torch.ones(2, 2), "count": torch.tensor(3)}
 VERSION = peer_messages.ModelVersion(10**15, 3, 100, 10**15 + 1, 2)
 MEMBERSHIP = [
     membership.Hello("a", "digest", "lab:7447", True),
     membership.Refuse('{"model": 1}'),
     membership.Welcome("a", "127.0.0.1", True, False, CARDS),
-    membership.Ask(True),
-    membership.Grant(),
-    membership.Cards(CARDS),
-    membership.Want(("a", "b")),
+    membership.LinkRequest(True),
+    membership.LinkGrant(),
+    membership.Records(CARDS),
+    membership.RecordRequest(("a", "b")),
     membership.Ping(10**12, 5, 4, 10**15),
     membership.Pong(10**12),
     membership.Bye(),

@@ -10,7 +10,7 @@ from unittest import mock
 import pytest
 import torch
 
-from torch_adc.wire import buffers, frames, records
+from torch_adc.wire import buffers, frames, peer_messages, records
 
 
 @pytest.mark.parametrize("length", [0, 5, 2**20, 2**21 + 1])
@@ -46,6 +46,13 @@ def test_a_long_record_is_written_and_read_without_the_gil():
         data = records.dumps(value)
         assert lets_others_run(lambda: records.dumps(value))
         assert lets_others_run(lambda: records.loads(data))
+
+
+def test_a_long_turn_is_written_and_read_without_the_gil():
+    turn = peer_messages.Turn(0, 0.1, 1, 1, bytes(2**25))
+    data = peer_messages.encode(turn, 0)
+    assert lets_others_run(lambda: peer_messages.encode(turn, 0))
+    assert lets_others_run(lambda: peer_messages.decode(data))
 
 
 def test_a_long_message_is_made_and_received_in_one_piece_of_memory():

@@ -9,7 +9,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.wire.swarm_samples import MEMBERSHIP, PEER_MESSAGES, parse_anything
+from tests.wire.swarm_samples import MEMBERSHIP, PEER_MESSAGES, VERSION, parse_anything
 from torch_adc import MessageError
 from torch_adc.wire import frames, membership, peer_messages
 
@@ -80,8 +80,38 @@ def test_a_field_of_another_type_is_refused(message, place, value):
         peer_messages.FullWeights(peer_messages.ModelVersion(1, 0, 0), 0, 0, {"#0": 1}),
         peer_messages.RoundedWeights({"grids": torch.tensor([math.nan])}),
         peer_messages.RoundedWeights([]),
+        peer_messages.Waiting(-1),
+        peer_messages.BatchDigest(1, bytes(33)),
+        peer_messages.PartialMean(VERSION, 0, False, 0, 0, 1, math.inf, {}),
     ],
 )
 def test_what_would_harm_a_model_is_refused(message):
     with pytest.raises(MessageError):
         peer_messages.decode(peer_messages.encode(message, 0))
+
+
+def test_the_messages_that_compare_releases_are_encoded_as_in_version_0_2():
+    hello, refuse = MEMBERSHIP[:2]
+    assert membership.encode(hello) == (0, b'["a","digest","lab:7447",true]')
+    assert membership.encode(refuse) == (1, rb'["{\"model\": 1}"]')
+
+
+@pytest.mark.parametrize("turn", [(0, 0.0, 0, 0, b""), (2**32 - 1, 6e4, 2**16 - 1, 9, bytes(999))])
+def test_a_turn_adds_a_constant_header_to_its_payload(turn):
+    data = peer_messages.encode(peer_messages.Turn(*turn), 7)
+    assert len(data) - len(turn[-1]) == peer_messages.TURN_HEADER == 13
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        membership.Pong(-1),
+        membership.Pong(2**62),
+        membership.Refuse("ends a line\n"),
+        membership.RecordRequest(("é",)),
+        membership.Records((membership.MemberRecord("a", 1, ("\x1b[2J",), ()),)),
+    ],
+)
+def test_a_number_out_of_range_or_an_unprintable_string_is_refused(message):
+    with pytest.raises(MessageError, match=f"a {type(message).__name__} message is malformed"):
+        membership.decode(*membership.encode(message))

@@ -1,156 +1,146 @@
-"""What the two ends of a swarm's link tell each other about the model."""
+"""Defines the messages about the model that the two ends of a swarm's link exchange.
+
+Each begins with its kind and the link's generation. Its fields follow as JSON, and then its table
+of tensors if it has one. A `Turn` counts against the algorithm's byte budget, so its fields are
+packed into a fixed size instead.
+"""
 
 import struct
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 import torch
+from msgspec.structs import astuple, replace
 
 from ..errors import MessageError
-from . import buffers, records
+from . import buffers, records, schema
+from .entropy import read_section, section
+from .schema import Amount, Count, Digest, Struct
 
 Table = dict[str, torch.Tensor]
 
-_HEAD = struct.Struct("<BH")  # kind, generation
 GENERATIONS = 2**16
+_HEADER = struct.Struct("<BH")  # It holds the kind and the generation.
+_TURN_FIELDS = struct.Struct("<IeHH")
+TURN_HEADER = _HEADER.size + _TURN_FIELDS.size
+_MAX_JSON_BYTES = 1024
 
 
 class ModelVersion(NamedTuple):
-    """Where a member's weights come from.
+    """This says which run a member's weights come from, and how far they have been trained.
 
     Attributes:
-        run_id: the ID of their run, which is when it was founded. 0 if it has none to offer.
-        model_step: the steps of the swarm that have gone into them.
-        slack: by how many more another's may seem ahead, and yet be level.
-        started_at: when the run was founded or restarted from a save, in microseconds since 1970.
-        loaded_step: the steps that the save had then.
+        run_id: the ID of the run, which is the time at which it was founded. It is 0 if the member
+            has no weights to offer.
+        model_step: how many of the swarm's steps have gone into the weights.
+        slack: how many steps another member may seem to be ahead without counting as newer.
+        started_at: when the run was founded or restarted from a checkpoint, in microseconds since
+            1970.
+        loaded_step: the step of that checkpoint.
     """
 
-    run_id: int
-    model_step: int
-    slack: int
-    started_at: int = 0
-    loaded_step: int = 0
+    run_id: Count
+    model_step: Count
+    slack: Count
+    started_at: Count = 0
+    loaded_step: Count = 0
 
 
-@dataclass(frozen=True)
-class Reset:
-    """All that the link shared is void, as its new generation shows."""
-
-    form: ClassVar = ""
+class Reset(Struct):
+    """This discards all state that the link's ends shared, and begins a new generation."""
 
 
-@dataclass(frozen=True)
-class Offer:
-    """A version, and digests of what need not be sent if the other end has the same.
+class Offer(Struct):
+    """This announces the sender's model version, and digests of weights that both ends may have.
 
     Attributes:
-        frozen: of the parameters that are not trained.
-        origin: of the others before any step, or zeros. If both ends name the same, a
-            `FullWeights` or `RoundedWeights` may leave them out, and then means those.
+        frozen: the digest of the parameters that are not trained.
+        origin: the digest of the trained parameters before any step, or empty. If both ends offer
+            the same one, a `FullWeights` or `RoundedWeights` may omit the trained parameters, and
+            then stands for those initial values.
     """
 
-    form: ClassVar = "5Q32s32s"
     version: ModelVersion
-    frozen: bytes
-    origin: bytes
+    frozen: Digest
+    origin: Digest
 
 
-@dataclass(frozen=True)
-class FullWeights:
-    """Exact weights for the other end to take over, with the swarm's clock and epoch length."""
+class FullWeights(Struct):
+    """This carries exact weights for the receiver to adopt, with the clock and the epoch length."""
 
-    form: ClassVar = "5QQQ"
     version: ModelVersion
-    clock: int
-    epoch_steps: int
+    clock: Count
+    epoch_steps: Count
     table: Table
 
 
-@dataclass(frozen=True)
-class RoundedWeights:
-    """Rounded weights. The mean of both ends' is the link's first reference."""
+class RoundedWeights(Struct):
+    """This carries rounded weights. The mean of both ends' becomes the link's first reference."""
 
-    form: ClassVar = ""
     table: Table
 
 
-@dataclass(frozen=True)
-class Ready:
-    """This end has its reference."""
-
-    form: ClassVar = ""
+class Ready(Struct):
+    """This says that the sender has the link's reference."""
 
 
-@dataclass(frozen=True)
-class Turn:
-    """A rule's message.
+class Turn(Struct):
+    """This carries one message of a pairwise algorithm.
 
     Attributes:
-        step_seconds: the sender's seconds a step.
-        interval, steps: how many of those it would like between two turns, and has just had.
+        step_seconds: how long one step takes the sender.
+        interval: how many of its steps the sender would like between two turns.
+        steps: how many steps it has taken since its last turn.
     """
 
-    form: ClassVar = "IeHH"
-    model_step: int
-    step_seconds: float
-    interval: int
-    steps: int
+    model_step: Count
+    step_seconds: Amount
+    interval: Count
+    steps: Count
     payload: bytes
 
 
-@dataclass(frozen=True)
-class MeanRequest:
-    """For the mean of all members."""
+class MeanRequest(Struct):
+    """This asks the receiver to join the tree all-reduce that `key` identifies."""
 
-    form: ClassVar = "Q"
-    key: int
+    key: Count
 
 
-@dataclass(frozen=True)
-class MeanDeclined:
-    """The sender answers that poll on another link."""
+class MeanDeclined(Struct):
+    """This says that the sender takes part in that all-reduce through another link."""
 
-    form: ClassVar = "Q"
-    key: int
+    key: Count
 
 
-@dataclass(frozen=True)
-class PartialMean:
-    """The mean of `count` members, on its way to the poll's caller or, if `final`, back.
+class PartialMean(Struct):
+    """This carries the mean of `count` members up the all-reduce's tree or, if `final`, down it.
 
     Attributes:
-        squares: the sum of their squared distances from it.
-        lag: by how many steps they may be behind other members, and still count.
-        clock: the highest of theirs.
+        lag: how many steps these members may be behind others and still be included.
+        clock: the highest of their clocks.
+        squares: the sum of their squared distances from the mean.
     """
 
-    form: ClassVar = "5QQ?QQQd"
     version: ModelVersion
-    key: int
+    key: Count
     final: bool
-    lag: int
-    clock: int
-    count: int
-    squares: float
+    lag: Count
+    clock: Count
+    count: Count
+    squares: Amount
     table: Table
 
 
-@dataclass(frozen=True)
-class Waiting:
-    """The sender has taken so many steps since its last turn, which has had no answer."""
+class Waiting(Struct):
+    """This says how many steps the sender has taken since its last turn, which is unanswered."""
 
-    form: ClassVar = "Q"
-    steps: int
+    steps: Count
 
 
-@dataclass(frozen=True)
-class BatchDigest:
-    """A digest of the batches that a member began with."""
+class BatchDigest(Struct):
+    """This carries a digest of the first batches that a member trained on."""
 
-    form: ClassVar = "Q32s"
-    member: int
-    digest: bytes
+    member: Count
+    digest: Digest
 
 
 Message = (
@@ -166,17 +156,19 @@ Message = (
     | Waiting
     | BatchDigest
 )
-
-_KINDS = get_args(Message)
-_FORMS = [struct.Struct(f"<{kind.form}") for kind in _KINDS]
-TURN_HEADER = _HEAD.size + _FORMS[_KINDS.index(Turn)].size
+_KINDS: tuple[type[Message], ...] = get_args(Message)
+_WithTable = FullWeights | RoundedWeights | PartialMean
 
 
 def encode(message: Message, generation: int) -> bytes:
-    kind, fields = _KINDS.index(type(message)), dict(vars(message))
-    tail = records.dumps(fields.pop("table")) if "table" in fields else fields.pop("payload", b"")
-    fixed = _FORMS[kind].pack(*fields.pop("version", ()), *fields.values())
-    return b"".join([_HEAD.pack(kind, generation % GENERATIONS), fixed, tail])
+    header = _HEADER.pack(_KINDS.index(type(message)), generation % GENERATIONS)
+    if isinstance(message, Turn):
+        *fields, payload = astuple(message)
+        return buffers.joined([header, _TURN_FIELDS.pack(*fields), payload])
+    table = b""
+    if isinstance(message, _WithTable):
+        message, table = replace(message, table={}), records.dumps(message.table)
+    return buffers.joined([header, *section(schema.encode(message), code=False), table])
 
 
 def is_turn(data: bytes | memoryview) -> bool:
@@ -184,44 +176,42 @@ def is_turn(data: bytes | memoryview) -> bool:
 
 
 def decode(data: bytes | memoryview) -> tuple[Message, int]:
-    """With its generation. All numbers and tensors are finite, and no number is negative."""
-    try:
-        number, generation = _HEAD.unpack_from(data)
-        kind, form = _KINDS[number], _FORMS[number]
-        fields: list[Any] = list(form.unpack_from(data, _HEAD.size))
-    except (struct.error, IndexError):
-        raise MessageError("a link's message is truncated, or of no known kind") from None
-    if not all(isinstance(each, bytes) or 0 <= each < 2**62 for each in fields):
-        raise MessageError(f"a {kind.__name__} message has a number out of range")
-    if "version" in kind.__annotations__:
-        count = len(ModelVersion._fields)
-        fields[:count] = [ModelVersion(*fields[:count])]
-    tail = memoryview(data)[_HEAD.size + form.size :]
-    if kind is Turn:
-        fields.append(buffers.joined([tail]))
-    elif "table" in kind.__annotations__:
-        fields.append(_checked(records.loads(tail), strictly=kind is RoundedWeights))
-    elif tail:
-        raise MessageError(f"a {kind.__name__} message is too long")
-    return kind(*fields), generation
+    """Return the message and its generation, or raise MessageError.
+
+    No number in it is negative, and its numbers and trained tensors are finite.
+    """
+    view = memoryview(data)
+    if len(data) < (TURN_HEADER if is_turn(data) else _HEADER.size) or data[0] >= len(_KINDS):
+        raise MessageError("a link's message is truncated, or of no known kind")
+    number, generation = _HEADER.unpack_from(data)
+    if is_turn(data):
+        fields = _TURN_FIELDS.unpack_from(data, _HEADER.size)
+        return schema.convert([*fields, buffers.joined([view[TURN_HEADER:]])], Turn), generation
+    encoded, rest = read_section(view[_HEADER.size :], _MAX_JSON_BYTES)
+    message = schema.decode(encoded, _KINDS[number])
+    if isinstance(message, _WithTable):
+        message = _with_table(message, records.loads(rest))
+    elif rest:
+        raise MessageError(f"a {type(message).__name__} message is too long")
+    return message, generation
 
 
-def _checked(table: Any, strictly: bool) -> Table:
-    """Buffers may hold infinities by design. Trained tensors are named "#" and their number."""
-    if not isinstance(table, dict):
-        raise MessageError("a link's message has no table of tensors")
-    for name, tensor in table.items():
-        if not isinstance(name, str) or not isinstance(tensor, torch.Tensor):
-            raise MessageError("a link's message has something other than named tensors")
-        if (strictly or name.startswith("#")) and not is_finite(tensor):
+def _with_table(message: _WithTable, table: Any) -> _WithTable:
+    """Validate and attach the table. A trained tensor's name is "#" and its number.
+
+    The other tensors of exact weights are buffers, which may hold infinities by design.
+    """
+    message = schema.convert([*astuple(message)[:-1], table], type(message))
+    for name, tensor in message.table.items():
+        if (isinstance(message, RoundedWeights) or name.startswith("#")) and not is_finite(tensor):
             raise MessageError("a link's message holds NaN or infinity")
-    return table
+    return message
 
 
 def is_finite(tensor: torch.Tensor) -> bool:
-    """The least and the greatest value show it, where `isfinite` would take 7 bytes for each."""
+    """Test only the minimum and the maximum, since `isfinite` would allocate 7 bytes a value."""
     try:
         values = torch.view_as_real(tensor) if tensor.is_complex() else tensor
         return not values.numel() or bool(torch.stack(values.aminmax()).isfinite().all())
-    except RuntimeError:  # a dtype that torch can store, but not compute with
+    except RuntimeError:  # torch can store some dtypes that it cannot compute with.
         return False

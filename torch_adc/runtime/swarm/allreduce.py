@@ -8,8 +8,10 @@ carries about one model each way however many members ask, and all get the same 
 import functools
 import random
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
+
+from msgspec.structs import replace
 
 from ...transport.shortage import retried
 from ...wire.peer_messages import MeanDeclined, MeanRequest, PartialMean

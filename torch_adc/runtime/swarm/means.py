@@ -1,8 +1,7 @@
 """A member's part of the mean model, and how two parts are combined."""
 
-from dataclasses import replace
-
 import torch
+from msgspec.structs import replace
 
 from ...wire.peer_messages import ModelVersion, PartialMean
 from .. import alignment

@@ -7,10 +7,10 @@ The giving is a chore, so it neither needs a step nor holds one up for longer th
 """
 
 import logging
-from dataclasses import replace
 from functools import partial
 
 import torch
+from msgspec.structs import replace
 
 from ...errors import MessageError
 from ...wire.peer_messages import FullWeights, ModelVersion, Offer, Ready, RoundedWeights

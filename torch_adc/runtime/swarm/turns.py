@@ -6,9 +6,9 @@ Each end hears a link's turns in order, and with the same `interval`, whenever t
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
+from msgspec.structs import replace
 
 from ...algorithms import LinkAlgorithm
 from ...errors import MessageError

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Set
 
-from ...wire.membership import Card
+from ...wire.membership import MemberRecord
 
 
 class Directory:
@@ -13,22 +13,22 @@ class Directory:
 
     def __init__(self, me: str, addresses: tuple[str, ...]) -> None:
         self.me = me
-        self.cards = {me: Card(me, 0, addresses, ())}
+        self.cards = {me: MemberRecord(me, 0, addresses, ())}
         self._hops: dict[str, int] | None = None
 
     @property
-    def own(self) -> Card:
+    def own(self) -> MemberRecord:
         return self.cards[self.me]
 
     def revise(self, addresses: Iterable[str], links: Iterable[str]) -> bool:
         """Change this member's own card. Returns whether that made a difference."""
         old = self.own
-        new = Card(self.me, old.version + 1, tuple(addresses), tuple(sorted(links)))
+        new = MemberRecord(self.me, old.version + 1, tuple(addresses), tuple(sorted(links)))
         if new[2:] != old[2:]:
             self.cards[self.me], self._hops = new, None
         return self.own is new
 
-    def merge(self, cards: Iterable[Card]) -> list[str]:
+    def merge(self, cards: Iterable[MemberRecord]) -> list[str]:
         """Returns whose were news."""
         news = []
         for card in cards:
@@ -46,10 +46,10 @@ class Directory:
                 self._hops[member] = self._hops.get(before, -1) + 1
         return self._hops
 
-    def present(self) -> tuple[Card, ...]:
+    def present(self) -> tuple[MemberRecord, ...]:
         return tuple(self.cards[member] for member in self.hops())
 
-    def absent(self) -> list[Card]:
+    def absent(self) -> list[MemberRecord]:
         present = self.hops()
         return [card for card in self.cards.values() if card.id not in present]
 

@@ -57,8 +57,8 @@ class Entry:
         self.may_found |= self._faults.pop(address, None) is not None
 
     def welcomed(self, address: str, welcome: Welcome, now: float) -> None:
-        self.failed(address, Fault.CLOSED if welcome.inside else Fault.OUTSIDE)
-        if welcome.inside or (welcome.may_found and welcome.id < self._me):
+        self.failed(address, Fault.CLOSED if welcome.joined else Fault.OUTSIDE)
+        if welcome.joined or (welcome.may_found and welcome.id < self._me):
             self._yield_until = now + _GRACE * self._timeout
 
     def refused(self, address: str, terms: str, own: str) -> None:

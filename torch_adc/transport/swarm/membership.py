@@ -27,7 +27,7 @@ _MOST_CALLS = 8  # under way at a time, beyond those to the seeds
 _PARTING = 3  # beats of silence for which a leaving member waits, if nothing long is on its way
 _OUTAGE = 1.5  # beats of silence, in which a link that works would have carried a ping
 _CONFIRM = 0.25  # seconds between signs of life to the sender of a long message, for any timeout
-_SIGN_OF_LIFE = wire.Cards(())  # unlike a ping, it needs no answer
+_SIGN_OF_LIFE = wire.Records(())  # unlike a ping, it needs no answer
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,12 +138,14 @@ class Membership:
             case Stage.OPENED, wire.Welcome() if connection.call:
                 self._welcomed(connection, connection.call, message, now)
             case Stage.OPENED, wire.Refuse() if connection.call:
-                self._entry.refused(connection.call.address, message.terms, self._terms)
+                self._entry.refused(connection.call.address, message.config, self._terms)
                 self._close(connection)
-            case Stage.GREETED, wire.Ask() if not dialled and self._grants(connection, message):
-                self._send(connection, wire.Grant())
+            case Stage.GREETED, wire.LinkRequest() if not dialled and self._grants(
+                connection, message
+            ):
+                self._send(connection, wire.LinkGrant())
                 self._link(connection, now)
-            case Stage.ASKED, wire.Grant() if connection.member not in self._links:
+            case Stage.ASKED, wire.LinkGrant() if connection.member not in self._links:
                 self._link(connection, now)
             case _:
                 self._close(connection)
@@ -191,14 +193,14 @@ class Membership:
     def _greet(self, connection: Connection, hello: wire.Hello, host: str) -> None:
         if self._leaving:
             self._close(connection)
-        elif hello.terms != self._digest:
+        elif hello.config_digest != self._digest:
             self._send(connection, wire.Refuse(self._terms))
             connection.stage = Stage.PARTING
         else:
             connection.stage, connection.member = Stage.GREETED, hello.id
             self._learn_address(hello.address)
             inside = isinstance(self.outcome, bool)
-            cards = self._directory.present() if inside and hello.entering else ()
+            cards = self._directory.present() if inside and hello.joining else ()
             welcome = wire.Welcome(self._me, host, inside, self._entry.may_found, cards)
             self._send(connection, welcome)
 
@@ -213,14 +215,14 @@ class Membership:
             self._entry.welcomed(call.address, welcome, now)
             if self._where.port:
                 self._learn_address(addresses.joined(welcome.host, self._where.port))
-        if welcome.id == self._me or not welcome.inside:
+        if welcome.id == self._me or not welcome.joined:
             self._close(connection)
             return
         stranger = welcome.id not in self._directory.hops()
-        self._spread(self._directory.merge(welcome.cards))
+        self._spread(self._directory.merge(welcome.records))
         card = self._directory.cards.get(welcome.id)
         # All newcomers may name one member. If that has links enough, it is only their last resort.
-        if welcome.cards and card and len(card.links) > wanted(len(welcome.cards)):
+        if welcome.records and card and len(card.links) > wanted(len(welcome.records)):
             self._call_at = now
         else:
             merging = stranger and self.outcome is not None
@@ -233,9 +235,9 @@ class Membership:
             self._close(connection)
         else:
             connection.stage, connection.since = Stage.ASKED, now
-            self._send(connection, wire.Ask(urgent))
+            self._send(connection, wire.LinkRequest(urgent))
 
-    def _grants(self, connection: Connection, ask: wire.Ask) -> bool:
+    def _grants(self, connection: Connection, ask: wire.LinkRequest) -> bool:
         """If two members ask each other at once, the lower id's call stands."""
         crossed = self._me < connection.member and any(
             each.member == connection.member and each.stage is Stage.ASKED
@@ -243,7 +245,7 @@ class Membership:
         )
         room = ask.urgent or len(self._links) < MOST_LINKS
         new = connection.member not in self._links and connection.member != self._me
-        return room and new and not crossed
+        return connection.call is None and room and new and not crossed
 
     def _link(self, connection: Connection, now: float) -> None:
         connection.stage, connection.since = Stage.LINKED, now
@@ -269,13 +271,13 @@ class Membership:
                 self._send(link, wire.Pong(message.microseconds))
             case wire.Pong():
                 link.answered(message.microseconds / 1e6, now)
-            case wire.Cards():
-                news = self._directory.merge(message.cards)
+            case wire.Records():
+                news = self._directory.merge(message.records)
                 self._spread(news)
-                for card in message.cards:
+                for card in message.records:
                     if self._directory.cards[card.id].version == card.version:
                         link.owed.pop(card.id, None)
-            case wire.Want():
+            case wire.RecordRequest():
                 link.owed |= dict.fromkeys(message.ids)
             case _:
                 self._close(link)
@@ -331,7 +333,7 @@ class Membership:
             self._dial(call, now)
         if unknown := self._wiring.review(now):
             for link in links:
-                self._send(link, wire.Want(tuple(unknown)))
+                self._send(link, wire.RecordRequest(tuple(unknown)))
         if links and (spare := self._wiring.surplus(max(link.since for link in links), now)):
             self._close(self._links[spare])
 
@@ -348,7 +350,7 @@ class Membership:
                 ranked = sorted(
                     [*known, address], key=lambda a: addresses.is_loopback(addresses.split(a)[0])
                 )
-                self._revise(tuple(ranked[: wire.MOST_ADDRESSES]))
+                self._revise(tuple(ranked[: wire.MAX_ADDRESSES]))
 
     def _revise(self, own_addresses: tuple[str, ...]) -> None:
         if self._directory.revise(own_addresses, self._links):
@@ -361,7 +363,7 @@ class Membership:
     def _pass_on_cards(self, link: Connection) -> None:
         if link.owed:
             known, owed, link.owed = self._directory.cards, link.owed, {}
-            self._send(link, wire.Cards(tuple(known[each] for each in owed if each in known)))
+            self._send(link, wire.Records(tuple(known[each] for each in owed if each in known)))
 
     def _send(self, connection: Connection, message: wire.Message) -> None:
         self.actions.append(Send(connection.number, message))

@@ -8,7 +8,7 @@ import random
 from collections.abc import Set
 from typing import NamedTuple
 
-from ...wire.membership import Card
+from ...wire.membership import MemberRecord
 from .directory import Directory
 
 MOST_LINKS = 6  # beyond which a member takes only urgent ones
@@ -81,11 +81,11 @@ class Wiring:
         best = [card for card, its in zip(free, rank, strict=True) if its == least]
         return self._call(self._chance.choice(best), now)
 
-    def _can_dial(self, card: Card, busy: Set[str], now: float) -> bool:
+    def _can_dial(self, card: MemberRecord, busy: Set[str], now: float) -> bool:
         rested = self._tries.get(card.id, (0, now))[1] <= now
         return bool(card.addresses) and rested and card.id not in busy
 
-    def _call(self, card: Card, now: float, insist: bool = False) -> Call:
+    def _call(self, card: MemberRecord, now: float, insist: bool = False) -> Call:
         """Its addresses are tried in turn, and each round of them waits twice as long."""
         tries = self._tries.get(card.id, (0, now))[0]
         pause = min(_SEARCH * 2.0 ** min(tries // len(card.addresses), 16), _LONGEST_PAUSE)
