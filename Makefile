@@ -1,22 +1,30 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-quick test-soak test-gpu test-wheel docs paper accuracy language step-times overhead devices swarm race
+.PHONY: demo test test-quick test-soak test-gpu test-wheel lint loops docs
+.PHONY: paper accuracy language step-times overhead devices swarm race
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/mnist.py
 
+# On a fresh checkout, type checking and compiling the loops each keep one core busy.
 test: .venv/dev.installed
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 -m "not soak"
+	$(MAKE) -j 2 lint loops
+	$(BIN)/pytest -q -n 3 --dist worksteal -m "not soak"
 
 test-quick: .venv/dev.installed
-	$(BIN)/pytest -q -n 2 -m "not processes and not slow and not soak"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not processes and not slow and not soak"
 
 test-soak: .venv/dev.installed
 	$(BIN)/pytest -q -n 2 -m soak
+
+lint: .venv/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+loops: .venv/dev.installed
+	$(BIN)/python -m tests.support.warm
 
 # With PYTHON=..., it uses that Python as it is and installs nothing, so it needs no network.
 ifeq ($(origin PYTHON),file)

@@ -1,3 +1,4 @@
+import gc
 import inspect
 import os
 
@@ -17,10 +18,20 @@ settings.load_profile("quick")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Marks the tests that call `launch` or `python` themselves. Others have to say so."""
+    """Mark the tests that call `launch` or `python` directly. Indirect callers mark themselves."""
     for item in items:
         if {"launch", "python"} & set(inspect.unwrap(item.function).__code__.co_names):
             item.add_marker(pytest.mark.processes)
+
+
+def pytest_collection_finish(session):
+    """Preload what the selected tests' ranks import, and exempt imports from garbage collection."""
+    launching = [item for item in session.items if item.get_closest_marker("processes")]
+    marks = [mark for item in launching for mark in item.iter_markers("preload")]
+    libraries = [name for mark in marks for name in mark.args]
+    processes.preload(libraries + [item.module.__name__ for item in launching])
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

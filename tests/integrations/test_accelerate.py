@@ -13,6 +13,8 @@ from tests.support.processes import launch
 from tests.support.trainers import as_members, as_under_torchrun, await_the_other, collectives_of
 from torch_adc.algorithms import LowRankADC
 
+pytestmark = pytest.mark.preload("examples.with_accelerate", "torch_adc.integrations.accelerate")
+
 INPUTS = torch.randn(256, 32, generator=torch.Generator().manual_seed(0))
 DATA = TensorDataset(INPUTS, INPUTS[:, :4])
 

@@ -24,6 +24,8 @@ from tests.support.trainers import (
 from torch_adc import PeerError
 from torch_adc.algorithms import LowRankADC
 
+pytestmark = pytest.mark.preload("schedulefree", "torch_adc.integrations.accelerate")
+
 INPUTS = torch.randn(192, 16, generator=torch.Generator().manual_seed(0))
 DATA = TensorDataset(INPUTS, INPUTS.flip(1))
 

@@ -3,6 +3,7 @@
 import os
 import time
 
+import pytest
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -11,6 +12,8 @@ from tests.support.jobs import flat, same
 from tests.support.processes import launch
 from tests.support.trainers import as_members, as_under_torchrun, await_the_other, collectives_of
 from torch_adc.algorithms import LowRankADC
+
+pytestmark = pytest.mark.preload("examples.with_lightning")
 
 QUIET = {
     "accelerator": "cpu",

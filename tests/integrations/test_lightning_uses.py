@@ -25,6 +25,8 @@ from tests.support.trainers import (
 )
 from torch_adc.algorithms import LowRankADC
 
+pytestmark = pytest.mark.preload("lightning", "pytorch_lightning", "schedulefree")
+
 INPUTS = torch.randn(128, 16, generator=torch.Generator().manual_seed(0))
 DATA = TensorDataset(INPUTS, INPUTS.flip(1))
 

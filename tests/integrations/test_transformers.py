@@ -10,6 +10,10 @@ from tests.support.processes import launch
 from tests.support.trainers import as_members, as_under_torchrun, await_the_other, collectives_of
 from torch_adc.algorithms import LowRankADC
 
+pytestmark = pytest.mark.preload(
+    "peft", "torch_adc.integrations.transformers", "transformers.models.gpt2.modeling_gpt2"
+)
+
 STEPS, VOCABULARY = 24, 32
 COUNTING = [
     {"input_ids": (ids := (torch.arange(12) + n) % VOCABULARY), "labels": ids} for n in range(96)

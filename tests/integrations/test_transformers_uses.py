@@ -20,6 +20,10 @@ from tests.support.trainers import (
 )
 from torch_adc.algorithms import LowRankADC
 
+pytestmark = pytest.mark.preload(
+    "peft", "torch_adc.integrations.transformers", "transformers.models.gpt2.modeling_gpt2"
+)
+
 EVERY_FOURTH = {
     "eval_strategy": "steps",
     "eval_steps": 4,

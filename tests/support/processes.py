@@ -1,4 +1,4 @@
-"""Real processes on loopback, each with a time limit."""
+"""Starts real processes on loopback, each with a time limit."""
 
 import multiprocessing
 import os
@@ -16,14 +16,18 @@ import torch
 import torch.distributed as dist
 
 ROOT = Path(__file__).parents[2]
-allowed = True  # not in a test that `make test-quick` runs
+allowed = True  # is false during tests that lack the `processes` marker
 _context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload(["tests.support.warm"])
+
+
+def preload(modules):
+    """Have the fork server import these modules once, in place of each rank that it starts."""
+    _context.set_forkserver_preload([*sorted(set(modules)), "tests.support.warm"])
 
 
 def _main(function, rank, size, folder, arguments):
     try:
-        torch.set_num_threads(1)  # a fork voids torch's pool, which threads would race to renew
+        torch.set_num_threads(1)  # renews torch's pool after the fork, before threads race to
         limit = timedelta(seconds=90)
         dist.init_process_group("gloo", f"file://{folder}/store", limit, size, rank)
         outcome = True, function(rank, *arguments)
@@ -33,7 +37,10 @@ def _main(function, rank, size, folder, arguments):
 
 
 def launch(function, size, *arguments, casualties=(), timeout=120):
-    """`function(rank, *arguments)` of each rank, less the ones that are meant to die or freeze."""
+    """Call `function(rank, *arguments)` in `size` processes, and return the results in rank order.
+
+    The ranks in `casualties` are expected to die or freeze, and have no result.
+    """
     assert allowed, "mark this test with pytest.mark.processes"
     with tempfile.TemporaryDirectory() as folder:
         ranks = [
@@ -67,7 +74,7 @@ def torchrun(size, *arguments):
 
 
 def python(*arguments, cwd, env=None, while_running=None, status=0, timeout=200):
-    """The output of a Python command, run as a user would."""
+    """Run a new Python interpreter as a user would, and return its output."""
     assert allowed, "mark this test with pytest.mark.processes"
     with tempfile.TemporaryFile("w+") as log:
         process = subprocess.Popen(
