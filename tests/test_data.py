@@ -1,3 +1,5 @@
+"""Tests how `partition` splits a data set among nodes."""
+
 import pytest
 import torch
 from torch.utils.data import Subset, TensorDataset

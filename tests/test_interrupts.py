@@ -1,4 +1,4 @@
-"""Real signals at any instant, in one process and in several."""
+"""Tests real signals that arrive at any instant, in one process and in several."""
 
 import contextlib
 import faulthandler
@@ -27,7 +27,7 @@ def signal_in(seconds, number=signal.SIGINT):
 
 
 def interrupted_at(line, work):
-    """Send SIGINT at the given line of our or torch.optim's code. False if there are fewer."""
+    """Send SIGINT after `line` lines of our or torch.optim's code, and return whether it came."""
     lines, watched = itertools.count(), (str(ROOT / "torch_adc"), torch.optim.__path__[0])
 
     def trace(frame, event, _):
@@ -82,7 +82,7 @@ def test_averaged_always_puts_the_models_back():
     same(train(replicas, optimizer, 2), train(*build(2), 4))
 
 
-def storm(rank, folder):
+def interrupted_by_timers(rank, folder):
     """Timers land inside the compiled loops, which tracing cannot reach."""
     signal.signal(signal.SIGALRM, handler := lambda *_: sys.exit(3))
     replicas, optimizer = build(2, "lattice", Point(100_000, torch.float32))
@@ -104,7 +104,7 @@ def storm(rank, folder):
 
 
 def test_a_handler_that_exits_never_crashes_a_compiled_loop(tmp_path):
-    assert launch(storm, 1, tmp_path) == [True]
+    assert launch(interrupted_by_timers, 1, tmp_path) == [True]
 
 
 def test_a_closure_is_interrupted_at_once():
@@ -116,7 +116,7 @@ def test_a_closure_is_interrupted_at_once():
     assert (reached, optimizer.stats().step) == ([], 0)
 
 
-def test_the_rest_of_a_step_is_held_after_a_closure_that_calls_the_library():
+def test_signals_are_deferred_again_after_a_closure_that_calls_the_library():
     _, optimizer = build(2)
     optimizer._base.register_step_post_hook(lambda *_: signal.raise_signal(signal.SIGINT))
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -136,7 +136,7 @@ def caught_while_waiting(rank, rule):
             signal_in(0.5)
             train(replicas, optimizer, 2)
         optimizer.state_dict()
-    if rule == "adc":  # its wait gives way at once
+    if rule == "adc":  # ADC's wait can be interrupted at once
         dist.barrier()
     elif rank == 2:
         time.sleep(1.5)
@@ -183,7 +183,7 @@ def test_ranks_interrupted_at_different_steps_save_together(rule, steps, tmp_pat
     same(train(replicas, optimizer, 3), torch.cat([x for _, x in ranks]))
 
 
-def insisting(rank):
+def interrupted_twice(rank):
     _, optimizer = build(1, timeout=timedelta(seconds=10))
     if rank == 0:
         with pytest.raises(KeyboardInterrupt):
@@ -196,7 +196,7 @@ def insisting(rank):
 
 
 def test_a_second_interrupt_gives_up_a_collective_call():
-    assert launch(insisting, 2) == [0, 0]
+    assert launch(interrupted_twice, 2) == [0, 0]
 
 
 def preempted(rank, rule, policy, requests, folder):

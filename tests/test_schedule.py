@@ -1,3 +1,5 @@
+"""Tests the diminishing learning rate."""
+
 import pytest
 
 import torch_adc

@@ -13,7 +13,7 @@ from torch_adc import load_checkpoint, save_checkpoint
 
 
 class Pair(torch.optim.Optimizer):
-    """Steps matrices with one inner optimizer, and all else with another."""
+    """This optimizer steps matrices with one inner optimizer, and all else with another."""
 
     def __init__(self, parameters, lr=0.01):
         parameters = list(parameters)
@@ -59,7 +59,7 @@ class PairBesideTorchs(Pair):
 
 
 class Velocities(torch.optim.Optimizer):
-    """Keeps its momentum in a list, which says nothing of whose each tensor is."""
+    """This optimizer keeps its momentum in a list, which does not say which node owns a tensor."""
 
     def __init__(self, parameters, lr=0.01):
         super().__init__(parameters, {"lr": lr})

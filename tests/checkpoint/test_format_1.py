@@ -1,7 +1,7 @@
 """Checkpoints of format 1 open whole. The fixtures were written once, and must never be rewritten.
 
 All but `low-rank` and `trainer` were written by commit 86f5c8d, and all but `trainer` are of two
-nodes. Those named after a rule alone are of `nn.Linear(12, 5)` under Adam after 5 steps, whose
+nodes. Those named after an algorithm hold `nn.Linear(12, 5)` under Adam after 5 steps, whose
 messages hold bare symbols. `extra` has the estimates that the message in flight leads to.
 """
 
@@ -73,10 +73,10 @@ def test_links_and_their_messages_in_flight(tmp_path):
     old, new = torch.load(FIXTURES / "low-rank" / name), torch.load(tmp_path / name)
     for key in "model", "links", "memory", "scalars", "step", "bytes_sent":
         same(new[key], old[key])
-    parcel = link_messages.decode(old["links"][0]["messages"][8].numpy().tobytes(), 500, 0, 8)
+    message = link_messages.decode(old["links"][0]["messages"][8].numpy().tobytes(), 500, 0, 8)
     tensors = list(old["model"].values())
     tiling = budget(tuple(each.shape for each in tensors), 60, True).tiling
-    for t, q in enumerate(expanded(parcel.parts, tensors, tiling)):
+    for t, q in enumerate(expanded(message.parts, tensors, tiling)):
         torch.testing.assert_close(q, extra[t].view_as(q) if t in extra else 0 * q)
     assert train(replicas, optimizer, 6).isfinite().all()
 

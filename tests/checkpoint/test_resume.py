@@ -1,4 +1,4 @@
-"""Exact resume, and refusal of whatever would not resume exactly."""
+"""Tests that training resumes bit for bit, and that a load is refused where it would not."""
 
 import io
 import itertools
@@ -37,18 +37,17 @@ def resume_from_state_dicts(rank, nodes):
             resumed.close()
 
 
-def test_state_dict_resumes_every_rule_bit_for_bit_in_simulation():
+def test_state_dict_resumes_every_algorithm_bit_for_bit_in_simulation():
     resume_from_state_dicts(0, 4)
 
 
-def test_state_dict_resumes_every_rule_bit_for_bit_across_processes():
+def test_state_dict_resumes_every_algorithm_bit_for_bit_across_processes():
     launch(resume_from_state_dicts, 3, 1)
 
 
-def leg(rank, nodes, folder, rules):
-    """Resume if there is a checkpoint, train and save."""
+def resume_train_and_save(rank, nodes, folder, names):
     results = {}
-    for rule in rules:
+    for rule in names:
         replicas, optimizer = build(nodes, rule, base=torch.optim.Adam)
         with optimizer:
             if (folder / rule).exists():
@@ -58,12 +57,12 @@ def leg(rank, nodes, folder, rules):
     return results
 
 
-@pytest.mark.parametrize(("size", "rules"), [(2, list(RULES)), (8, ["adc"])])
-def test_checkpoints_move_between_simulation_and_processes(size, rules, tmp_path):
-    leg(0, 8, tmp_path, rules)
-    ranks = launch(leg, size, 8 // size, tmp_path, rules)
-    back = leg(0, 8, tmp_path, rules)
-    for rule in rules:
+@pytest.mark.parametrize(("size", "names"), [(2, list(RULES)), (8, ["adc"])])
+def test_checkpoints_move_between_simulation_and_processes(size, names, tmp_path):
+    resume_train_and_save(0, 8, tmp_path, names)
+    ranks = launch(resume_train_and_save, size, 8 // size, tmp_path, names)
+    back = resume_train_and_save(0, 8, tmp_path, names)
+    for rule in names:
         straight = build(8, rule, base=torch.optim.Adam)
         same(torch.cat([results[rule] for results in ranks]), train(*straight, 8))
         same(back[rule], train(*straight, 4))
@@ -71,7 +70,7 @@ def test_checkpoints_move_between_simulation_and_processes(size, rules, tmp_path
 
 
 def own_disk(rank, folder):
-    return leg(rank, 1, folder / f"host-{rank}", ["adc"])["adc"]
+    return resume_train_and_save(rank, 1, folder / f"host-{rank}", ["adc"])["adc"]
 
 
 def test_hosts_need_no_shared_file_system(tmp_path):
@@ -80,7 +79,7 @@ def test_hosts_need_no_shared_file_system(tmp_path):
 
 
 def killed_while_saving(rank, folder, lines):
-    """Rank 1 dies after so many lines of the checkpoint module."""
+    """Kill rank 1 once it has run `lines` lines of the saving module."""
     replicas, optimizer = build(1)
     train(replicas, optimizer, 2)
     save_checkpoint(folder, optimizer)
@@ -117,7 +116,7 @@ def test_a_kill_at_any_moment_of_a_save_leaves_a_whole_checkpoint(tmp_path):
 
 @pytest.fixture
 def saved(tmp_path):
-    """A folder with a save at step 5, beside one with a save at step 2."""
+    """Return a folder with a save at step 5. Its sibling `early` has a save at step 2."""
     job = build(3)
     for name, steps in ("early", 2), ("late", 3):
         train(*job, steps)

@@ -24,7 +24,7 @@ def numbers(folder):
 
 
 def script(folder, steps, resume_from=None, **how):
-    """Runs a program from start to end, and returns the weights that it saved."""
+    """Act as a whole training script, and return the weights that it saved."""
     replicas, optimizer = build(2)
     with optimizer:
         if resume_from:
@@ -147,7 +147,7 @@ def test_a_save_from_before_runs_had_ids_is_replaced_only_by_its_resumed_run(tmp
 
 
 def forget_the_run(path):
-    """Makes a file as release 0.2.0 wrote it."""
+    """Remove the run ID from a file, which is then as release 0.2.0 wrote it."""
     content = {key: v for key, v in torch.load(path).items() if key not in ("run", "digest")}
     torch.save(content | {"digest": records.digest(content)}, path)
 

@@ -37,13 +37,13 @@ EVERYDAY = {
 
 
 class Remembering(Point):
-    notes, fussy = None, False
+    notes, failing = None, False
 
     def get_extra_state(self):
         return self.notes
 
     def set_extra_state(self, notes):
-        if self.fussy:
+        if self.failing:
             raise KeyError("not today")
         self.notes = notes
 
@@ -102,7 +102,7 @@ def test_a_diverged_model_does_not_replace_a_good_save(tmp_path):
         save_checkpoint(tmp_path / "good", optimizer)
 
 
-def out_of_room(rank, folder):
+def with_a_full_disk(rank, folder):
     replicas, optimizer = build(1, model=Point(50_000))
     train(replicas, optimizer, 2)
     save_checkpoint(folder, optimizer, "first")
@@ -117,7 +117,7 @@ def out_of_room(rank, folder):
 
 
 def test_a_full_disk_on_one_rank_is_named_and_costs_nothing(tmp_path):
-    assert launch(out_of_room, 2, tmp_path) == ["first"] * 2
+    assert launch(with_a_full_disk, 2, tmp_path) == ["first"] * 2
     assert sorted(path.name for path in tmp_path.rglob("*")) == [
         *("node-0-of-2.pt", "node-1-of-2.pt", "save-000001")
     ]
@@ -140,7 +140,7 @@ def test_a_first_save_that_was_killed_is_no_save_and_is_cleared_away(stage, tmp_
     assert [path.name for path in (tmp_path / "killed").iterdir()] == ["save-000002"]
 
 
-def test_an_incomplete_save_falls_back_on_a_whole_one_aloud(tmp_path):
+def test_an_incomplete_save_falls_back_on_a_complete_one_with_a_warning(tmp_path):
     replicas, optimizer = build(3)
     x = train(replicas, optimizer, 2)
     save_checkpoint(tmp_path, optimizer)
@@ -174,7 +174,7 @@ def test_two_optimizers_share_a_directory(make, tmp_path):
     assert len(list(tmp_path.iterdir())) == 2
 
 
-def test_look_alikes_in_use_together_are_refused_a_shared_directory(tmp_path):
+def test_two_open_optimizers_of_the_same_configuration_cannot_share_a_directory(tmp_path):
     (_, first), (_, second) = build(2), build(2)
     save_checkpoint(tmp_path, first, "first")
     with pytest.raises(ValueError, match="its own directory"):
@@ -216,7 +216,7 @@ def failing_on_one_rank(rank, folder):
     train(replicas, optimizer, 2)
     save_checkpoint(folder, optimizer)
     train(replicas, optimizer, 2)
-    replicas[0].notes, replicas[0].fussy = "later", rank == 1
+    replicas[0].notes, replicas[0].failing = "later", rank == 1
     before = fingerprint(replicas, optimizer)
     with pytest.raises(KeyError if rank else ValueError, match="not today"):
         load_checkpoint(folder, optimizer)

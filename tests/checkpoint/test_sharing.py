@@ -1,4 +1,4 @@
-"""Programs that save to one directory at once, or load from it meanwhile."""
+"""Tests programs that save to and load from one directory at the same time."""
 
 import errno
 import os
@@ -21,7 +21,7 @@ ROUNDS = 12
 
 
 def meanwhile(stage, action):
-    """Does `action` just before the next call of that function of `files`."""
+    """Return a patch that runs `action` just before the next call of `files.<stage>`."""
     real, pending = getattr(files, stage), [action]
 
     def after_the_action(*arguments, **options):
@@ -76,7 +76,7 @@ def test_a_killed_save_makes_room_before_the_next_is_written(tmp_path):
 
 
 def save_and_load(folder, size, **options):
-    """Each size of model is a run of its own."""
+    """Train, save and load repeatedly. Models of different `size` count as different runs."""
     replicas, optimizer = build(1, model=Point(size), **options)
     for number in range(ROUNDS):
         x = train(replicas, optimizer, 1)

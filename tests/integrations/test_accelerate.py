@@ -1,4 +1,4 @@
-"""`GossipAccelerator`, on two real processes."""
+"""Tests `GossipAccelerator` on two real processes."""
 
 import time
 

@@ -1,4 +1,4 @@
-"""`GossipAccelerator` with exports on one rank, several optimizers and schedules by epoch."""
+"""Tests `GossipAccelerator` with exports on one rank, several optimizers and epoch schedules."""
 
 import copy
 import time
@@ -31,7 +31,7 @@ DATA = TensorDataset(INPUTS, INPUTS.flip(1))
 
 
 class Run:
-    """Two layers, each with an optimizer of its own if `split`."""
+    """A run trains two layers, each with an optimizer of its own if `split` is set."""
 
     def __init__(self, kind=torch.optim.Adam, split=False, **options):
         from torch_adc.integrations import GossipAccelerator

@@ -1,4 +1,4 @@
-"""`GossipStrategy`, on two real processes."""
+"""Tests `GossipStrategy` on two real processes."""
 
 import os
 import time

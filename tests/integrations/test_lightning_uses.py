@@ -1,4 +1,4 @@
-"""`GossipStrategy` with averaging callbacks, tuners, second fits and several optimizers."""
+"""Tests `GossipStrategy` with weight averaging, tuners, second fits and several optimizers."""
 
 import importlib
 import pickle
@@ -32,7 +32,7 @@ DATA = TensorDataset(INPUTS, INPUTS.flip(1))
 
 
 def module(package="lightning.pytorch", batch=8, **members):
-    """A small regression, with `members` added to its class."""
+    """Return a small regression module, with `members` added to its class."""
 
     class Regression(importlib.import_module(package).LightningModule):
         def __init__(self):
@@ -73,7 +73,7 @@ def trainer(swarm=None, package="lightning.pytorch", **options):
 
 
 def callback(**hooks):
-    """Each hook is called with the module."""
+    """Return a callback that calls each of the `hooks` with the module."""
     import lightning
 
     def method(hook):

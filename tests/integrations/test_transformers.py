@@ -1,4 +1,4 @@
-"""`GossipTrainer`, on two real processes."""
+"""Tests `GossipTrainer` on two real processes."""
 
 import time
 

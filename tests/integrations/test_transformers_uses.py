@@ -1,4 +1,4 @@
-"""`GossipTrainer` with subclasses, callbacks, best models, second runs and separate disks."""
+"""Tests `GossipTrainer` with subclasses, callbacks, best models, reruns and separate disks."""
 
 import time
 from pathlib import Path
@@ -49,7 +49,7 @@ def trainer(output, model=None, kind=None, options=None, **arguments):
 
 
 def callback(**hooks):
-    """Each hook is called with the trainer's keyword arguments, and its `state`."""
+    """Return a callback that calls each hook with the trainer's keyword arguments and `state`."""
     from transformers import TrainerCallback
 
     def method(hook):

@@ -1,3 +1,5 @@
+"""Tests what `TensorBoardMonitor` writes, by reading its event files back."""
+
 import sys
 
 import pytest

@@ -1,4 +1,4 @@
-"""What works with a torch optimizer works with ours, simulated and across processes."""
+"""Tests that what works with a torch optimizer works with ours, on one process and on several."""
 
 import copy
 import inspect
@@ -212,8 +212,8 @@ def test_a_simulation_can_be_copied(clone):
     job = build(3)
     optim.lr_scheduler.StepLR(job[1], 5)
     train(*job, 3)
-    twin = clone(job)
-    same(train(*twin, 3), train(*job, 3))
+    copied = clone(job)
+    same(train(*copied, 3), train(*job, 3))
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Base optimizers that keep master weights or an iterate of their own."""
+"""Tests base optimizers that keep master weights or their own copy of the parameters."""
 
 import copy
 from functools import partial
@@ -15,7 +15,7 @@ from torch_adc import load_checkpoint, save_checkpoint
 
 
 class Descent(torch.optim.Optimizer):
-    """SGD on the tensors that `own` returns, which are then written over the parameters."""
+    """This optimizer runs SGD on the tensors that `own` returns, and copies them to the model."""
 
     def __init__(self, parameters):
         super().__init__(parameters, {"lr": 0.05})
@@ -144,14 +144,14 @@ def test_they_resume_exactly_and_end_alike_across_processes(tmp_path):
 
 
 def test_schedule_free_evaluation_commutes_with_averaging():
-    (replicas, optimizer), twin = (build(3, base=REAL["adamw"]) for _ in range(2))
-    for job in (replicas, optimizer), twin:
+    (replicas, optimizer), other = (build(3, base=REAL["adamw"]) for _ in range(2))
+    for job in (replicas, optimizer), other:
         job[1].train()
         train(*job, 10)
     with optimizer.averaged():
         optimizer.eval()
         inside = flat(replicas)
-    same(train(replicas, optimizer, 0), flat(twin[0]))
+    same(train(replicas, optimizer, 0), flat(other[0]))
     assert optimizer.param_groups[0]["train_mode"]
-    twin[1].eval()
-    torch.testing.assert_close(inside, flat(twin[0]).mean(0).expand_as(inside))
+    other[1].eval()
+    torch.testing.assert_close(inside, flat(other[0]).mean(0).expand_as(inside))

@@ -1,4 +1,4 @@
-"""Ranks with different numbers of batches."""
+"""Tests ranks that have different numbers of batches, with and without `Join`."""
 
 import contextlib
 from datetime import timedelta

@@ -1,4 +1,4 @@
-"""What an installation promises."""
+"""Tests the package's layers, its public names, and that it works in bare environments."""
 
 import ast
 import importlib.metadata
@@ -50,7 +50,7 @@ def test_imports_point_down_the_rooms():
 
 
 def test_no_private_name_is_imported():
-    """ruff's SLF covers attributes."""
+    """ruff's SLF check finds private attributes, but not private imports."""
     for path, node in nodes_in("**/*.py"):
         if isinstance(node, ast.Import | ast.ImportFrom) and path.name != "internals.py":
             names = [getattr(node, "module", None) or "", *(alias.name for alias in node.names)]

@@ -1,3 +1,5 @@
+"""Tests that calling replicas together equals calling them one by one."""
+
 import copy
 
 import pytest

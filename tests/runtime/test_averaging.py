@@ -1,4 +1,4 @@
-"""What `averaged()` makes of buffers."""
+"""Tests how `averaged()` treats buffers and frozen parameters."""
 
 import contextlib
 import warnings
@@ -88,7 +88,7 @@ def test_it_serves_as_any_context_manager_does():
 
 
 class Normalized(nn.Module):
-    """torch's two spectral norms, and a unit vector in a frozen parameter as in older GAN code."""
+    """This model has torch's two spectral norms, and a frozen unit vector as older GANs do."""
 
     def __init__(self):
         super().__init__()

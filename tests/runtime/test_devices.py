@@ -1,4 +1,4 @@
-"""The conformance suite of devices: two fake ones, and with `make test-gpu` a real one."""
+"""Tests every algorithm on two emulated devices, and with `make test-gpu` on a real one."""
 
 import contextlib
 import copy
@@ -20,7 +20,7 @@ from torch_adc.runtime import step
 from torch_adc.runtime.parameters.vectors import working_type
 
 pytestmark = pytest.mark.slow
-every_rule = pytest.mark.parametrize("rule", RULES)
+every_algorithm = pytest.mark.parametrize("rule", RULES)
 COUNTER_NOISE = {"adc", "lattice", "dgd", "dgd-3", "naive", "ecd"}  # the same on every device
 
 
@@ -66,7 +66,7 @@ def build(device, rule, dtype=torch.float32, base=torch.optim.SGD, **options):
     return replicas, torch_adc.DecentralizedOptimizer(replicas, base, **options)
 
 
-@every_rule
+@every_algorithm
 def test_it_trains_averages_and_resumes_as_on_the_cpu(device, rule, tmp_path):
     replicas, optimizer = build(HOST, rule)
     expected, sent = train(replicas, optimizer, 8), optimizer.stats().bytes_sent
@@ -106,18 +106,18 @@ def test_offloaded_state_stays_on_the_host_and_its_checkpoints_fit(rule, tmp_pat
             assert {tensor.device.type for tensor in kept} == {kind}
 
 
-class Noting(algorithms.LowRankADC):
+class RecordingPrecision(algorithms.LowRankADC):
     def speak(self, link):
         backend = torch.backends.cuda if link.x[0].is_cuda else torch.backends.mkldnn
         link.scalars("exact", 1)[0] = backend.matmul.fp32_precision == "ieee"
         super().speak(link)
 
 
-def test_a_link_rule_does_not_use_the_lower_precision_that_the_model_may(device):
+def test_a_pairwise_algorithm_ignores_the_models_lower_matmul_precision(device):
     torch.set_float32_matmul_precision("medium")
     try:
         with device.entered():
-            replicas, optimizer = build(device, "low-rank", algorithm=Noting(20))
+            replicas, optimizer = build(device, "low-rank", algorithm=RecordingPrecision(20))
             train(replicas, optimizer, 4)
         assert optimizer._job.state.scalars["exact"].all()
         assert torch.backends.cuda.matmul.fp32_precision == "tf32"
@@ -176,7 +176,7 @@ def test_what_a_device_encodes_decodes_to_the_same_bits_on_a_cpu(device, compres
 
 
 def costs_of(world, model, rule):
-    """Of rank 0, whose two neighbours are on the CPU."""
+    """Return what a step costs on the device. Only rank 0 uses it, and its peers use the CPU."""
     model, device = copy.deepcopy(model), fake_device.Device("cuda")
     with contextlib.nullcontext() if world.rank else device:
         refresh = noise_gradients(

@@ -1,4 +1,4 @@
-"""Weights that are loaded or edited after wrapping."""
+"""Tests weights that are loaded or edited after the optimizer has wrapped the model."""
 
 import copy
 import itertools
@@ -15,7 +15,7 @@ RULES = ["adc", "adc-levels", "lattice", "dgd", "choco-sign", "choco-top", "choc
 RULES += ["sparseloco", "low-rank", "low-rank-late"]
 
 
-def gently(parameters):
+def slow_sgd(parameters):
     return torch.optim.SGD(parameters, lr=1e-5)
 
 
@@ -33,7 +33,7 @@ def behind_autograds_back(model, source):
 def test_loaded_weights_stay_as_if_they_had_been_there_from_the_start(rule, steps, load):
     trained, distances = mlp(seed=1), []
     for start in trained, mlp():
-        replicas, optimizer = build(4, rule, start, gently)
+        replicas, optimizer = build(4, rule, start, slow_sgd)
         train(replicas, optimizer, steps)
         for replica in replicas:
             load(replica, trained)
@@ -45,7 +45,7 @@ def loading(rank, nodes, folder):
     """Only node 1 loads, and only one layer. The save holds the message with the exact values."""
     results = []
     for rule, dtype in itertools.product(("adc-paper", "adc"), (torch.float32, torch.bfloat16)):
-        replicas, optimizer = build(nodes, rule, mlp(dtype), gently)
+        replicas, optimizer = build(nodes, rule, mlp(dtype), slow_sgd)
         train(replicas, optimizer, 2)
         if 1 in optimizer.local_nodes:
             by_state_dict(replicas[optimizer.local_nodes.index(1)][0], mlp(seed=1)[0])
@@ -71,7 +71,7 @@ def test_one_node_sends_just_what_it_loaded_once_and_counts_it(tmp_path):
 
 
 def test_weights_can_be_loaded_twice_in_a_row():
-    replicas, optimizer = build(3, base=gently)
+    replicas, optimizer = build(3, base=slow_sgd)
     for seed in range(3):
         for replica in replicas:
             by_state_dict(replica, mlp(seed=seed))
@@ -101,7 +101,7 @@ def test_replicas_set_from_one_vector_stay_apart(dtype):
 
 def test_loading_over_nodes_that_differed_is_warned_of():
     models = [mlp(seed=seed) for seed in range(2)]
-    base = gently(nn.ModuleList(models).parameters())
+    base = slow_sgd(nn.ModuleList(models).parameters())
     optimizer = DecentralizedOptimizer(models, base, sync_init=False)
     by_state_dict(models[0], models[1])
     with pytest.warns(UserWarning, match="load them first"):
@@ -109,7 +109,7 @@ def test_loading_over_nodes_that_differed_is_warned_of():
 
 
 class Summing(Algorithm):
-    """It keeps its own books, and so must be told of every change to an estimate."""
+    """This algorithm keeps a running sum, so it must see every change to an estimate."""
 
     def step(self, nodes):
         pull = nodes.memory("pull")
@@ -121,8 +121,8 @@ class Summing(Algorithm):
         nodes.send(nodes.x, minus=nodes.own(nodes.estimates), gain=100)
 
 
-def test_a_jump_reaches_a_rule_as_a_difference_like_any_other():
-    replicas, optimizer = build(3, base=gently, algorithm=Summing())
+def test_overwritten_weights_reach_an_algorithm_as_an_ordinary_difference():
+    replicas, optimizer = build(3, base=slow_sgd, algorithm=Summing())
     train(replicas, optimizer, 3)
     for node, replica in enumerate(replicas):
         by_state_dict(replica, mlp(seed=node))
@@ -130,9 +130,9 @@ def test_a_jump_reaches_a_rule_as_a_difference_like_any_other():
 
 
 def test_weights_loaded_beside_an_older_optimizer_state_are_noticed():
-    replicas, optimizer = build(3, base=gently)
+    replicas, optimizer = build(3, base=slow_sgd)
     train(replicas, optimizer, 2)
-    others, resumed = build(3, model=mlp(seed=1), base=gently)
+    others, resumed = build(3, model=mlp(seed=1), base=slow_sgd)
     resumed.load_state_dict(copy.deepcopy(optimizer.state_dict()))
     assert (train(others, resumed, 5) - flat([mlp(seed=1)])).abs().median() < 1e-3
 

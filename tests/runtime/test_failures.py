@@ -1,4 +1,4 @@
-"""Faults injected at a chosen rank and step, in real processes."""
+"""Tests faults that are injected into real processes at a chosen rank and step."""
 
 import functools
 import logging

@@ -1,4 +1,4 @@
-"""Link rules, in simulation and on real processes."""
+"""Tests pairwise algorithms, in simulation and on real processes."""
 
 import copy
 import warnings
@@ -72,7 +72,7 @@ def test_all_ranks_stop_at_one_step():
     assert len(set(launch(stopped, 5))) == 1
 
 
-def test_the_books_balance_when_a_model_changes_with_messages_in_flight():
+def test_nodes_reach_consensus_when_a_model_changes_with_messages_in_flight():
     job = "low-rank-late", 8, 120
     results = after_mixing(0, 3, *job), *launch(after_mixing, 3, 1, *job)
     for simulated, *ranks in zip(*results, strict=True):
@@ -155,7 +155,7 @@ def garbled(rank, policy):
     return optimizer.stats().dropped_nodes
 
 
-def test_a_message_that_the_rule_refuses_follows_the_failure_policy():
+def test_a_message_that_the_algorithm_refuses_follows_the_failure_policy():
     assert all("from node 1" in text for text in launch(garbled, 2, "raise"))
     assert launch(garbled, 2, "continue") == [(1,), (0,)]
 
@@ -230,7 +230,7 @@ def test_a_message_that_outgrows_the_credit_is_cut_to_fit(monkeypatch):
         ({"period": lambda shapes, matchings: 0}, "period=0"),
     ],
 )
-def test_mistakes_in_a_custom_link_rule_are_explained(methods, text):
+def test_mistakes_in_a_custom_pairwise_algorithm_are_explained(methods, text):
     rule = type("Mistaken", (LinkAlgorithm,), {k: staticmethod(v) for k, v in methods.items()})()
     with pytest.raises((RuntimeError, ValueError, FloatingPointError), match=text):
         train(*build(2, algorithm=rule), 2)

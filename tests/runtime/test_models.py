@@ -1,4 +1,4 @@
-"""Any model can be wrapped, and is none the worse for it."""
+"""Tests that unusual models train correctly, and that wrapping leaves their tensors in place."""
 
 import pytest
 import torch

@@ -1,3 +1,5 @@
+"""Tests the ranges that a step shows in `torch.profiler`."""
+
 import torch
 
 from tests.support.jobs import build, train

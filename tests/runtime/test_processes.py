@@ -1,4 +1,4 @@
-"""Real processes over gloo."""
+"""Tests training on real processes over gloo."""
 
 import gc
 import resource
@@ -19,7 +19,7 @@ from torch_adc.runtime.network.mailbox import Kind
 from torch_adc.wire import messages
 
 
-def every_rule(rank, counts, topology):
+def every_algorithm(rank, counts, topology):
     results = {}
     for rule in RULES:
         first = sum(counts[:rank])
@@ -34,8 +34,8 @@ def every_rule(rank, counts, topology):
     [([1, 1, 1, 1], "ring"), ([2, 2], "ring"), ([1, 1], "ring"), ([1, 3, 2], "exponential")],
 )
 def test_processes_and_simulation_give_the_same_bits_and_bytes(counts, topology):
-    ranks = launch(every_rule, len(counts), counts, topology)
-    for rule, (x, stats) in every_rule(0, [sum(counts)], topology).items():
+    ranks = launch(every_algorithm, len(counts), counts, topology)
+    for rule, (x, stats) in every_algorithm(0, [sum(counts)], topology).items():
         same(torch.cat([results[rule][0] for results in ranks]), x)
         parts = [results[rule][1] for results in ranks]
         assert sum(part.bytes_sent for part in parts) == stats.bytes_sent

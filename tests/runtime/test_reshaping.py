@@ -1,4 +1,4 @@
-"""Models that change after they were wrapped."""
+"""Tests models whose structure changes after the optimizer has wrapped them."""
 
 import copy
 

@@ -1,4 +1,4 @@
-"""Two sites of two ranks each, with FSDP2 within a site."""
+"""Tests two nodes of two ranks each, where FSDP2 shards the model within a node."""
 
 import shutil
 

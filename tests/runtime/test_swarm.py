@@ -1,4 +1,4 @@
-"""Training in a swarm, on a network in memory."""
+"""Tests training in a swarm, on an in-memory network."""
 
 import copy
 import itertools
@@ -68,7 +68,7 @@ def test_both_ends_keep_one_reference_whatever_their_pace(ratio):
     assert len(compared) == 6
 
 
-def test_a_newcomer_gets_weights_buffers_and_the_clock_from_one_that_is_not_stepping():
+def test_a_newcomer_gets_weights_buffers_and_the_model_step_from_an_idle_member():
     def model():
         made = nn.Sequential(
             nn.Linear(WIDTH, WIDTH), nn.BatchNorm1d(WIDTH), nn.Linear(WIDTH, WIDTH)
@@ -130,7 +130,7 @@ def test_a_slow_neighbour_gets_longer_messages_so_that_no_bytes_go_unused():
 
 @pytest.mark.parametrize("seconds", [5, 30])
 @pytest.mark.parametrize("how", ["frozen", "resting"])
-def test_one_that_wakes_catches_up_and_drags_nobody_back(how, seconds):
+def test_a_member_that_resumes_catches_up_and_sets_nobody_back(how, seconds):
     network, members = virtual(3, part=None, lr=0.05)
     for member in members:
         member.train(20 if member is members[2] else 10**6)
@@ -146,7 +146,7 @@ def test_one_that_wakes_catches_up_and_drags_nobody_back(how, seconds):
 
 
 @pytest.mark.parametrize("how", ["frozen", "resting"])
-def test_a_pause_of_many_steps_drags_nobody_back_though_it_is_within_the_timeout(how):
+def test_a_pause_of_many_steps_within_the_timeout_sets_nobody_back(how):
     network, members = virtual(2, Network(latency=0.01), part=None, lr=0.05)
     members[0].train(10**6, 0.02), members[1].train(20, 0.02)
     network.run(1)
@@ -184,7 +184,7 @@ def test_a_split_swarm_becomes_one_model_again():
 
 
 @pytest.mark.parametrize(("head_start", "winner"), [(0, 0), (300, 1)])
-def test_of_two_founders_one_gives_way(head_start, winner):
+def test_one_of_two_founders_adopts_the_others_weights(head_start, winner):
     network = Network()
     network.apart = lambda a, b: a != b
     members = [Learner(network.host(name, "ab"), ord(name), lr=0) for name in "ab"]
@@ -196,11 +196,11 @@ def test_of_two_founders_one_gives_way(head_start, winner):
 
 
 def test_both_ends_come_to_matching_verdicts():
-    standings = [
+    versions = [
         ModelVersion(*each) for each in itertools.product((0, 5, 6), (0, 90, 900), (100, 999))
     ]
     opposite = {Verdict.GIVE: Verdict.TAKE, Verdict.TAKE: Verdict.GIVE}
-    for a, b in itertools.product(standings, repeat=2):
+    for a, b in itertools.product(versions, repeat=2):
         assert verdict(b, a) is opposite.get(verdict(a, b), verdict(a, b))
         assert verdict(a, b) is not Verdict.MEET or a.run_id == b.run_id > 0
 
@@ -234,7 +234,7 @@ def test_a_member_that_goes_nan_raises_and_harms_nobody(value):
         assert max(members[1].error, members[2].error, newcomer.error) < before / 2
 
 
-def test_a_member_that_blows_up_is_given_new_weights(caplog):
+def test_a_member_that_diverges_is_given_new_weights(caplog):
     network, members = virtual(3, part=None)
     trained(network, members, 60)
     members[0].weight.mul_(1e4)
@@ -262,15 +262,15 @@ def test_averaged_is_the_mean_of_all_for_whoever_asks():
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_polls_that_overlap_all_end_though_a_member_dies(seed):
+def test_overlapping_tree_all_reduces_all_end_although_a_member_dies(seed):
     network, members = virtual(6, Network(seed, jitter=0.1))
-    allreducees = [job_of(member.optimizer).scheme._allreduce for member in members]
-    for allreduce in allreducees:
+    allreduces = [job_of(member.optimizer).scheme._allreduce for member in members]
+    for allreduce in allreduces:
         allreduce.wanted = True
         network.after(network.chance.uniform(0, 0.3), allreduce.start)
     network.after(0.1 * seed, members[seed].swarm.kill)
     network.run(5)
-    assert all(not c.wanted and c.result.count for n, c in enumerate(allreducees) if n != seed)
+    assert all(not c.wanted and c.result.count for n, c in enumerate(allreduces) if n != seed)
 
 
 @pytest.mark.parametrize("loads_late", [False, True])
@@ -303,7 +303,7 @@ def test_an_old_checkpoint_does_not_set_a_live_swarm_back(tmp_path):
     assert max(member.error for member in members) < before
 
 
-def test_a_state_dict_goes_round_without_a_new_link():
+def test_reloading_a_state_dict_keeps_the_link():
     network, members = virtual(2)
     trained(network, members, 20)
     before = members[0].optimizer.stats()
@@ -338,7 +338,7 @@ def test_other_dtypes(dtype):
         ),
         peer_messages.encode(peer_messages.Turn(0, 0.1, 1, 1, b"no payload"), 0),
     ],
-    ids=["empty", "half", "gift", "turn"],
+    ids=["empty", "rounded-weights", "full-weights", "turn"],
 )
 def test_a_bad_message_costs_only_its_link(junk, caplog):
     network, members = virtual(2)
@@ -348,7 +348,7 @@ def test_a_bad_message_costs_only_its_link(junk, caplog):
     assert "is dropped" in caplog.text and max(member.error for member in members) < 0.1
 
 
-def test_another_model_or_rule_is_named():
+def test_a_different_model_or_algorithm_is_named_in_the_error():
     network, _ = virtual(1)
     with pytest.raises(ValueError, match=r"0:7447 trains another.*float32\[24, 24\] there"):
         Learner(network.host("a", "0"), model=nn.Linear(WIDTH, 3))

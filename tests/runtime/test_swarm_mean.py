@@ -1,4 +1,4 @@
-"""What `averaged()` gives the members of a swarm, and what a newcomer gets of frozen weights."""
+"""Tests `averaged()` in a swarm, and how frozen weights reach a member that joins."""
 
 import copy
 

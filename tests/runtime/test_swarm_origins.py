@@ -1,4 +1,4 @@
-"""Members that set out from the same weights, on a network in memory."""
+"""Tests that members which start from the same weights need no state sync."""
 
 import pytest
 import torch
@@ -15,7 +15,7 @@ MODEL = 4 * WIDTH * (WIDTH + 1)  # bytes
 
 
 def member(network, name, seed=0, dtype=None, **options):
-    """Its data are its own, whatever the seed of its weights."""
+    """Return a member whose weights depend on `seed`, and whose batches depend on `name`."""
     torch.manual_seed(seed)
     model = nn.Linear(WIDTH, WIDTH, dtype=dtype)
     return Learner(network.host(name, "a"[: name > "a"]), ord(name), model=model, **options)
@@ -43,13 +43,13 @@ def test_no_link_among_them_carries_a_model(dtype):
 def test_weights_that_were_given_before_any_step_are_not_sent_again():
     network = Network()
     members = [member(network, name, ord(name), part=ord(name)) for name in "abc"]
-    gifts = sent(members)
+    synced = sent(members)
     run(network, members, 250)
-    assert gifts > 2 * MODEL and sent(members) - gifts < MODEL / 4
+    assert synced > 2 * MODEL and sent(members) - synced < MODEL / 4
     assert max(each.error for each in members) < 0.3
 
 
-def test_one_that_comes_a_little_late_catches_up_through_gossip():
+def test_a_member_that_joins_a_little_late_catches_up_through_gossip():
     errors = []
     for seed in 0, 1:
         network = Network()
@@ -62,7 +62,7 @@ def test_one_that_comes_a_little_late_catches_up_through_gossip():
     assert errors[0] < 1.2 * errors[1]
 
 
-def test_one_that_comes_later_gets_the_current_weights():
+def test_a_member_that_joins_much_later_gets_the_current_weights():
     network = Network()
     founder = member(network, "a")
     run(network, [founder], FRESH + 1)

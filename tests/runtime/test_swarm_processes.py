@@ -1,4 +1,4 @@
-"""A swarm of real processes on loopback."""
+"""Tests a swarm of real processes on loopback."""
 
 import os
 import signal

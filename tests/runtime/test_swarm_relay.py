@@ -1,4 +1,4 @@
-"""Members behind NAT whose only way to each other is a listener that takes no steps."""
+"""Tests members behind NAT that reach each other only through a listener that takes no steps."""
 
 import pytest
 import torch
@@ -50,7 +50,7 @@ def test_a_newcomer_and_the_listener_itself_start_from_the_current_weights():
 
 
 @pytest.mark.parametrize("alone_for", [3, 14, 40])
-def test_one_that_trained_alone_is_not_held_back_and_hands_on_its_work(alone_for):
+def test_a_member_that_trained_alone_is_not_held_back_and_passes_on_its_weights(alone_for):
     network, lone = Network(), Learner(Network().host("lone"), 1, lr=0.1)
     _hub = Learner(network.host("hub"))
     first = behind_nat(network, 0, part=None, lr=0.1).train(10**6)

@@ -1,4 +1,4 @@
-"""A swarm trains one run, one model, and on different batches."""
+"""Tests that a swarm's members share one run and one model, and draw different batches."""
 
 import copy
 import pickle
@@ -19,7 +19,7 @@ pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.slow]
 
 @pytest.fixture
 def other_run(tmp_path):
-    """The save of a long run that learned nothing."""
+    """Return the checkpoint folder and the weights of a long run that learned nothing."""
     member = Learner(Network().host("a"), 9, lr=0)
     for _ in range(900):
         member.optimizer.step()
@@ -111,7 +111,7 @@ def draws():
 
 
 def seeded_draws(member):
-    """What a script with a fixed seed draws just after wrapping, and then after its first step."""
+    """Return what a script with a fixed seed draws before and after its first step."""
     torch.manual_seed(0), np.random.seed(0), random.seed(0)
     before = draws()
     member.step()
@@ -177,7 +177,7 @@ def test_weights_that_grow_far_beyond_their_start_have_not_diverged(caplog):
     assert max((m.weight / 1e4 - TRUTH).norm() / TRUTH.norm() for m in members) < 0.1
 
 
-def test_a_member_whose_rate_is_far_too_high_from_its_first_step_still_gives_way(caplog):
+def test_a_member_that_diverges_from_its_first_step_is_detected(caplog):
     network, members = virtual(2, part=None)
     bad = Learner(network.host("bad", "0"), 5, lr=1e4)
     for member in members:

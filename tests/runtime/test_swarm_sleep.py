@@ -1,4 +1,4 @@
-"""A member whose machine sleeps, so that its monotonic clock stands still."""
+"""Tests a member whose machine sleeps, so that its monotonic clock stands still."""
 
 import time
 
@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
     ("seconds", "offline", "clock"),
     [(7, 0, "time"), (7, 2, "time"), (7, 0, "clock_gettime"), (20, 2, "time")],
 )
-def test_it_drags_nobody_back(seconds, offline, clock, monkeypatch):
+def test_a_member_that_slept_sets_nobody_back(seconds, offline, clock, monkeypatch):
     """Only `clock` shows the sleep, and the network is `offline` for some seconds after it."""
     if clock == "clock_gettime" and not hasattr(time, "CLOCK_BOOTTIME"):
         pytest.skip("only Linux has a boot clock")

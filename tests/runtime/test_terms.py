@@ -1,4 +1,4 @@
-"""What is refused before anything is sent."""
+"""Tests the configurations that are refused before any message is sent."""
 
 import pytest
 import torch
@@ -16,7 +16,7 @@ def wrap(model, **options):
 
 
 def too_large():
-    """Its values share one number's memory."""
+    """Return a model of 2**32 values, which share the memory of one."""
     return nn.ParameterList(torch.zeros(1).expand(2**16, 2**15) for _ in range(2))
 
 

@@ -1,1 +1,1 @@
-"""What several test modules share."""
+"""Holds the helpers that several test folders share."""

@@ -1,4 +1,4 @@
-"""A short job on real MNIST digits."""
+"""Trains a small classifier on real MNIST digits."""
 
 import functools
 
@@ -15,14 +15,14 @@ STEPS = 300
 
 @functools.cache
 def digits():
-    """Shuffled images and labels, as arrays, which are cheap to hand to other processes."""
+    """Return shuffled images and labels as arrays, which are cheap to hand to other processes."""
     images, labels = mnist_data()
     order = torch.randperm(5000, generator=torch.Generator().manual_seed(0)).numpy()
     return (images[order] / 255).astype("float32"), labels[order]
 
 
 def learn(arrays, algorithm=None, shards="iid", nodes=4, before_step=lambda *_: None, **options):
-    """The local nodes' mean test accuracy, and the optimizer."""
+    """Train, and return the local nodes' mean test accuracy in percent and the optimizer."""
     images, labels = map(torch.from_numpy, arrays)
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(784, 32), nn.ReLU(), nn.Linear(32, 10))

@@ -1,4 +1,4 @@
-"""Small jobs whose gradients depend only on the node, the step and the parameters."""
+"""Builds and trains small jobs whose gradients depend only on the node, step and parameters."""
 
 import torch
 from torch import nn
@@ -6,7 +6,7 @@ from torch import nn
 import torch_adc
 from torch_adc import algorithms, compressors
 
-# One row for each pairing. Every conformance test runs on all of them.
+# Each row pairs an algorithm with a compressor. Every conformance test runs on all rows.
 RULES = {
     "adc": (algorithms.ADC(), None),
     "adc-paper": (algorithms.ADC(), compressors.RandomRounding()),
@@ -48,7 +48,7 @@ def build(nodes, rule="adc", model=None, base=None, **options):
 
 
 def set_gradients(model, node, step):
-    """Those of ‖x − target‖² / 2, with a noisy target."""
+    """Set the gradients to those of ‖x − target‖² / 2, for a target drawn anew at each step."""
     generator = torch.Generator().manual_seed(1_000_003 * node + step)
     for parameter in model.parameters():
         target = torch.randn(parameter.shape, generator=generator, dtype=parameter.dtype)

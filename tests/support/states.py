@@ -1,4 +1,4 @@
-"""Showing that a job was left as it was."""
+"""Checks that a failed load leaves the models and the optimizer unchanged."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""Members that fit a linear map, on any network."""
+"""Builds swarm members that fit a linear map, on a real or an in-memory network."""
 
 import socket
 import time
@@ -29,7 +29,7 @@ def until(condition, seconds=20):
 
 
 class Learner:
-    """With a `part`, its data show it only a half of the inputs, so it must learn the rest."""
+    """A member that sees only half the inputs if given a `part`, and learns the rest from peers."""
 
     def __init__(self, swarm, seed=0, part=None, model=None, base=None, rule=None, lr=0.3):
         torch.manual_seed(seed)
@@ -60,17 +60,17 @@ class Learner:
 
     @property
     def error(self):
-        """1 for no skill, and about 0.7 for a half of the inputs."""
+        """Return the relative error: about 1 untrained, and 0.7 after learning half the inputs."""
         return float((self.weight - TRUTH).norm() / TRUTH.norm())
 
     def train(self, until, seconds=0.1):
-        """On a network in memory, while that runs."""
+        """Schedule a step every `seconds` on the in-memory network, up to model step `until`."""
         self.swarm.repeat(seconds, lambda: self.clock >= until or self.step())
         return self
 
 
 def virtual(count, network=None, **options):
-    """A network in memory, and members on it that have yet to step."""
+    """Return an in-memory network and `count` members on it that have yet to step."""
     network = network or Network(jitter=0.01)
     members = [
         Learner(network.host(str(n), ["0"] if n else []), n, **{"part": n} | options)

@@ -1,4 +1,4 @@
-"""Putting a test's two processes where a trainer expects to find itself."""
+"""Sets up a test's two processes as torchrun or a swarm would for a trainer."""
 
 import os
 from datetime import timedelta
@@ -22,7 +22,7 @@ def as_under_torchrun(rank, folder):
 
 
 def on_a_disk_of_its_own(rank, folder):
-    """Go on as rank `rank` of two, in a directory that the other rank does not see."""
+    """Change to a directory that the other rank does not see."""
     (folder / f"disk-{rank}").mkdir(exist_ok=True)
     os.chdir(folder / f"disk-{rank}")
 
@@ -43,7 +43,7 @@ def lone_swarm():
 
 
 def as_members(rank, folder):
-    """This process's `Swarm`. It has a directory of its own, and no process group any more."""
+    """Leave the process group, change to a private directory, and return this rank's `Swarm`."""
     (folder / str(rank)).mkdir()
     os.chdir(folder / str(rank))
     founder = None if rank else torch_adc.Swarm("127.0.0.1:0", key=KEY)
@@ -58,7 +58,7 @@ def await_the_other(swarm):
 
 
 def collectives_of(run):
-    """What `run` returns, and how many values each collective carried, DDP's C++ ones included."""
+    """Return the result of `run()` and the size of each collective call, including DDP's in C++."""
     with torch.profiler.profile(record_shapes=True) as profile:
         dist.all_reduce(torch.zeros(7))
         result = run()
