@@ -1,1 +1,1 @@
-"""Benchmarks, each run as ``python -m benchmarks.<name>``."""
+"""The benchmarks. Run each one as ``python -m benchmarks.<name>``."""

@@ -1,7 +1,7 @@
-"""What a step asks of an accelerator: `python -m benchmarks.devices`.
+"""Count what a step costs on an accelerator: `python -m benchmarks.devices`.
 
-One node of a ring of four holds a ResNet-18. Counts come from a stand-in for the device, and the
-time from running the same torch code on the CPU.
+Each node of a ring of four holds a ResNet-18. The counts come from a fake device, and the time
+comes from running the same torch code on the CPU.
 """
 
 import contextlib
@@ -17,11 +17,11 @@ from torch_adc import algorithms, compressors
 from torch_adc.kernels import runtime
 
 from . import fake_device, report
-from .ledger import Ledger, Line
-from .overhead.large import on_ranks
-from .overhead.measure import medians, noise_gradients, seconds
+from .overhead.measure import medians, noise_gradients, run_on_ranks, seconds_in_turn
+from .store import Record, ResultStore
 
-RULES = {  # with their compressors, and the steps before messages settle
+# Each has an algorithm, a compressor, and the steps that it takes for message sizes to settle.
+ALGORITHMS = {
     "LowRankADC(1000)": (algorithms.LowRankADC(1000), None, 4),
     "LowRankADC(300)": (algorithms.LowRankADC(300), None, 4),
     "ADC(), compressor=RandomRounding()": (algorithms.ADC(), compressors.RandomRounding(), 40),
@@ -29,63 +29,63 @@ RULES = {  # with their compressors, and the steps before messages settle
 }
 
 
-def _node(name: str) -> Line:
-    """Only rank 0 takes the torch path, once the compiled one has settled the messages' size."""
-    torch.manual_seed(0)
-    model, (rule, compressor, settling) = resnet18(), RULES[name]
-    measured = 16 if isinstance(rule, algorithms.LowRankADC) else 4  # to include all coasting
-    first, refresh = dist.get_rank() == 0, noise_gradients(model, dist.get_rank(), 0.03)
+def _measure(name: str) -> Record:
+    """Measure one algorithm on rank 0.
 
-    def wrap(alike: bool) -> torch_adc.DecentralizedOptimizer:
+    All ranks warm up with the compiled kernels. Then rank 0 alone switches to the torch fallback.
+    """
+    torch.manual_seed(0)
+    model, (algorithm, compressor, warm_up) = resnet18(), ALGORITHMS[name]
+    # In 16 steps, LowRankADC applies its outer momentum once to every matrix.
+    measured = 16 if isinstance(algorithm, algorithms.LowRankADC) else 4
+    is_rank_0, refresh = dist.get_rank() == 0, noise_gradients(model, dist.get_rank(), 0.03)
+
+    def wrap(sync_init: bool) -> torch_adc.DecentralizedOptimizer:
         return torch_adc.DecentralizedOptimizer(
-            model, base, algorithm=rule, compressor=compressor, sync_init=alike
+            model, base, algorithm=algorithm, compressor=compressor, sync_init=sync_init
         )
 
     def step() -> float:
-        """The ranks take turns, so that each has the machine to itself and never waits."""
         refresh()
-        for turn in range(4):
-            if turn == dist.get_rank():
-                took = seconds(optimizer.step)
-            dist.barrier()
-        return took
+        return seconds_in_turn(optimizer.step)
 
     base = torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9)
-    with wrap(alike=True) as optimizer:
-        for _ in range(settling):
+    with wrap(sync_init=True) as optimizer:
+        for _ in range(warm_up):
             refresh()
             optimizer.step()
-        with mock.patch.object(runtime, "USE_LOOPS", not first):
-            whole = statistics.fmean([step() for _ in range(measured + 2)][2:])
+        with mock.patch.object(runtime, "USE_LOOPS", not is_rank_0):
+            step_seconds = statistics.fmean([step() for _ in range(measured + 2)][2:])
         state = optimizer.state_dict()
-    spare = torch.optim.SGD(resnet18().parameters(), lr=0.05, momentum=0.9)
-    for parameter in spare.param_groups[0]["params"]:
+    plain_sgd = torch.optim.SGD(resnet18().parameters(), lr=0.05, momentum=0.9)
+    for parameter in plain_sgd.param_groups[0]["params"]:
         parameter.grad = torch.ones_like(parameter)
     dist.barrier()
-    added = whole / medians(9, spare.step)[0] - 1 if first else 0
+    added = step_seconds / medians(9, plain_sgd.step)[0] - 1 if is_rank_0 else 0
     dist.barrier()
     device = fake_device.Device("cuda")
-    with fake_device.cpu_generators(), device if first else contextlib.nullcontext():
-        if first:
+    with fake_device.cpu_generators(), device if is_rank_0 else contextlib.nullcontext():
+        if is_rank_0:
             refresh = noise_gradients(fake_device.move(model), 0, 0.03)
-        with wrap(alike=False) as optimizer:
+        with wrap(sync_init=False) as optimizer:
             optimizer.load_state_dict(state)
-            optimizer.step()  # which resumes, with all ranks
+            optimizer.step()  # The first step after loading is a collective call.
             step()
-            return {"rule": name, "added": added} | device.costs(model, step, measured)._asdict()
+            costs = device.costs(model, step, measured)
+    return {"algorithm": name, "added": added} | costs._asdict()
 
 
 def tables() -> dict[str, str]:
     columns = {
-        "Algorithm": "`{rule}`",
+        "Algorithm": "`{algorithm}`",
         "Host-device syncs per step": "{waits:g}",
         "Transfers per step, in model sizes": "{carried:.3f}",
         "Temporary memory, in model sizes": "{temporary:.2f}",
         "Added time, in SGD steps": "{added:.0f}",
     }
-    return {"devices": report.listed(columns, Ledger("devices").lines())}
+    return {"devices": report.records_table(columns, ResultStore("devices").find())}
 
 
 if __name__ == "__main__":
-    Ledger("devices").replace([on_ranks(4, _node, name) for name in RULES])
+    ResultStore("devices").replace([run_on_ranks(4, _measure, name) for name in ALGORITHMS])
     report.show(*tables().values())

@@ -1,4 +1,4 @@
-"""Message size over the symbols' entropy on the reference job: `python -m benchmarks.entropy`."""
+"""Compare message sizes with the entropy of their symbols: `python -m benchmarks.entropy`."""
 
 import numpy as np
 import torch

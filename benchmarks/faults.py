@@ -19,8 +19,8 @@ from torch_adc import algorithms
 
 from . import hosts, report
 from .jobs import JOBS
-from .ledger import Ledger, Line
 from .methods import gossip
+from .store import Record, ResultStore
 
 STEPS = 1000
 FAULTS = [
@@ -35,36 +35,41 @@ _LABELS = {
 }
 
 
-def _host(fault: str, at: int, folder: Path) -> None:
-    """Rank 0, which also hosts the rendezvous store, is the victim."""
+def _host(fault: str, fault_step: int, folder: Path) -> None:
+    """Train on one host. The fault strikes rank 0, which also hosts the rendezvous store."""
     dist.init_process_group("gloo")
     rank, job = dist.get_rank(), replace(JOBS["reference"](), nodes=4, steps=STEPS)
     options = {"timeout": timedelta(seconds=5), "on_peer_failure": "continue"}
     with gossip(algorithms.LatticeADC(), None, job, 0, **options) as trainer:
         for step, batch in enumerate(job.batches(0, rank)):
-            if step == at and fault == "cut" and rank < 2:  # frames go to a card that is not there
+            if step == fault_step and fault == "cut" and rank < 2:
+                # Ranks 0 and 1 send each other's frames to a MAC address that does not exist.
                 nowhere = f"{hosts.address(1 - rank)} lladdr 02:00:00:00:00:01 dev {hosts.DEVICE}"
                 subprocess.run(f"ip neighbour replace {nowhere}".split(), check=True)
-            elif step == at and fault.startswith("SIG") and rank == 0:
+            elif step == fault_step and fault.startswith("SIG") and rank == 0:
                 os.kill(os.getpid(), signal.Signals[fault])
             trainer.step(batch)
     (folder / f"{rank}.json").write_text(json.dumps(job.evaluate(trainer.models[0]).accuracy))
 
 
-def _run(fault: str, at: int) -> Line:
+def _run(fault: str, fault_step: int) -> Record:
     survivors = range(fault.startswith("SIG"), 4)
     with tempfile.TemporaryDirectory() as folder, hosts.hosts(4, "20mbit") as names:
-        command = [sys.executable, "-m", __spec__.name, "--host", fault, str(at), folder]
+        command = [sys.executable, "-m", __spec__.name, "--host", fault, str(fault_step), folder]
         hosts.run(names, command, seconds=300, wait_for=survivors)
         scores = [json.loads(Path(folder, f"{rank}.json").read_text()) for rank in survivors]
     return {"accuracy": statistics.fmean(scores)}
 
 
 def tables(measure: bool = False) -> dict[str, str]:
-    ledger = Ledger("faults", measure)
-    lines = [ledger.line({"fault": f, "step": at}, partial(_run, f, at)) for f, at in FAULTS]
+    store = ResultStore("faults", measure)
+    records = [
+        store.get_or_run({"fault": f, "step": fault_step}, partial(_run, f, fault_step))
+        for f, fault_step in FAULTS
+    ]
     rows = [
-        [_LABELS[line["fault"]], line["step"] or "", f"{line['accuracy']:.2f}"] for line in lines
+        [_LABELS[record["fault"]], record["step"] or "", f"{record['accuracy']:.2f}"]
+        for record in records
     ]
     return {"faults": report.table(["Fault", "At step", "Survivors' accuracy, %"], rows)}
 

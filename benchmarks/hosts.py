@@ -1,9 +1,11 @@
-"""Test hosts behind rate-limited uplinks: network namespaces on a private bridge.
+"""Create test hosts with rate-limited uplinks, as network namespaces on a private bridge.
+
+This runs a command once on each of four hosts, as one `torch.distributed` job:
 
     python -m benchmarks.hosts 4 20mbit python examples/mnist.py
 
-runs a command once on each host, as one `torch.distributed` job. Needs Linux, root and iproute2.
-Latency and loss also need Debian's vde-switch and vde-wirefilter, as not every kernel has netem.
+It needs Linux, root and iproute2. Latency and packet loss also need Debian's vde-switch and
+vde-wirefilter, because not every kernel has netem.
 """
 
 import argparse
@@ -24,8 +26,8 @@ def _ip(command: str, tool: str = "ip") -> None:
     subprocess.run([tool, *command.split()], check=True)
 
 
-def _remove(name: str) -> None:
-    """With whatever a command left running there."""
+def _remove_namespace(name: str) -> None:
+    """Delete a namespace, and kill any process that is still running in it."""
     for pid in subprocess.check_output(["ip", "netns", "pids", name]).split():
         with contextlib.suppress(ProcessLookupError):
             os.kill(int(pid), signal.SIGKILL)
@@ -36,25 +38,25 @@ def address(rank: int) -> str:
     return f"10.77.0.{rank + 1}"
 
 
-def _join_directly(switch: str, names: list[str]) -> None:
+def _connect_directly(switch: str, names: list[str]) -> None:
     _ip(f"-n {switch} link add bridge0 up type bridge")
     for rank, name in enumerate(names):
         _ip(f"-n {name} link add {DEVICE} type veth peer name to{rank} netns {switch}")
         _ip(f"-n {switch} link set to{rank} up master bridge0")
 
 
-def _join_through_relays(
+def _connect_through_relays(
     switch: str, names: list[str], round_trip: int, loss: float, cleanup: contextlib.ExitStack
 ) -> None:
-    """Each host's device is a tap, whose relay to a switch in user space holds up what it sends."""
+    """Connect each host's tap device to a user-space switch, through a relay that adds delay."""
     if not shutil.which("wirefilter") or not shutil.which("vde_switch"):
         raise SystemExit("latency and loss need vde-switch and vde-wirefilter: install them")
-    plug = Path(cleanup.enter_context(tempfile.TemporaryDirectory()), "switch")
+    socket_dir = Path(cleanup.enter_context(tempfile.TemporaryDirectory()), "switch")
 
     def start(name: str, ready: Callable[[], bool], *command: str) -> None:
         relay = subprocess.Popen(
-            ["ip", "netns", "exec", name, "nice", "-n", "-10", *command],  # or load adds latency
-            stdin=subprocess.PIPE,  # they end when that does
+            ["ip", "netns", "exec", name, "nice", "-n", "-10", *command],  # Load must not delay it.
+            stdin=subprocess.PIPE,  # A relay exits when its input closes.
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
         )
@@ -66,25 +68,25 @@ def _join_through_relays(
                 raise SystemExit(f"`{' '.join(command)}` did not start: run it to see why")
             time.sleep(0.02)
 
-    start(switch, (plug / "ctl").exists, "vde_switch", "--sock", str(plug))
+    start(switch, (socket_dir / "ctl").exists, "vde_switch", "--sock", str(socket_dir))
     for name in names:
         show = ["ip", "-n", name, "link", "show", DEVICE]
         start(
             name,
             lambda show=show: not subprocess.run(show, capture_output=True).returncode,
-            *("wirefilter", "-v", f"{plug}:tap://{DEVICE}"),
+            *("wirefilter", "-v", f"{socket_dir}:tap://{DEVICE}"),
             *("-d", f"RL{round_trip / 2:g}", "-l", f"RL{loss:g}"),
         )
 
 
 @contextlib.contextmanager
 def hosts(count: int, rate: str, round_trip: int = 0, loss: float = 0) -> Iterator[list[str]]:
-    """The namespaces of `count` hosts.
+    """Create `count` hosts, and yield the names of their namespaces.
 
     Args:
-        rate: as tc writes it, or "unlimited".
-        round_trip: in milliseconds.
-        loss: the percentage of packets that never arrive.
+        rate: Each host's uplink rate as tc writes it, such as "20mbit", or "unlimited".
+        round_trip: The round-trip time in milliseconds.
+        loss: The percentage of packets that are dropped.
     """
     if os.geteuid() != 0 or not shutil.which("tc"):
         raise SystemExit("test hosts need root and iproute2: install it, and run this with sudo")
@@ -93,11 +95,11 @@ def hosts(count: int, rate: str, round_trip: int = 0, loss: float = 0) -> Iterat
     with contextlib.ExitStack() as cleanup:
         for name in switch, *names:
             _ip(f"netns add {name}")
-            cleanup.callback(_remove, name)
+            cleanup.callback(_remove_namespace, name)
         if round_trip or loss:
-            _join_through_relays(switch, names, round_trip, loss, cleanup)
+            _connect_through_relays(switch, names, round_trip, loss, cleanup)
         else:
-            _join_directly(switch, names)
+            _connect_directly(switch, names)
         for rank, name in enumerate(names):
             _ip(f"-n {name} address add {address(rank)}/24 dev {DEVICE}")
             for device in DEVICE, "lo":
@@ -139,7 +141,7 @@ def run(
 
 
 def bytes_sent() -> int:
-    """On a test host: what its kernel has sent so far, with Ethernet, IP and TCP headers."""
+    """Return the bytes that this test host has sent, including Ethernet, IP and TCP headers."""
     return int(Path(f"/sys/class/net/{DEVICE}/statistics/tx_bytes").read_text())
 
 

@@ -1,7 +1,7 @@
-"""Every method that the benchmarks compare, behind one interface.
+"""The methods that the benchmarks compare, behind one interface.
 
-Ours are simulated, unless `torch.distributed` is up. The peers always run as real processes, on
-their own libraries' code.
+torch_adc's algorithms are simulated, unless `torch.distributed` is initialized. The baselines
+always run as real processes, on their own packages' code.
 """
 
 import contextlib
@@ -26,28 +26,36 @@ from torch_adc.transport.gloo import be_polite
 
 from .jobs import Job, Split
 
-PAPERS_ADC = "Paper's ADC"  # `ADC()` with `RandomRounding()`, which rounds to 1 / k
+# This is `ADC()` with `RandomRounding()`, which rounds to multiples of 1 / k at step k.
+PAPERS_ADC = "Paper's ADC"
 
 
 class Trainer(NamedTuple):
-    """`sent` is the bytes that a node has sent so far."""
+    """A method that is ready to train.
+
+    Attributes:
+        models: The models of this process's nodes.
+        step: Takes one training step, given a batch for each model.
+        sent: Returns the bytes that one node has sent so far.
+        optimizer: The `DecentralizedOptimizer`, or None for a baseline.
+    """
 
     models: list[nn.Module]
     step: Callable[[list[Split]], None]
     sent: Callable[[], float]
-    optimizer: Any = None  # ours only
+    optimizer: Any = None
 
 
-def size(model: nn.Module) -> int:
+def model_bytes(model: nn.Module) -> int:
     return sum(parameter.nbytes for parameter in model.parameters())
 
 
-def all_reduced(handed: float, nodes: int) -> float:
-    """What a node sends in an all-reduce of so many bytes, as on a ring and without headers."""
-    return 2 * (nodes - 1) / nodes * handed
+def all_reduce_bytes(tensor_bytes: float, nodes: int) -> float:
+    """Return the bytes that one node sends in a ring all-reduce, without headers."""
+    return 2 * (nodes - 1) / nodes * tensor_bytes
 
 
-def stepper(job: Job, models: list[Any], optimizer: Any) -> Callable[[list[Split]], None]:
+def make_step(job: Job, models: list[Any], optimizer: Any) -> Callable[[list[Split]], None]:
     scheduler = LambdaLR(optimizer, job.schedule)
 
     def step(batches: list[Split]) -> None:
@@ -64,6 +72,7 @@ def stepper(job: Job, models: list[Any], optimizer: Any) -> Callable[[list[Split
 def gossip(
     algorithm: Any, compressor: Any, job: Job, seed: int, **options: Any
 ) -> Iterator[Trainer]:
+    """Train with one of torch_adc's algorithms. `options` go to `DecentralizedOptimizer`."""
     replicas = torch_adc.replicate(job.model(seed), 1 if dist.is_initialized() else job.nodes)
     base = job.optimizer(replicas.parameters())
     with torch_adc.DecentralizedOptimizer(
@@ -71,21 +80,21 @@ def gossip(
     ) as optimizer:
         yield Trainer(
             list(replicas),
-            stepper(job, list(replicas), optimizer),
+            make_step(job, list(replicas), optimizer),
             lambda: optimizer.stats().bytes_sent / len(replicas),
             optimizer,
         )
 
 
 @contextlib.contextmanager
-def _counting(job: Job) -> Iterator[Callable[[], float]]:
-    """A peer's bytes, from the tensors that it hands to all-reduce."""
+def _count_bytes(job: Job) -> Iterator[Callable[[], float]]:
+    """Count a baseline's bytes from the tensors that it passes to `dist.all_reduce`."""
     sent, all_reduce = 0.0, dist.all_reduce
 
     def counted(tensor: torch.Tensor, *arguments: Any, **options: Any) -> Any:
         nonlocal sent
-        nodes = dist.get_world_size(options.get("group")) * job.stands_for
-        sent += all_reduced(tensor.nbytes, nodes)
+        nodes = dist.get_world_size(options.get("group")) * job.pooled_nodes
+        sent += all_reduce_bytes(tensor.nbytes, nodes)
         return all_reduce(tensor, *arguments, **options)
 
     with mock.patch.object(dist, "all_reduce", counted):
@@ -94,23 +103,23 @@ def _counting(job: Job) -> Iterator[Callable[[], float]]:
 
 @contextlib.contextmanager
 def ddp(hook: str | int | None, job: Job, seed: int) -> Iterator[Trainer]:
-    """`hook` is None, "fp16" or a PowerSGD rank."""
+    """Train with DDP. `hook` is None for plain all-reduce, "fp16", or the rank for PowerSGD."""
     model = job.model(seed)
     # One bucket takes the fewest round trips, and with several PowerSGD can hang on gloo.
     wrapped = nn.parallel.DistributedDataParallel(model, init_sync=False, bucket_cap_mb=1024)
     if isinstance(hook, int):
         state = powerSGD_hook.PowerSGDState(None, hook, start_powerSGD_iter=2, random_seed=seed)
         wrapped.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
-    else:  # the plain hook does what DDP does anyway, but where it can be counted
+    else:  # The plain hook does what DDP does anyway, but lets its bytes be counted.
         plain, halved = default_hooks.allreduce_hook, default_hooks.fp16_compress_hook
         wrapped.register_comm_hook(None, halved if hook else plain)
-    with _counting(job) as sent:
-        yield Trainer([model], stepper(job, [wrapped], job.optimizer(model.parameters())), sent)
+    with _count_bytes(job) as sent:
+        yield Trainer([model], make_step(job, [wrapped], job.optimizer(model.parameters())), sent)
 
 
 @contextlib.contextmanager
-def periodic(period: int | None, job: Job, seed: int) -> Iterator[Trainer]:
-    """Local steps, with all models averaged after every `period` of them, or never."""
+def periodic_averaging(period: int | None, job: Job, seed: int) -> Iterator[Trainer]:
+    """Train locally, and average all models every `period` steps, or never if it is None."""
     model = job.model(seed)
     optimizer = job.optimizer(model.parameters())
     if period:
@@ -118,13 +127,13 @@ def periodic(period: int | None, job: Job, seed: int) -> Iterator[Trainer]:
         optimizer.register_step_post_hook(
             lambda *_: averager.average_parameters(model.parameters())
         )
-    with _counting(job) as sent:
-        yield Trainer([model], stepper(job, [model], optimizer), sent)
+    with _count_bytes(job) as sent:
+        yield Trainer([model], make_step(job, [model], optimizer), sent)
 
 
 @contextlib.contextmanager
 def decent_dp(topology: str, job: Job, seed: int) -> Iterator[Trainer]:
-    """decent-dp steps its optimizers inside backward, and sends whole models."""
+    """Train with decent-dp, which steps its optimizers inside backward and sends whole models."""
     os.environ.setdefault("LOGURU_LEVEL", "WARNING")
     from decent_dp.ddp import DecentralizedDataParallel
 
@@ -139,7 +148,7 @@ def decent_dp(topology: str, job: Job, seed: int) -> Iterator[Trainer]:
     def step(batches: list[Split]) -> None:
         job.loss(wrapped(batches[0].inputs), batches[0].targets).backward()
 
-    with _counting(job) as sent:
+    with _count_bytes(job) as sent:
         yield Trainer([model], step, sent)
 
 
@@ -148,11 +157,11 @@ def _choco(compressor: Any, step: float) -> Any:
 
 
 METHODS: dict[str, Any] = {
-    "No communication": partial(periodic, None),
+    "No communication": partial(periodic_averaging, None),
     "DDP": partial(ddp, None),
     "DDP fp16": partial(ddp, "fp16"),
     **{f"PowerSGD rank {rank}": partial(ddp, rank) for rank in (1, 2, 4)},
-    **{f"Averaging every {n}": partial(periodic, n) for n in (25, 50, 100, 150, 500)},
+    **{f"Averaging every {n}": partial(periodic_averaging, n) for n in (25, 50, 100, 150, 500)},
     "decent-dp ring": partial(decent_dp, "ring"),
     **{f"CHOCO sign, η={s}": _choco(compressors.Sign(), s) for s in (0.2, 0.45, 0.8)},
     **{f"CHOCO top 1%, η={s}": _choco(compressors.TopK(0.01), s) for s in (0.0375, 0.075, 0.15)},
@@ -169,22 +178,22 @@ METHODS: dict[str, Any] = {
 }
 
 
-def is_ours(name: str) -> bool:
+def uses_torch_adc(name: str) -> bool:
     return METHODS[name].func is gossip
 
 
-def share_cores_politely() -> None:
-    """Spare every method the spinning of gloo's event loop on a host with more ranks than cores.
+def share_cores() -> None:
+    """Use one thread, and keep gloo's event loop from spinning when ranks outnumber cores.
 
-    torch_adc does this for its own links, so the peers get it too.
+    torch_adc does the latter for its own links, so a fair comparison does it for the baselines too.
     """
     torch.set_num_threads(1)
     be_polite()
 
 
-def in_parallel(works: list[Callable[[], object]]) -> None:
-    """On a process for each core that this one may use, up to four."""
+def run_in_parallel(tasks: list[Callable[[], object]]) -> None:
+    """Run the tasks on one process per available core, up to four."""
     count, context = min(len(os.sched_getaffinity(0)), 4), multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(count, context, share_cores_politely) as pool:
-        for future in [pool.submit(work) for work in works]:
+    with ProcessPoolExecutor(count, context, share_cores) as pool:
+        for future in [pool.submit(task) for task in tasks]:
             future.result()

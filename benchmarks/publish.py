@@ -1,6 +1,6 @@
-"""Write the manual's tables and plots from the ledgers: `python -m benchmarks.publish`.
+"""Write the manual's tables and plots from the stored results: `python -m benchmarks.publish`.
 
-A table replaces the one that follows `<!-- table: NAME -->` on a page.
+Each table replaces the one that follows `<!-- table: NAME -->` on a page.
 """
 
 import re
@@ -16,19 +16,21 @@ from .swarm import crowd
 from .swarm import results as swarm
 
 ROOT = Path(__file__).parents[1]
-_TABULATED = [
+_WITH_TABLES = [
     *(race, language, swarm, crowd, accuracy, step_times, overhead),
     *(devices, faults, topologies, paper),
 ]
-_PLOTTED = [race, language, accuracy]
-_MARKED = re.compile(r"^(<!-- table: (.+) -->\n)(?:\|.*\n)*", re.MULTILINE)
+_WITH_PLOTS = [race, language, accuracy]
+_MARKED_TABLE = re.compile(r"^(<!-- table: (.+) -->\n)(?:\|.*\n)*", re.MULTILINE)
 
 
 def pages() -> dict[Path, str]:
-    """What each page should say."""
-    tables = {name: text for module in _TABULATED for name, text in module.tables().items()}
+    """Return the text of each page of the manual, with its tables regenerated."""
+    tables = {name: text for module in _WITH_TABLES for name, text in module.tables().items()}
     texts = {
-        path: _MARKED.sub(lambda found: found[1] + tables.pop(found[2]), path.read_text("utf-8"))
+        path: _MARKED_TABLE.sub(
+            lambda found: found[1] + tables.pop(found[2]), path.read_text("utf-8")
+        )
         for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
     }
     if tables:
@@ -39,7 +41,7 @@ def pages() -> dict[Path, str]:
 def main() -> None:
     for path, text in pages().items():
         path.write_text(text, "utf-8")
-    for module in _PLOTTED:
+    for module in _WITH_PLOTS:
         module.plot(report.IMAGES)
 
 

@@ -1,9 +1,9 @@
-"""The one way in which every method's settings are tuned."""
+"""The hyperparameter search that tunes every method in the benchmarks."""
 
 import math
 from collections.abc import Callable
 
-Dials = dict[str, float]
+Hyperparameters = dict[str, float]
 
 GRIDS: dict[str, list[float]] = {
     "lr": [0.001, 0.0015, 0.002, 0.003, 0.004, 0.006, 0.0085, 0.012, 0.017, 0.024, 0.034, 0.048],
@@ -21,28 +21,30 @@ GRIDS: dict[str, list[float]] = {
 }
 
 
-def descend(start: Dials, cost: Callable[[Dials], float]) -> Dials:
-    """Each dial in turn moves along its grid for as long as the cost falls."""
+def coordinate_descent(
+    start: Hyperparameters, cost: Callable[[Hyperparameters], float]
+) -> Hyperparameters:
+    """Move each hyperparameter in turn along its grid, for as long as the cost falls."""
     best = start
     for name in start:
         grid = GRIDS[name]
         for direction in 1, -1:
-            while 0 <= (place := grid.index(best[name]) + direction) < len(grid):
-                if cost(best) <= cost(other := best | {name: grid[place]}):
+            while 0 <= (index := grid.index(best[name]) + direction) < len(grid):
+                if cost(best) <= cost(candidate := best | {name: grid[index]}):
                     break
-                best = other
+                best = candidate
     return best
 
 
-def least(start: float, last: int, excess: Callable[[int], float]) -> int | None:
-    """The first whole number, up to `last`, at which a falling function is 0 or less.
+def first_nonpositive(guess: float, last: int, function: Callable[[int], float]) -> int | None:
+    """Return the first integer from 0 to `last` at which a decreasing function is at most 0.
 
-    Args:
-        excess: the function, in units that make its slope about −1, so that few calls are needed.
+    Return None if there is none. The search starts at `guess`, and needs the fewest calls if the
+    function's slope is about −1.
     """
-    short, enough, guess = -1, last + 1, start
-    while enough - short > 1:
-        place = math.ceil(min(max(guess, short + 1), enough - 1))
-        guess = place + (found := excess(place))
-        short, enough = (place, enough) if found > 0 else (short, place)
-    return enough if enough <= last else None
+    low, high = -1, last + 1
+    while high - low > 1:
+        index = math.ceil(min(max(guess, low + 1), high - 1))
+        guess = index + (value := function(index))
+        low, high = (index, high) if value > 0 else (low, index)
+    return high if high <= last else None

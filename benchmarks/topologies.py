@@ -1,4 +1,4 @@
-"""Bytes and mixing on hundreds of simulated nodes: `python -m benchmarks.topologies`."""
+"""Compare topologies on up to 256 simulated nodes: `python -m benchmarks.topologies`."""
 
 from dataclasses import replace
 from functools import partial
@@ -10,11 +10,11 @@ from torch_adc import Topology, algorithms
 
 from . import report
 from .jobs import JOBS
-from .ledger import Ledger, Line
 from .methods import gossip
+from .store import Record, ResultStore
 
 
-def _run(name: str, nodes: int) -> Line:
+def _run(name: str, nodes: int) -> Record:
     job = replace(
         JOBS["reference"](),
         build_model=lambda: nn.Sequential(nn.Flatten(), nn.Linear(784, 10)),
@@ -37,9 +37,9 @@ def _run(name: str, nodes: int) -> Line:
 
 
 def tables(measure: bool = False) -> dict[str, str]:
-    ledger = Ledger("topologies", measure)
-    lines = [
-        ledger.line({"topology": name, "nodes": nodes}, partial(_run, name, nodes))
+    store = ResultStore("topologies", measure)
+    records = [
+        store.get_or_run({"topology": name, "nodes": nodes}, partial(_run, name, nodes))
         for nodes in (16, 256)
         for name in ("ring", "torus", "exponential")
     ]
@@ -51,7 +51,7 @@ def tables(measure: bool = False) -> dict[str, str]:
         "Compression ratio": "{ratio:.0f}",
         "Accuracy, %": "{accuracy:.1f}",
     }
-    return {"topologies": report.listed(columns, lines)}
+    return {"topologies": report.records_table(columns, records)}
 
 
 if __name__ == "__main__":

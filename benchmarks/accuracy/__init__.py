@@ -1,1 +1,1 @@
-"""Accuracy against bytes, for every method and job."""
+"""The benchmark of accuracy against bytes sent, for every method and job."""

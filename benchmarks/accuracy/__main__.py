@@ -1,13 +1,14 @@
-"""Accuracy against bytes, for every method and job: `python -m benchmarks.accuracy`.
+"""Measure accuracy against bytes sent: `python -m benchmarks.accuracy`.
 
-It makes the runs that its ledger lacks. Delete a method's lines there to measure it again.
+It makes the runs that `runs/accuracy.jsonl` lacks. Delete a method's lines there to measure it
+again.
 """
 
 import argparse
 import re
 from functools import partial
 
-from ..methods import in_parallel
+from ..methods import run_in_parallel
 from .runs import REPORTED, SEEDS, TUNED, result
 
 
@@ -17,7 +18,7 @@ def main() -> None:
     parser.add_argument("--tune", action="store_true", help="score candidates on validation data")
     options = parser.parse_args()
     split, wanted = ("validation", TUNED) if options.tune else ("test", REPORTED)
-    in_parallel(
+    run_in_parallel(
         [
             partial(result, job, method, seed, split, measure=True)
             for job, methods in wanted.items()

@@ -1,4 +1,4 @@
-"""Which method runs on which job, and one such run."""
+"""List the methods that run on each job, and train one method on one job."""
 
 import os
 import statistics
@@ -9,8 +9,8 @@ import torch
 import torch.distributed as dist
 
 from ..jobs import JOBS, Job
-from ..ledger import Ledger, Line
-from ..methods import METHODS, PAPERS_ADC, all_reduced, is_ours, size
+from ..methods import METHODS, PAPERS_ADC, all_reduce_bytes, model_bytes, uses_torch_adc
+from ..store import Record, ResultStore
 
 SEEDS = range(3)
 _CORE = ["DGD", "ADC", PAPERS_ADC, "LatticeADC"]
@@ -33,25 +33,25 @@ REPORTED = {
 TUNED = {"reference": [name for name in METHODS if name.startswith("CHOCO")]}
 
 
-def result(job: str, method: str, seed: int, split: str = "test", measure: bool = False) -> Line:
-    """The nodes' mean score, a node's bytes a step, and what they would be under all-reduce."""
+def result(job: str, method: str, seed: int, split: str = "test", measure: bool = False) -> Record:
+    """Return the nodes' mean score, a node's bytes per step, and its bytes under all-reduce."""
     key = {"job": job, "method": method, "split": split, "seed": seed}
-    return Ledger("accuracy", measure).line(
+    return ResultStore("accuracy", measure).get_or_run(
         key, lambda: _run(JOBS[job](tuning=split == "validation"), method, seed)
     )
 
 
-def _run(job: Job, method: str, seed: int) -> Line:
-    whole = {"all-reduce bytes": all_reduced(size(job.model(seed)), job.nodes)}
-    if is_ours(method):
-        return _train(job, method, seed) | whole
+def _run(job: Job, method: str, seed: int) -> Record:
+    baseline = {"all-reduce bytes": all_reduce_bytes(model_bytes(job.model(seed)), job.nodes)}
+    if uses_torch_adc(method):
+        return _train(job, method, seed) | baseline
     if method == "DDP" or method.startswith("PowerSGD"):
         job = job.pooled()
     results = torch.multiprocessing.get_context("fork").SimpleQueue()
     with tempfile.TemporaryDirectory() as folder:
         arguments = job, method, seed, folder, results
         torch.multiprocessing.start_processes(_rank, arguments, job.nodes, start_method="fork")
-    return _mean([results.get() for _ in range(job.nodes)]) | whole
+    return _mean([results.get() for _ in range(job.nodes)]) | baseline
 
 
 def _rank(rank: int, job: Job, method: str, seed: int, folder: str, results: Any) -> None:
@@ -61,7 +61,7 @@ def _rank(rank: int, job: Job, method: str, seed: int, folder: str, results: Any
     dist.barrier()
 
 
-def _train(job: Job, method: str, seed: int, node: int | None = None) -> Line:
+def _train(job: Job, method: str, seed: int, node: int | None = None) -> Record:
     with METHODS[method](job, seed) as trainer:
         try:
             for batches in job.batches(seed, node):
@@ -72,5 +72,5 @@ def _train(job: Job, method: str, seed: int, node: int | None = None) -> Line:
     return _mean([job.evaluate(model)._asdict() for model in trainer.models]) | {"bytes": sent}
 
 
-def _mean(results: list[Line]) -> Line:
+def _mean(results: list[Record]) -> Record:
     return {key: statistics.fmean(result[key] for result in results) for key in results[0]}

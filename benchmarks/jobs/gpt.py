@@ -12,25 +12,27 @@ from torch import Tensor, nn
 from .job import Job, Split
 
 _CONTEXT, _HEADS, _LAYERS = 32, 4, 2
-_PASSAGE, _FOLDS = 16, 40  # windows in a row that stay together, and one such in so many held out
+# The text is dealt into folds, in passages of consecutive windows. One fold is the validation
+# split, and one is the test split.
+_PASSAGE_WINDOWS, _FOLDS = 16, 40
 
 
-class _WarmCosine(Job):
-    """The cosine runs from the first step, and the warm-up cuts into it."""
+class _CappedCosineJob(Job):
+    """A job whose cosine decay starts at step 0, and is capped by the linear warm-up."""
 
     def schedule(self, step: int) -> float:
         return min((step + 1) / self.warmup, 0.5 * (1 + math.cos(math.pi * step / self.steps)))
 
 
 def gpt(*, tuning: bool = False, width: int = 48, nodes: int = 4, lr: float = 0.012) -> Job:
-    """Width 48 has 64,000 parameters, and width 192 has 920,000.
+    """Return the GPT job, which has 64,000 parameters at width 48, and 920,000 at width 192.
 
-    Neither the test nor the validation text is ever trained on.
+    Neither the test text nor the validation text is ever trained on.
     """
     windows, vocabulary = _windows()
-    fold = torch.arange(len(windows)) // _PASSAGE % _FOLDS
+    fold = torch.arange(len(windows)) // _PASSAGE_WINDOWS % _FOLDS
     train, held_out = windows[fold % (_FOLDS // 2) > 0], windows[fold == tuning * _FOLDS // 2]
-    return _WarmCosine(
+    return _CappedCosineJob(
         build_model=partial(_GPT, vocabulary, width),
         optimizer=partial(
             torch.optim.AdamW, lr=lr, betas=(0.9, 0.99), weight_decay=0.01, fused=True
@@ -47,6 +49,7 @@ def gpt(*, tuning: bool = False, width: int = 48, nodes: int = 4, lr: float = 0.
 
 @functools.cache
 def _windows() -> tuple[Tensor, int]:
+    """Return the text as overlapping windows of character codes, and the vocabulary's size."""
     try:
         listing = subprocess.check_output(["bible", "-l100000", "gen1:1-rev22:21"])
     except FileNotFoundError:

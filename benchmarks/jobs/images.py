@@ -19,7 +19,7 @@ _PRETRAINING_SIZE = 20_000
 
 
 def reference(*, tuning: bool = False) -> Job:
-    """An MLP of 101,770 parameters on 8 nodes: ten epochs of SGD with momentum."""
+    """Return the job that trains an MLP of 101,770 parameters on 8 nodes, for ten epochs of SGD."""
     train, held_out = _fashion_mnist(tuning)
     return Job(
         build_model=_mlp,
@@ -33,17 +33,17 @@ def reference(*, tuning: bool = False) -> Job:
 
 
 def label_sorted(*, tuning: bool = False) -> Job:
-    """The reference job with shards sorted by label, so that a node sees about two classes."""
+    """Return the reference job with shards sorted by label, so a node sees about two classes."""
     return replace(reference(tuning=tuning), sort_by_label=True)
 
 
 def label_sorted_adamw(*, tuning: bool = False) -> Job:
-    """The same with AdamW, whose nodes each scale their own gradients."""
+    """Return the label-sorted job with AdamW, under which each node scales its own gradients."""
     return replace(label_sorted(tuning=tuning), optimizer=partial(torch.optim.AdamW, lr=1e-3))
 
 
 def cnn(*, tuning: bool = False) -> Job:
-    """A CNN on 4 nodes, each of which keeps its own BatchNorm statistics."""
+    """Return the job that trains a CNN on 4 nodes, each with its own BatchNorm statistics."""
     return replace(
         reference(tuning=tuning),
         build_model=_cnn,
@@ -54,9 +54,9 @@ def cnn(*, tuning: bool = False) -> Job:
 
 
 def finetune(*, tuning: bool = False) -> Job:
-    """An MLP trained centrally on mirrored images, then tuned on 4 nodes at a small rate.
+    """Return the job that fine-tunes an MLP on 4 nodes, at a small learning rate.
 
-    The two stages use different images. The first runs inside the model factory.
+    The model factory first pretrains the MLP on one node, on other images that are mirrored.
     """
     job = reference(tuning=tuning)
     source = job.train.select(slice(_PRETRAINING_SIZE))

@@ -44,7 +44,8 @@ class Job:
         metric: The field of `Score` by which methods are compared.
         warmup: Steps over which the rate rises from 0, before its cosine decay to 0.
         sort_by_label: Whether each node sees only a few classes, instead of an IID shard.
-        stands_for: The nodes whose batches each node takes. See `pooled`.
+        stands_for: The number of nodes whose batches each node takes. It is 1 unless the job
+            comes from `pooled`.
     """
 
     build_model: Callable[[], nn.Module]
@@ -57,7 +58,7 @@ class Job:
     metric: Literal["accuracy", "loss"] = "accuracy"
     warmup: int = 0
     sort_by_label: bool = False
-    stands_for: int = 1
+    pooled_nodes: int = 1
 
     def model(self, seed: int) -> nn.Module:
         """Return the starting model for ``seed``, leaving the CPU's random state as it was."""
@@ -91,16 +92,16 @@ class Job:
             yield [self.train.select(row) for row in (rows if node is None else [rows[node]])]
 
     def pooled(self) -> "Job":
-        """The job on one node that takes all nodes' batches.
+        """Return this job for a single node that takes all nodes' batches together.
 
-        For a method that is linear in the gradient, as PowerSGD is, this is its arithmetic on many
-        nodes, only far sooner.
+        A method that is linear in the gradient, such as PowerSGD, then computes the same result as
+        on many nodes, in far less time.
         """
-        whole = self
+        original = self
 
         class Pooled(type(self)):
             def batches(self, seed: int, node: int | None = None) -> Iterator[list[Split]]:
-                for each in whole.batches(seed):
+                for each in original.batches(seed):
                     yield [Split(*map(torch.cat, zip(*each, strict=True)))]
 
         return Pooled(**vars(self) | {"nodes": 1, "stands_for": self.nodes})

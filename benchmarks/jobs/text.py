@@ -15,12 +15,12 @@ from .job import Job, Split
 _CONTEXT = 32
 _WIDTH = 64
 _HEADS = 4
-_VOCABULARY = 96  # Printable ASCII, and one token for every other character.
+_VOCABULARY = 96  # The tokens are printable ASCII, and one for all characters above it.
 _FOLDS = 10
 
 
 def transformer(*, tuning: bool = False) -> Job:
-    """A two-layer character-level transformer on 4 nodes, with AdamW and warm-up.
+    """Return the job that trains a two-layer character transformer on 4 nodes, with AdamW.
 
     Every tenth paragraph is test data. When tuning, another tenth is the validation split.
     """

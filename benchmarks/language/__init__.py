@@ -1,1 +1,1 @@
-"""Held-out loss against bytes, for language models."""
+"""The benchmark of held-out loss against bytes sent, for language models."""

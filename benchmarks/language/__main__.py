@@ -1,23 +1,28 @@
-"""Held-out loss against bytes, for language models: `python -m benchmarks.language`.
+"""Measure language models' held-out loss against bytes sent: `python -m benchmarks.language`.
 
-It makes the runs that its ledger lacks. Delete a method's lines there to measure it again.
+It makes the runs that `runs/language.jsonl` lacks. Delete a method's lines there to measure it
+again.
 """
 
 import argparse
 import re
 from functools import partial
 
-from ..methods import in_parallel
-from .entries import ENTRIES
-from .tuning import tested
+from ..methods import run_in_parallel
+from .experiments import EXPERIMENTS
+from .tuning import tuned_results
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help='a regular expression for "job: method, ..."')
     only = parser.parse_args().only
-    due = [entry for entry in ENTRIES if re.search(only, f"{entry.job}: {entry}")]
-    in_parallel([partial(tested, entry, measure=True) for entry in due])
+    selected = [
+        experiment
+        for experiment in EXPERIMENTS
+        if re.search(only, f"{experiment.job}: {experiment}")
+    ]
+    run_in_parallel([partial(tuned_results, experiment, measure=True) for experiment in selected])
 
 
 if __name__ == "__main__":

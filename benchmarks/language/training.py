@@ -1,13 +1,13 @@
-"""One run of one method, with all nodes in this process.
+"""Train one method on one job, with all nodes in this process.
 
-Every method's bytes are what one node hands to the network. For an all-reduce that is
-2 (n − 1) / n times its tensors, as on a ring. For our rules it is `stats().bytes_sent`.
+A method's bytes are those that one node passes to the network. For all-reduce, that is 2 (n − 1) /
+n times its tensors, as on a ring. For torch_adc, it is `stats().bytes_sent`.
 """
 
 import copy
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -25,16 +25,21 @@ JOBS = {
     "million": {"width": 192, "nodes": 4},
 }
 
-Outcome = tuple[torch.nn.Module, float]  # the final model, and the bytes that a node sent
+
+class Outcome(NamedTuple):
+    final_model: torch.nn.Module
+    bytes_per_node: float
 
 
 def run(name: str, method: str, settings: dict[str, Any], seed: int, tuning: bool) -> dict:
-    """The held-out loss, and a node's bytes a step."""
+    """Return the held-out loss, which is None if training diverged, and a node's bytes per step."""
     settings = dict(settings)
     job = gpt(tuning=tuning, lr=settings.pop("lr"), **JOBS[name])
     train = {"All-reduce": _all_reduce, "PowerSGD": _all_reduce, "DiLoCo": _diloco}.get(method)
     try:
-        model, sent = train(job, seed, **settings) if train else _ours(job, seed, method, settings)
+        model, sent = (
+            train(job, seed, **settings) if train else _torch_adc(job, seed, method, settings)
+        )
     except FloatingPointError:
         return {"loss": None}
     loss = job.evaluate(model).loss
@@ -45,22 +50,27 @@ def run(name: str, method: str, settings: dict[str, Any], seed: int, tuning: boo
 
 
 def _all_reduce(job: Job, seed: int, rank: int | None = None) -> Outcome:
-    """torch's DDP, with its PowerSGD hook if there is a rank, on all nodes' batches together."""
+    """Train with DDP on all nodes' batches together, and with PowerSGD if `rank` is given."""
     dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
     try:
         with methods.ddp(rank, job.pooled(), seed) as trainer:
             for batches in job.pooled().batches(seed):
                 trainer.step(batches)
-            return trainer.models[0], trainer.sent()
+            return Outcome(trainer.models[0], trainer.sent())
     finally:
         dist.destroy_process_group()
 
 
 def _diloco(job: Job, seed: int, local_steps: int, outer_lr: float, momentum: float) -> Outcome:
-    """Douillard et al.: local AdamW, then Nesterov momentum on the nodes' mean displacement."""
+    """Train with DiLoCo (Douillard et al.).
+
+    Nodes take local AdamW steps, and an outer step applies Nesterov momentum to their mean change.
+    """
     shared = job.model(seed)
     models = [copy.deepcopy(shared) for _ in range(job.nodes)]
-    step = methods.stepper(job, models, job.optimizer([p for m in models for p in m.parameters()]))
+    step = methods.make_step(
+        job, models, job.optimizer([p for m in models for p in m.parameters()])
+    )
     outer = torch.optim.SGD(shared.parameters(), outer_lr, momentum, nesterov=momentum > 0)
     for count, batches in enumerate(job.batches(seed), 1):
         step(batches)
@@ -71,15 +81,16 @@ def _diloco(job: Job, seed: int, local_steps: int, outer_lr: float, momentum: fl
             outer.step()
             for model in models:
                 model.load_state_dict(shared.state_dict())
-    return shared, methods.all_reduced(job.steps // local_steps * methods.size(shared), job.nodes)
+    reduced = job.steps // local_steps * methods.model_bytes(shared)
+    return Outcome(shared, methods.all_reduce_bytes(reduced, job.nodes))
 
 
-def _ours(job: Job, seed: int, method: str, settings: dict[str, Any]) -> Outcome:
+def _torch_adc(job: Job, seed: int, method: str, settings: dict[str, Any]) -> Outcome:
     topology = settings.pop("topology", "ring")
     if method == "SparseLoCo":
         size = len(parameters_to_vector(job.model(seed).parameters()))
-        share = 8 * size / settings.pop("ratio") * settings["local_steps"] / (job.nodes - 1)
-        settings |= {"density": _density(share, size), "error_from": job.steps // 20}
+        budget = 8 * size / settings.pop("ratio") * settings["local_steps"] / (job.nodes - 1)
+        settings |= {"density": _density(budget, size), "error_from": job.steps // 20}
         topology = "complete"
     if method == methods.PAPERS_ADC:
         gossip = methods.METHODS[method]
@@ -89,11 +100,11 @@ def _ours(job: Job, seed: int, method: str, settings: dict[str, Any]) -> Outcome
         for batches in job.batches(seed):
             trainer.step(batches)
         with trainer.optimizer.averaged():
-            return copy.deepcopy(trainer.models[0]), trainer.sent()
+            return Outcome(copy.deepcopy(trainer.models[0]), trainer.sent())
 
 
 def _density(message_bytes: float, size: int) -> float:
-    """The one that fills such a message. It errs towards sending more."""
+    """Return the density at which a SparseLoCo message has about the given size, or a bit more."""
     density = 0.01
     for _ in range(20):
         density = 8 * (message_bytes - 24) / size / (math.log2(math.e / density) + 2.25)

@@ -1,23 +1,27 @@
-"""An entry's runs: those that tune it on validation text, and those that test it."""
+"""Tune an experiment on validation text, and then score it on test text."""
 
 import math
 
-from ..ledger import Ledger, Line
-from ..search import Dials, descend
-from .entries import Entry
+from ..search import Hyperparameters, coordinate_descent
+from ..store import Record, ResultStore
+from .experiments import Experiment
 from .training import run
 
 SEEDS = 3
 
 
-def tested(entry: Entry, measure: bool = False) -> list[Line]:
-    """A line for each seed."""
-    ledger = Ledger("language", measure)
+def tuned_results(experiment: Experiment, measure: bool = False) -> list[Record]:
+    """Return a record for each seed, from runs with the tuned hyperparameters."""
+    store = ResultStore("language", measure)
 
-    def result(dials: Dials, seed: int, split: str) -> Line:
-        job, method, settings = entry.job, entry.method, entry.fixed | dials
+    def result(values: Hyperparameters, seed: int, split: str) -> Record:
+        job, method, settings = experiment.job, experiment.method, experiment.fixed | values
         key = {"job": job, "method": method, "settings": settings, "split": split, "seed": seed}
-        return ledger.line(key, lambda: run(job, method, settings, seed, split == "validation"))
+        return store.get_or_run(
+            key, lambda: run(job, method, settings, seed, split == "validation")
+        )
 
-    best = descend(entry.dials, lambda dials: result(dials, 0, "validation")["loss"] or math.inf)
+    best = coordinate_descent(
+        experiment.tunable, lambda values: result(values, 0, "validation")["loss"] or math.inf
+    )
     return [result(best, seed, "test") for seed in range(1, SEEDS + 1)]

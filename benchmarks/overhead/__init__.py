@@ -1,1 +1,1 @@
-"""What the library costs in time and memory, as ratios taken in one run."""
+"""The benchmark of the library's time and memory, relative to baselines from the same run."""

@@ -1,34 +1,41 @@
-"""The overhead benchmark's tables, from its ledger."""
+"""Make the overhead benchmark's tables from its stored results."""
 
 from .. import report
-from ..ledger import Ledger, Line
-from .large import STREAMS
+from ..store import Record, ResultStore
+from .large import MEMORY_PASSES
 
 
-def _row(line: Line) -> list[str]:
-    added, streams = line["added"], STREAMS.get(line["rule"])
+def _row(record: Record) -> list[str]:
+    added, passes = record["added"], MEMORY_PASSES.get(record["algorithm"])
     return [
-        f"{line['rule']}, {line['parameters'] / 1e6:.0f} million",
-        f"{line['ratio']:,.0f}",
+        f"{record['algorithm']}, {record['parameters'] / 1e6:.0f} million",
+        f"{record['ratio']:,.0f}",
         f"{1e3 * added:.0f}",
-        f"{added / line['sgd']:.1f}",
-        f"{added / streams / line['stream']:.1f}" if streams else "",
-        f"{added / line['powersgd']:.2f}",
-        f"{line['copies']:.1f}",
+        f"{added / record['sgd']:.1f}",
+        f"{added / passes / record['stream']:.1f}" if passes else "",
+        f"{added / record['powersgd']:.2f}",
+        f"{record['copies']:.1f}",
     ]
 
 
 def tables() -> dict[str, str]:
-    lines = Ledger("overhead").lines()
+    records = ResultStore("overhead").find()
     large = sorted(
-        (line for line in lines if "rule" in line), key=lambda it: (it["rule"], it["parameters"])
+        (record for record in records if "algorithm" in record),
+        key=lambda record: (record["algorithm"], record["parameters"]),
     )
     header = [
         *("Algorithm, parameters", "Compression ratio", "ms added per step", "× SGD step"),
         *("× memory-bound minimum", "× PowerSGD", "Extra model copies"),
     ]
-    costs = [[it["what"], it["against"], f"{it['ratio']:.2f}"] for it in lines if "against" in it]
-    start_up = [[it["what"], f"{it['seconds']:.2f}"] for it in lines if "seconds" in it]
+    costs = [
+        [record["what"], record["against"], f"{record['ratio']:.2f}"]
+        for record in records
+        if "against" in record
+    ]
+    start_up = [
+        [record["what"], f"{record['seconds']:.2f}"] for record in records if "seconds" in record
+    ]
     return {
         "overhead": report.table(header, map(_row, large)),
         "overhead, simulated": report.table(["Cost of", "Relative to", "Ratio"], costs),

@@ -1,11 +1,7 @@
-"""One real node with two neighbours, at the size of ResNet-18 and at ten times that."""
+"""Measure a real node with two neighbours, whose model consists of one or more ResNet-18s."""
 
-import json
-import os
 import statistics
-import tempfile
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -16,63 +12,73 @@ from torchvision.models import resnet18
 
 import torch_adc
 
-from ..ledger import Line
 from ..methods import PAPERS_ADC
-from .measure import RULES, load_kernels, medians, noise_gradients, peak_memory_from_now, seconds
+from ..store import Record
+from .measure import (
+    ALGORITHMS,
+    load_kernels,
+    medians,
+    noise_gradients,
+    peak_memory_from_now,
+    run_on_ranks,
+    seconds,
+    seconds_in_turn,
+)
 
-WARM_UP = {"LowRankADC(1000)": 20, "LatticeADC": 150, PAPERS_ADC: 50}  # until messages settle
-TIMED = 16  # steps, in which LowRankADC coasts once on every matrix
-# Whole-model reads and writes that each rule cannot avoid: x, one buffer and three estimates.
-STREAMS = {"LatticeADC": 7, PAPERS_ADC: 10}
+# Message sizes have settled after this many steps.
+WARM_UP_STEPS = {"LowRankADC(1000)": 20, "LatticeADC": 150, PAPERS_ADC: 50}
+TIMED_STEPS = 16  # In this many steps, LowRankADC applies its outer momentum once to every matrix.
+# An algorithm cannot avoid this many model-sized reads and writes, which are of the parameters, one
+# buffer and three estimates.
+MEMORY_PASSES = {"LatticeADC": 7, PAPERS_ADC: 10}
 
 
-class _Several(nn.ModuleList):
+class _Ensemble(nn.ModuleList):
     def forward(self, images: torch.Tensor) -> torch.Tensor:
         return sum(model(images) for model in self)
 
 
-def _node(rule: str, copies: int) -> Line:
-    """The ranks take turns, so that each has the machine to itself and never waits."""
+def _measure(algorithm: str, copies: int) -> Record:
+    """Return the time and memory that an algorithm adds to SGD, for a model of `copies` ResNets."""
     load_kernels()
     torch.manual_seed(0)
-    model = _Several(resnet18() for _ in range(copies))
+    model = _Ensemble(resnet18() for _ in range(copies))
     size = sum(parameter.nbytes for parameter in model.parameters())
-    refresh = noise_gradients(model, dist.get_rank(), 0.03)  # gives ADC about a bit a parameter
+    # At this scale, ADC sends about one bit per parameter.
+    refresh = noise_gradients(model, dist.get_rank(), 0.03)
     base = torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9)
     base.step()
     plain, times = [], []
     step = base.step
     base.step = lambda: plain.append(seconds(step))  # type: ignore[method-assign]
     memory = peak_memory_from_now()
-    with torch_adc.DecentralizedOptimizer(model, base, **RULES[rule]) as optimizer:
-        for _ in range(WARM_UP[rule]):
+    with torch_adc.DecentralizedOptimizer(model, base, **ALGORITHMS[algorithm]) as optimizer:
+        for _ in range(WARM_UP_STEPS[algorithm]):
             refresh()
             optimizer.step()
         before = optimizer.stats()
         dist.barrier()
-        for _ in range(TIMED):
+        for _ in range(TIMED_STEPS):
             refresh()
-            for turn in range(dist.get_world_size()):
-                if turn == dist.get_rank():
-                    times.append(seconds(optimizer.step) - plain[-1])
-                dist.barrier()
+            times.append(seconds_in_turn(optimizer.step) - plain[-1])
         after = optimizer.stats()
-    # Rank 0 alone is sent no first weights, so its peak is the lowest.
+    # Rank 0 receives no initial weights, so its own peak would be too low.
     dist.all_reduce(peak := torch.tensor(memory()), dist.ReduceOp.MAX)
-    typical = statistics.median if rule in STREAMS else statistics.fmean  # if steps differ in work
+    # LowRankADC's steps differ in their work, so a median would leave some of it out.
+    typical = statistics.median if algorithm in MEMORY_PASSES else statistics.fmean
     return {
-        "rule": rule,
+        "algorithm": algorithm,
         "parameters": size // 4,
-        "sgd": statistics.median(plain[-TIMED:]),
+        "sgd": statistics.median(plain[-TIMED_STEPS:]),
         "added": typical(times),
         "copies": int(peak) / size,
-        "ratio": TIMED * 2 * size / (after.bytes_sent - before.bytes_sent),
+        "ratio": TIMED_STEPS * 2 * size / (after.bytes_sent - before.bytes_sent),
     }
 
 
-def _references(copies: int) -> Line:
-    """One pass over a model's worth of memory, and PowerSGD's rank-2 hook without waiting."""
-    model, times = _Several(resnet18() for _ in range(copies)), []
+def _baselines(copies: int) -> Record:
+    """Time one pass over model-sized memory, and PowerSGD's rank-2 hook in a single process."""
+    model, times = _Ensemble(resnet18() for _ in range(copies)), []
     a, b = torch.ones(2, sum(parameter.numel() for parameter in model.parameters()))
 
     def timed_hook(state: Any, bucket: dist.GradBucket) -> torch.futures.Future[torch.Tensor]:
@@ -91,23 +97,13 @@ def _references(copies: int) -> Line:
     }
 
 
-def _rank(
-    rank: int, size: int, folder: str, work: Callable[..., Any], arguments: tuple[Any]
-) -> None:
-    os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
-    torch.set_num_threads(1)
-    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=size)
-    Path(folder, f"{rank}.json").write_text(json.dumps(work(*arguments)))
+def run(copies: int) -> Iterator[Record]:
+    """Yield a record for each algorithm.
 
-
-def on_ranks(size: int, work: Callable[..., Any], *arguments: Any) -> Any:
-    with tempfile.TemporaryDirectory() as folder:
-        torch.multiprocessing.spawn(_rank, (size, folder, work, arguments), size)
-        return json.loads(Path(folder, "0.json").read_text())
-
-
-def run(copies: int) -> Iterator[Line]:
-    """A link rule gets a ring of four, as on one of three a node would sit out every third turn."""
-    references = on_ranks(1, _references, copies)
-    for rule in WARM_UP:
-        yield on_ranks(3 if rule in STREAMS else 4, _node, rule, copies) | references
+    A pairwise algorithm runs on a ring of four, because on a ring of three each node would be idle
+    in every third turn.
+    """
+    baselines = run_on_ranks(1, _baselines, copies)
+    for algorithm in WARM_UP_STEPS:
+        ranks = 3 if algorithm in MEMORY_PASSES else 4
+        yield run_on_ranks(ranks, _measure, algorithm, copies) | baselines

@@ -1,4 +1,4 @@
-"""Simulation with many or tiny nodes, the monitor, and start-up."""
+"""Measure the overhead of simulating many or tiny nodes, of the monitor, and of start-up."""
 
 import math
 import multiprocessing
@@ -16,43 +16,52 @@ from torch import nn
 
 import torch_adc
 
-from ..ledger import Line
 from ..methods import PAPERS_ADC
-from .measure import RULES, load_kernels, medians, noise_gradients, peak_memory_from_now, seconds
+from ..store import Record
+from .measure import (
+    ALGORITHMS,
+    load_kernels,
+    medians,
+    noise_gradients,
+    peak_memory_from_now,
+    seconds,
+)
 
-_DENSE = "LatticeADC", PAPERS_ADC
-_Cost = tuple[str, str, float]  # what costs, relative to what, and the ratio
+_BROADCAST_ALGORITHMS = "LatticeADC", PAPERS_ADC
+_Cost = tuple[str, str, float]  # It holds what was measured, its baseline, and their ratio.
 
 
-def _job(model: nn.Module, nodes: int, rule: str, **options: Any) -> tuple[Any, Any, Any]:
+def _job(model: nn.Module, nodes: int, algorithm: str, **options: Any) -> tuple[Any, Any, Any]:
     replicas = torch_adc.replicate(model, nodes)
     refresh = noise_gradients(replicas, 0, 0.1)
     base = torch.optim.SGD(replicas.parameters(), lr=0.05, **options)
-    return refresh, base, torch_adc.DecentralizedOptimizer(replicas, base, **RULES[rule])
+    return refresh, base, torch_adc.DecentralizedOptimizer(replicas, base, **ALGORITHMS[algorithm])
 
 
 def _steps() -> Iterator[_Cost]:
-    for rule in _DENSE:
-        scalar = _job(nn.Linear(1, 1, bias=False), 4, rule)
-        hundred, thousand = (_job(nn.Linear(30, 1), nodes, rule) for nodes in (100, 1000))
+    for algorithm in _BROADCAST_ALGORITHMS:
+        scalar = _job(nn.Linear(1, 1, bias=False), 4, algorithm)
+        hundred, thousand = (_job(nn.Linear(30, 1), nodes, algorithm) for nodes in (100, 1000))
         times = []
         for (refresh, base, optimizer), repeats in (scalar, 2000), (hundred, 200), (thousand, 60):
             times.append(medians(repeats, refresh, optimizer.step, refresh, base.step)[1::2])
-        for name, (ours, plain) in zip(
+        for name, (wrapped, plain) in zip(
             ("4 scalar nodes", "100 nodes", "1,000 nodes"), times, strict=True
         ):
-            yield f"{rule} step, {name}", "the base optimizer's step", ours / plain
-        yield f"{rule} step, 1,000 nodes", "100 nodes", times[2][0] / times[1][0]
+            yield f"{algorithm} step, {name}", "the base optimizer's step", wrapped / plain
+        yield f"{algorithm} step, 1,000 nodes", "100 nodes", times[2][0] / times[1][0]
 
 
-def _copies_a_node(rule: str, topology: str) -> float:
+def _copies_per_node(algorithm: str, topology: str) -> float:
     load_kernels()
     replicas = torch_adc.replicate(nn.Linear(2000, 2000), 8)
     refresh = noise_gradients(replicas, 0, 0.03)
     base = torch.optim.SGD(replicas.parameters(), lr=0.05, momentum=0.9)
     base.step()
     memory = peak_memory_from_now()
-    optimizer = torch_adc.DecentralizedOptimizer(replicas, base, topology=topology, **RULES[rule])
+    optimizer = torch_adc.DecentralizedOptimizer(
+        replicas, base, topology=topology, **ALGORITHMS[algorithm]
+    )
     for _ in range(30):
         refresh()
         optimizer.step()
@@ -60,11 +69,11 @@ def _copies_a_node(rule: str, topology: str) -> float:
 
 
 def _memory() -> Iterator[_Cost]:
-    for rule in _DENSE:
+    for algorithm in _BROADCAST_ALGORITHMS:
         for topology in "ring", "complete":
             with multiprocessing.get_context("spawn").Pool(1) as fresh:
-                copies = fresh.apply(_copies_a_node, (rule, topology))
-            yield f"{rule} memory per simulated node, {topology} of 8", "the model", copies
+                copies = fresh.apply(_copies_per_node, (algorithm, topology))
+            yield f"{algorithm} memory per simulated node, {topology} of 8", "the model", copies
 
 
 def _batched_forward() -> Iterator[_Cost]:
@@ -89,7 +98,7 @@ def _batched_forward() -> Iterator[_Cost]:
 
 
 def _monitor() -> Iterator[_Cost]:
-    """Two nodes of the reference model, each logging its loss at every step."""
+    """Measure the monitor on two nodes of the reference model that log their loss at every step."""
     model = nn.Sequential(nn.Linear(784, 128), nn.ReLU(), nn.Linear(128, 10))
     replicas, x, y = (
         torch_adc.replicate(model, 2),
@@ -106,7 +115,7 @@ def _monitor() -> Iterator[_Cost]:
         torch_adc.TensorBoardMonitor(optimizer, folder) as monitor,
     ):
         optimizer.register_step_post_hook(lambda *_: marks.append(time.perf_counter()))
-        for steps in 200, 2000:  # the first write also draws the topology
+        for steps in 200, 2000:  # The first pass is a warm-up, which draws the topology.
             marks.clear()
             began = time.perf_counter()
             for step in range(steps):
@@ -120,7 +129,7 @@ def _monitor() -> Iterator[_Cost]:
     yield "Training with the monitor", "training without it", total / (total - spent)
 
 
-_START = """
+_START_UP_SCRIPT = """
 import time, torch
 began = time.perf_counter()
 import torch_adc
@@ -137,17 +146,12 @@ print(imported - began, time.perf_counter() - built)
 def _start_up() -> dict[str, float]:
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        cold, warm = (
-            list(
-                map(
-                    float,
-                    subprocess.check_output(
-                        [sys.executable, "-c", _START], env=environment
-                    ).split(),
-                )
-            )
-            for _ in range(2)
-        )
+
+        def run_script() -> list[float]:
+            command = [sys.executable, "-c", _START_UP_SCRIPT]
+            return list(map(float, subprocess.check_output(command, env=environment).split()))
+
+        cold, warm = run_script(), run_script()
     topology = seconds(lambda: torch_adc.Topology("ring", 10_000))
     return {
         "`import torch_adc` after `import torch`": warm[0],
@@ -157,7 +161,7 @@ def _start_up() -> dict[str, float]:
     }
 
 
-def run() -> Iterator[Line]:
+def run() -> Iterator[Record]:
     load_kernels()
     for what, against, ratio in *_steps(), *_batched_forward(), *_monitor(), *_memory():
         yield {"what": what, "against": against, "ratio": ratio}

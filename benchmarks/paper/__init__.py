@@ -1,1 +1,1 @@
-"""The experiments of Zhang, Liu, Zhu and Bentley, through the public API."""
+"""The experiments of Zhang, Liu, Zhu and Bentley, reproduced through the public API."""

@@ -4,11 +4,11 @@ import torch
 
 from .. import report
 from . import claims, figures
-from .tables import LEDGER, Row, tables
+from .tables import STORE, Row, tables
 
 
-def _keep(name: str, rows: list[Row]) -> None:
-    LEDGER.replace([{"row": row} for row in rows], table=name.replace("_", " "))
+def _store_rows(name: str, rows: list[Row]) -> None:
+    STORE.replace([{"row": row} for row in rows], table=name.replace("_", " "))
 
 
 torch.set_num_threads(1)
@@ -20,7 +20,7 @@ for draw in (
 ):
     figure, rows = draw()
     report.save(figure, report.IMAGES / f"paper_{draw.__name__}.png")
-    _keep(draw.__name__, rows)
+    _store_rows(draw.__name__, rows)
 for measure in claims.constant_steps, claims.diminishing_steps, claims.exponents:
-    _keep(measure.__name__, measure())
+    _store_rows(measure.__name__, measure())
 report.show(*tables().values())

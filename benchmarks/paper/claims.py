@@ -1,4 +1,4 @@
-"""The rates that the paper proves, measured on its four-node problem."""
+"""Measure the convergence rates that the paper proves, on its four-node problem."""
 
 import numpy as np
 from torch import Tensor
@@ -14,7 +14,7 @@ STEPS = 5000
 
 
 def exponent(series: Tensor, start: int = 1000) -> float:
-    """The p of the best fit to c·k^p from step `start` on."""
+    """Fit c·k^p to the series from step `start` on, and return p."""
     steps = np.arange(start, len(series) + 1)
     return float(np.polyfit(np.log(steps), series[start - 1 :].log(), 1)[0])
 
@@ -24,9 +24,9 @@ def constant_steps() -> list[Row]:
     for rate in 0.0025, 0.005, 0.01, 0.02:
         trace = solve(FOUR_NODES, STEPS, rate)
         largest = FOUR_NODES.gradients(trace.x[-1]).norm(dim=0).mean()
-        floors = [solve(FOUR_NODES, STEPS // 2, rate, 0, DGD(t), trials=1) for t in (1, 3, 5)]
+        dgd_traces = [solve(FOUR_NODES, STEPS // 2, rate, 0, DGD(t), trials=1) for t in (1, 3, 5)]
         errors = trace.consensus_error()[-1], rate * largest / gap
-        squares = (each.gradient()[-1].square().mean() for each in (trace, *floors))
+        squares = (each.gradient()[-1].square().mean() for each in (trace, *dgd_traces))
         rows.append([rate, *map(float, (*errors, *squares))])
     return rows
 
@@ -46,10 +46,18 @@ def exponents() -> list[Row]:
         trace = solve(FOUR_NODES, STEPS, RATE, 0, ADC(gamma), recorder := Recorder())
         sent, distance = recorder.largest(4), (trace.x - exact.x).norm(dim=1).mean(1)
         gradient = trace.gradient().mean(1)
-        rows.append([gamma, *_at(gradient), exponent(distance), float(sent.max()), exponent(sent)])
-    rows.append(["DGD", *_at(exact.gradient().mean(1)), None, None, None])
+        rows.append(
+            [
+                gamma,
+                *_at_steps_100_and_1000(gradient),
+                exponent(distance),
+                float(sent.max()),
+                exponent(sent),
+            ]
+        )
+    rows.append(["DGD", *_at_steps_100_and_1000(exact.gradient().mean(1)), None, None, None])
     return rows
 
 
-def _at(series: Tensor) -> list[float]:
+def _at_steps_100_and_1000(series: Tensor) -> list[float]:
     return [float(series[k - 1]) for k in (100, 1000)]

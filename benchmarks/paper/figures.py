@@ -1,4 +1,4 @@
-"""The paper's figures. Each function draws one, and gives the rows of its table."""
+"""Draw the paper's figures. Each function returns one figure and the rows of its table."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from .. import report
 from .problems import FOUR_NODES, TWO_NODES, Recorder, ring, solve
 from .tables import Row
 
-RATE = 0.01  # the paper gives none; 0.05 diverges for every method
+RATE = 0.01  # The paper gives no step size, and every method diverges at 0.05.
 STEPS = 1000
 K = torch.arange(1, STEPS + 1)
 
@@ -20,12 +20,12 @@ def counter_example() -> tuple[Any, list[Row]]:
     rows = []
     for axes, eta, title in zip(panels, (0, 0.5), ("α = 0.001", "α = 0.001 / √k"), strict=True):
         rows.append([title])
-        for name, rule in (
+        for name, algorithm in (
             ("Direct compression", NaiveCompressedDGD()),
             ("ADC", ADC()),
             ("DGD", DGD()),
         ):
-            trace = solve(TWO_NODES, STEPS, 0.001, eta, rule)
+            trace = solve(TWO_NODES, STEPS, 0.001, eta, algorithm)
             axes.semilogy(K, trace.gradient().mean(1), label=name)
             rows[-1].append(float(trace.gradient()[-1].mean()))
         axes.set(
@@ -48,9 +48,9 @@ def comparison() -> tuple[Any, list[Row]]:
     }
     figure, (by_step, nominal, scalar, vector) = report.panels(2, 2)
     rows = []
-    for name, (rule, rate, eta) in methods.items():
-        trace, single = (solve(FOUR_NODES, STEPS, rate, eta, rule, trials=n) for n in (100, 1))
-        gradient, exact = trace.gradient().mean(1), isinstance(rule, DGD)
+    for name, (algorithm, rate, eta) in methods.items():
+        trace, single = (solve(FOUR_NODES, STEPS, rate, eta, algorithm, trials=n) for n in (100, 1))
+        gradient, exact = trace.gradient().mean(1), isinstance(algorithm, DGD)
         costs = {
             nominal: single.values * (8 if exact else 2),
             scalar: single.sent,
@@ -89,7 +89,8 @@ def network_size() -> tuple[Any, list[Row]]:
     rows = []
     for nodes in 3, 5, 10, 20:
         adc, dgd = (
-            solve(ring(nodes), STEPS, RATE, 0, rule).gradient().mean(1) for rule in (ADC(), DGD())
+            solve(ring(nodes), STEPS, RATE, 0, algorithm).gradient().mean(1)
+            for algorithm in (ADC(), DGD())
         )
         (line,) = axes.loglog(K, adc, label=f"{nodes} nodes")
         axes.loglog(K, dgd, ":", color=line.get_color())

@@ -27,7 +27,8 @@ def _column(*values: float) -> Tensor:
 
 
 TWO_NODES = Problem(_column(4, 2), _column(2, -3), "complete")
-FOUR_NODES = Problem(_column(-4, 2, 2, 5), _column(0, 0.2, -0.3, 0.1), "star")  # the paper's W
+# The star's mixing matrix is the paper's W.
+FOUR_NODES = Problem(_column(-4, 2, 2, 5), _column(0, 0.2, -0.3, 0.1), "star")
 
 
 def ring(nodes: int) -> Problem:
@@ -37,7 +38,13 @@ def ring(nodes: int) -> Problem:
 
 
 class Trace(NamedTuple):
-    """`x` is indexed by step, node and trial. `sent` and `values` are totals after each step."""
+    """The history of one run.
+
+    Attributes:
+        x: The iterates, indexed by step, node and trial.
+        sent: The total bytes sent, after each step.
+        values: The total number of values sent, after each step.
+    """
 
     problem: Problem
     x: Tensor
@@ -48,7 +55,7 @@ class Trace(NamedTuple):
         return self.x.mean(1, keepdim=True)
 
     def gradient(self) -> Tensor:
-        """|Σ_i f_i'(x̄)| / N, by step and trial."""
+        """Return |Σ_i f_i'(x̄)| / N, indexed by step and trial."""
         return self.problem.gradients(self.mean()).mean(1).abs()
 
     def objective(self) -> Tensor:
@@ -59,7 +66,7 @@ class Trace(NamedTuple):
 
 
 class Recorder(compressors.RandomRounding):
-    """Keeps the magnitudes that it sends, which `stats()` gives only as a maximum over trials."""
+    """A compressor that records each magnitude sent. `stats()` has only their overall maximum."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -71,7 +78,7 @@ class Recorder(compressors.RandomRounding):
         return symbols, None
 
     def largest(self, nodes: int) -> Tensor:
-        """By step: the largest magnitude among the nodes, averaged over trials."""
+        """Return each step's largest magnitude among the nodes, averaged over trials."""
         return torch.stack(self._sent).unflatten(0, (-1, nodes)).amax(1).double().mean(1)
 
 
@@ -84,7 +91,7 @@ def solve(
     compressor: compressors.Compressor | None = None,
     trials: int = TRIALS,
 ) -> Trace:
-    """Run from x = 0 at the step size rate / k^eta. All rules but DGD round to integers."""
+    """Run from x = 0 at the step size rate / k^eta. Every algorithm but DGD rounds to integers."""
     if compressor is None and not isinstance(algorithm, algorithms.DGD):
         compressor = compressors.RandomRounding()
     model = nn.ParameterList([torch.zeros(trials, dtype=torch.float64)])

@@ -1,11 +1,11 @@
-"""The tables of docs/paper.md, from the rows of numbers in their ledger."""
+"""Make the tables of docs/paper.md from the stored results."""
 
 from .. import report
-from ..ledger import Ledger
+from ..store import ResultStore
 
 Row = list[str | float | None]
 
-LEDGER = Ledger("paper")
+STORE = ResultStore("paper")
 
 _EARLY = {"Gradient, step 100": ".4f"}
 _BYTES = [
@@ -13,7 +13,8 @@ _BYTES = [
     "Real bytes, 1 value per message",
     "Real bytes per value, 100 per message",
 ]
-_COLUMNS = {  # each heading, and the format of its cells
+# For each table, this maps a column's heading to the format of its cells.
+_COLUMNS = {
     "counter example": {"Gradient at step 1,000": ""}
     | dict.fromkeys(["Direct compression", "ADC", "DGD"], ".3g"),
     "comparison": {"Four nodes": ""}
@@ -38,6 +39,9 @@ def _cell(value: str | float | None, spec: str) -> str:
 def tables() -> dict[str, str]:
     def rows(name: str) -> list[list[str]]:
         specs = _COLUMNS[name].values()
-        return [list(map(_cell, line["row"], specs)) for line in LEDGER.lines(table=name)]
+        return [list(map(_cell, record["row"], specs)) for record in STORE.find(table=name)]
 
-    return {f"paper, {name}": report.table(list(its), rows(name)) for name, its in _COLUMNS.items()}
+    return {
+        f"paper, {name}": report.table(list(columns), rows(name))
+        for name, columns in _COLUMNS.items()
+    }

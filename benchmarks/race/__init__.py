@@ -1,1 +1,1 @@
-"""Time to a held-out loss on wide-area links, against other packages."""
+"""The benchmark of time to a target loss on wide-area links, against other packages."""

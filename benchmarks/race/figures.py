@@ -1,21 +1,21 @@
-"""The results of the finals, as tables and a plot."""
+"""Make the tables and the plot of times to the target loss from the stored results."""
 
 from pathlib import Path
 from typing import Any
 
 from .. import report
-from ..ledger import Line
 from ..methods import PAPERS_ADC
-from . import final
-from .entries import HOSTS, RATES
-from .heat import seconds
+from ..store import Record
+from . import comparison
+from .experiments import HOSTS, RATES
+from .timed_run import total_seconds
 
 _HEADER = [
     *("Seconds", "Range", "× ideal", "Loss", "Steps"),
     *("ms per step", "kB per step", "Tuned settings"),
 ]
 _NAMES = {
-    final.FLOOR: "Ideal (all-reduce at no cost)",
+    comparison.IDEAL: "Ideal (all-reduce at no cost)",
     "Swarm": "LowRankADC, swarm",
     "DiLoCo": "DiLoCo, torchft",
     "Alone": "Each host alone",
@@ -23,89 +23,110 @@ _NAMES = {
 }
 
 
-def _finals() -> dict[tuple[int, str], list[Line]]:
-    """Those that have been held."""
-    courses = ((hosts, rate) for hosts in HOSTS for rate in RATES)
-    return {it: lines for it in courses if (lines := final.LEDGER.lines(hosts=it[0], rate=it[1]))}
+def _comparisons() -> dict[tuple[int, str], list[Record]]:
+    """Return the records of each network that has been measured."""
+    return {
+        (hosts, rate): records
+        for hosts in HOSTS
+        for rate in RATES
+        if (records := comparison.STORE.find(hosts=hosts, rate=rate))
+    }
 
 
-def _title(lines: list[Line]) -> str:
-    hosts, rate, target = (lines[0][key] for key in ("hosts", "rate", "target"))
+def _title(records: list[Record]) -> str:
+    hosts, rate, target = (records[0][key] for key in ("hosts", "rate", "target"))
     return f"{hosts} hosts at {RATES[rate]} Mbit/s, to a loss of {target:.3f}"
 
 
-def _name(line: Line) -> str:
-    return _NAMES.get(line["method"], line["method"])
+def _name(record: Record) -> str:
+    return _NAMES.get(record["method"], record["method"])
 
 
-def _ranked(lines: list[Line]) -> list[Line]:
-    """Each method's median run (the slower of two), quickest first, with all its "times"."""
-    runs: dict[str, list[Line]] = {}
-    for line in sorted(lines, key=seconds):
-        runs.setdefault(line["method"], []).append(line)
-    medians = (its[len(its) // 2] | {"times": list(map(seconds, its))} for its in runs.values())
-    return sorted(medians, key=seconds)
+def _ranked(records: list[Record]) -> list[Record]:
+    """Return each method's median run, fastest first, with all its runs' seconds under "times".
+
+    The median of two runs is taken to be the slower one.
+    """
+    runs: dict[str, list[Record]] = {}
+    for record in sorted(records, key=total_seconds):
+        runs.setdefault(record["method"], []).append(record)
+    medians = (
+        repeats[len(repeats) // 2] | {"times": list(map(total_seconds, repeats))}
+        for repeats in runs.values()
+    )
+    return sorted(medians, key=total_seconds)
 
 
-def _floor(lines: list[Line]) -> float:
-    (floor,) = (seconds(line) for line in _ranked(lines) if line["method"] == final.FLOOR)
-    return floor
+def _ideal_seconds(records: list[Record]) -> float:
+    (ideal,) = (
+        total_seconds(record) for record in _ranked(records) if record["method"] == comparison.IDEAL
+    )
+    return ideal
 
 
-def _time(line: Line) -> str:
-    return f"{seconds(line):,.0f}{' (extrapolated)' if line['stop'] else ''}"
+def _time(record: Record) -> str:
+    return f"{total_seconds(record):,.0f}{' (extrapolated)' if record['stop'] else ''}"
 
 
-def _cells(line: Line, floor: float) -> list[str]:
-    if line["steps"] is None:
+def _cells(record: Record, ideal: float) -> list[str]:
+    if record["steps"] is None:
         return ["Target not reached", *[""] * (len(_HEADER) - 1)]
-    dials, ratio = {"lr": line["lr"]} | line["settings"], seconds(line) / floor
+    settings, ratio = {"lr": record["lr"]} | record["settings"], total_seconds(record) / ideal
     return [
-        _time(line),
-        f"{min(line['times']):,.0f}–{max(line['times']):,.0f}" if line["times"][1:] else "",
+        _time(record),
+        f"{min(record['times']):,.0f}–{max(record['times']):,.0f}" if record["times"][1:] else "",
         f"{ratio:.2f}" if ratio < 10 else f"{ratio:,.0f}",
-        f"{line['loss']:.3f}" if line["loss"] else "",
-        f"{line['steps']:,}",
-        f"{1000 * (seconds(line) - line['start-up']) / line['steps']:,.0f}",
-        f"{line['kernel bytes'] / 1000:,.1f}",
-        ", ".join(f"{name.replace('_', ' ')} {value:g}" for name, value in dials.items()),
+        f"{record['loss']:.3f}" if record["loss"] else "",
+        f"{record['steps']:,}",
+        f"{1000 * (total_seconds(record) - record['start-up']) / record['steps']:,.0f}",
+        f"{record['kernel bytes'] / 1000:,.1f}",
+        ", ".join(f"{name.replace('_', ' ')} {value:g}" for name, value in settings.items()),
     ]
 
 
-def table(lines: list[Line]) -> str:
-    rows = ([_name(line), *_cells(line, _floor(lines))] for line in _ranked(lines))
-    return report.table([_title(lines), *_HEADER], rows)
+def table(records: list[Record]) -> str:
+    rows = (
+        [_name(record), *_cells(record, _ideal_seconds(records))] for record in _ranked(records)
+    )
+    return report.table([_title(records), *_HEADER], rows)
 
 
 def tables() -> dict[str, str]:
-    return {f"race, {hosts} at {rate}": table(lines) for (hosts, rate), lines in _finals().items()}
+    return {
+        f"race, {hosts} at {rate}": table(records)
+        for (hosts, rate), records in _comparisons().items()
+    }
 
 
-def _draw(axes: Any, lines: list[Line]) -> None:
-    done = [it for it in _ranked(lines) if it["steps"] and it["method"] != final.FLOOR]
+def _draw(axes: Any, records: list[Record]) -> None:
+    done = [
+        record
+        for record in _ranked(records)
+        if record["steps"] and record["method"] != comparison.IDEAL
+    ]
+    ideal = _ideal_seconds(records)
     bars = axes.barh(
         list(map(_name, done)),
-        list(map(seconds, done)),
-        color=["black" if _name(it).startswith("LowRankADC") else "0.65" for it in done],
-        hatch=["//" if it["stop"] else "" for it in done],
+        list(map(total_seconds, done)),
+        color=["black" if _name(record).startswith("LowRankADC") else "0.65" for record in done],
+        hatch=["//" if record["stop"] else "" for record in done],
         edgecolor="white",
     )
     axes.bar_label(bars, list(map(_time, done)), padding=3, fontsize=8)
-    axes.axvline(
-        _floor(lines), color="tab:red", linestyle=":", label="Ideal (all-reduce at no cost)"
-    )
+    axes.axvline(ideal, color="tab:red", linestyle=":", label=_NAMES[comparison.IDEAL])
     axes.set(xscale="log", xlabel="seconds, with a round trip of 100 ms")
-    axes.set_xlim(_floor(lines) / 2, seconds(done[-1]) ** 1.7 / _floor(lines) ** 0.7)
-    axes.set_title(_title(lines), fontsize=11)
+    axes.set_xlim(ideal / 2, total_seconds(done[-1]) ** 1.7 / ideal**0.7)
+    axes.set_title(_title(records), fontsize=11)
     axes.invert_yaxis()
     axes.yaxis.grid(False)
     axes.legend(fontsize=8, loc="upper right")
 
 
 def plot(folder: Path) -> None:
-    """Of the hosts that have a core each."""
-    if finals := [lines for (hosts, _), lines in _finals().items() if hosts == HOSTS[0]]:
-        figure, panels = report.panels(1, len(finals))
-        for axes, lines in zip(panels, finals, strict=True):
-            _draw(axes, lines)
+    """Plot the results for two hosts, where each host has a core to itself."""
+    comparisons = [records for (hosts, _), records in _comparisons().items() if hosts == HOSTS[0]]
+    if comparisons:
+        figure, panels = report.panels(1, len(comparisons))
+        for axes, records in zip(panels, comparisons, strict=True):
+            _draw(axes, records)
         report.save(figure, folder / "race.png")

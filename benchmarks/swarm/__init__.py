@@ -1,1 +1,1 @@
-"""A swarm under faults, on test hosts and on a network in memory."""
+"""The benchmarks of a swarm under faults, on test hosts and on an in-memory network."""

@@ -1,6 +1,7 @@
-"""Many members with churn, on a network in memory: `python -m benchmarks.swarm.crowd`.
+"""Measure a large swarm with churn, on an in-memory network: `python -m benchmarks.swarm.crowd`.
 
-All run the library's own membership and rule, on a small model whose gradients are noise.
+Every member runs the library's real membership protocol and algorithm, on a small model whose
+gradients are noise.
 """
 
 import statistics
@@ -14,11 +15,12 @@ import torch_adc
 from torch_adc.runtime.swarm.origin import FRESH
 
 from .. import report
-from ..ledger import Ledger, Line
+from ..store import Record, ResultStore
 from .virtual import Host, Network
 
-_STEP, _SIDE, _RATIO = 2.0, 64, 150  # seconds, the side of the model's one matrix, and its ratio
-_LIFE = 1000  # seconds that a member stays on average
+_STEP_SECONDS, _MEAN_LIFETIME_SECONDS = 2.0, 1000
+_WIDTH = 64  # The model is one square matrix.
+_RATIO = 150
 
 
 class Member(NamedTuple):
@@ -27,13 +29,18 @@ class Member(NamedTuple):
 
 
 def _join(network: Network, present: list[Member]) -> Member:
-    """Through any one that listens. A quarter do not."""
+    """Add a member, which joins through a random listening one. A quarter of all do not listen."""
     listeners = [each.host.name for each in present if each.host.takes_calls]
     peers = [network.chance.choice(listeners)] if listeners else []
     host = network.host(f"h{len(network.hosts)}", peers, listens=len(network.hosts) % 4 < 3)
-    model = torch.nn.ParameterList([torch.randn(_SIDE, _SIDE)])
-    base, rule = torch.optim.SGD(model.parameters(), 1e-3), torch_adc.algorithms.LowRankADC(_RATIO)
-    return Member(host, torch_adc.DecentralizedOptimizer(model, base, algorithm=rule, swarm=host))
+    model = torch.nn.ParameterList([torch.randn(_WIDTH, _WIDTH)])
+    base, algorithm = (
+        torch.optim.SGD(model.parameters(), 1e-3),
+        torch_adc.algorithms.LowRankADC(_RATIO),
+    )
+    return Member(
+        host, torch_adc.DecentralizedOptimizer(model, base, algorithm=algorithm, swarm=host)
+    )
 
 
 def _train(member: Member) -> None:
@@ -43,75 +50,78 @@ def _train(member: Member) -> None:
         weights.grad = torch.randn_like(weights)
         member.optimizer.step()
 
-    member.host.repeat(_STEP, step)
+    member.host.repeat(_STEP_SECONDS, step)
 
 
 def _traffic(member: Member) -> tuple[float, ...]:
-    """So far: seconds, steps, the rule's bytes, those for new links, and membership's."""
+    """Return a member's seconds, steps, and bytes for training, new links and membership so far."""
     stats, kinds = member.optimizer.stats(), member.host.bytes_by_kind
-    upkeep = kinds.total() - kinds["Data"]
-    return member.host.now(), stats.step, stats.bytes_sent, stats.startup_bytes, upkeep
+    membership = kinds.total() - kinds["Data"]
+    return member.host.now(), stats.step, stats.bytes_sent, stats.startup_bytes, membership
 
 
-def _run(count: int, seconds: int = 60) -> Line:
-    network, present = Network(latency=0.001), []  # so that the first members are soon there
+def _run(count: int, seconds: int = 60) -> Record:
+    network, present = Network(latency=0.001), []  # A low latency lets the swarm form quickly.
     while len(present) < count:
         present.append(_join(network, present))
     network.latency, network.jitter = 0.05, 0.02
     for member in present:
         _train(member)
-    network.run(_STEP * (FRESH + 1))  # before which the first members link for nothing
+    # Measuring starts after the first steps, during which a new link costs no bytes.
+    network.run(_STEP_SECONDS * (FRESH + 1))
     before = {member: _traffic(member) for member in present}
     connected, changes = [], 0
 
-    def look() -> None:
+    def check_connectivity() -> None:
         connected.append(networkx.is_connected(network.graph()))
-        network.after(0.25, look)
+        network.after(0.25, check_connectivity)
 
-    look()
+    check_connectivity()
     began = network.now
     while network.now < began + seconds:
-        network.run(min(_LIFE / count, seconds / 2))
+        network.run(min(_MEAN_LIFETIME_SECONDS / count, seconds / 2))
         leaver = present.pop(network.chance.randrange(count))
         leaver.host.kill(silently=changes % 2 == 0)
         present.append(_join(network, present))
         _train(present[-1])
         changes += 1
-    spans = [
+    increases = [
         [new - old for new, old in zip(_traffic(member), before[member], strict=True)]
         for member in present
         if member in before
     ]
-    elapsed, steps, training, linking, upkeep = map(statistics.fmean, zip(*spans, strict=True))
+    elapsed, steps, training, linking, membership = map(
+        statistics.fmean, zip(*increases, strict=True)
+    )
     graph = network.graph()
     degrees = [degree for _, degree in graph.degree]
     return {
         "replaced": changes,
-        "looks": len(connected),
+        "checks": len(connected),
         "connected": sum(connected),
         "links": statistics.fmean(degrees),
         "most links": max(degrees),
         "diameter": networkx.diameter(graph) if networkx.is_connected(graph) else None,
         "training": training / steps,
         "linking": linking / elapsed,
-        "upkeep": upkeep / elapsed,
+        "membership": membership / elapsed,
     }
 
 
 def tables(measure: bool = False) -> dict[str, str]:
-    ledger = Ledger("crowd", measure)
-    lines = [ledger.line({"members": count}, partial(_run, count)) for count in (8, 1000)]
+    store = ResultStore("crowd", measure)
+    records = [store.get_or_run({"members": count}, partial(_run, count)) for count in (8, 1000)]
     columns = {
         "Members": "{members:,}",
         "Members replaced": "{replaced}",
-        "Connectivity checks passed, 4 per second": "{connected} of {looks}",
+        "Connectivity checks passed, 4 per second": "{connected} of {checks}",
         "Links per member": "{links:.1f}, at most {most links}",
         "Diameter": "{diameter}",
         "Training, bytes per step": "{training:.0f}",
         "New links, bytes per second": "{linking:,.0f}",
-        "Membership, bytes per second": "{upkeep:,.0f}",
+        "Membership, bytes per second": "{membership:,.0f}",
     }
-    return {"crowd": report.listed(columns, lines)}
+    return {"crowd": report.records_table(columns, records)}
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
-"""One member of the benchmark's swarm. It gets ready, and starts at a line on its input.
+"""Run one member of the swarm benchmark.
 
-So that all cases see equally many tokens, the schedule follows a tally of all members' steps.
+The process loads everything, joins the swarm at the first line on its input, and starts training at
+the second. Its schedule follows the total steps of all members, so that every scenario trains on
+equally many tokens.
 """
 
 import itertools
@@ -26,8 +28,15 @@ from ..jobs.gpt import gpt
 RATIO, PORT = 1000, 7447
 
 
-class Orders(NamedTuple):
-    """`tally` gets a byte for each step. `log` gets a word on joining, and then the outcome."""
+class MemberConfig(NamedTuple):
+    """The settings of one member.
+
+    Attributes:
+        slowdown: The factor by which this member's steps are made slower.
+        counter_file: A file to which every member appends one byte per step.
+        log: A file that the member creates when it has loaded. It writes "joined" there when it has
+            joined, and its results at the end.
+    """
 
     node: int
     peers: list[int]
@@ -37,72 +46,73 @@ class Orders(NamedTuple):
     seed: int
     tuning: bool
     slowdown: float
-    tally: str
+    counter_file: str
     log: str
 
 
-def _compile_loops(job: Job) -> None:
+def _compile_kernels(job: Job) -> None:
     with methods.gossip(LowRankADC(RATIO), None, replace(job, nodes=2), 0) as trainer:
         for batches in itertools.islice(replace(job, nodes=2).batches(0), 6):
             trainer.step(batches)
 
 
-def _work_for(seconds: float) -> None:
-    """Sleeping would speed up the member that shares this core."""
+def _busy_wait(seconds: float) -> None:
+    """Keep the core busy, because sleeping would speed up the member that shares it."""
     end = time.perf_counter() + seconds
     while time.perf_counter() < end:
         torch.ones(256, 256).matrix_power(4)
 
 
-def main(orders: Orders) -> None:
+def main(config: MemberConfig) -> None:
     cores = sorted(os.sched_getaffinity(0))
-    os.sched_setaffinity(0, [cores[orders.node % len(cores)]])  # or shares of a core come and go
+    os.sched_setaffinity(0, [cores[config.node % len(cores)]])  # This keeps its CPU share steady.
     torch.set_num_threads(1)
-    job = gpt(tuning=orders.tuning, width=orders.width, lr=orders.lr)
-    job, model = replace(job, steps=orders.steps), job.model(orders.seed)
-    _compile_loops(job)
-    Path(orders.log).touch()
+    job = gpt(tuning=config.tuning, width=config.width, lr=config.lr)
+    job, model = replace(job, steps=config.steps), job.model(config.seed)
+    _compile_kernels(job)
+    Path(config.log).touch()
     sys.stdin.readline()
 
-    peers = [f"{hosts.address(node)}:{PORT}" for node in orders.peers]
-    swarm = torch_adc.Swarm(f"{hosts.address(orders.node)}:{PORT}", peers, key=os.environ["KEY"])
+    peers = [f"{hosts.address(node)}:{PORT}" for node in config.peers]
+    swarm = torch_adc.Swarm(f"{hosts.address(config.node)}:{PORT}", peers, key=os.environ["KEY"])
     optimizer = torch_adc.DecentralizedOptimizer(
         model, job.optimizer(model.parameters()), algorithm=LowRankADC(RATIO), swarm=swarm
     )
 
-    def clock() -> float:
-        return os.path.getsize(orders.tally) / job.nodes
+    def mean_steps() -> float:
+        return os.path.getsize(config.counter_file) / job.nodes
 
-    with optimizer, open(orders.tally, "ab", buffering=0) as tally:
-        Path(orders.log).write_text("joined\n")
+    with optimizer, open(config.counter_file, "ab", buffering=0) as counter:
+        Path(config.log).write_text("joined\n")
         sys.stdin.readline()
-        scheduler, spans = LambdaLR(optimizer, lambda _: job.schedule(clock())), []
-        endless = replace(job, steps=sys.maxsize).batches(orders.seed, orders.node)
-        batches = itertools.islice(endless, int(2 * clock()), None)  # not what it saw before
+        scheduler, durations = LambdaLR(optimizer, lambda _: job.schedule(mean_steps())), []
+        endless = replace(job, steps=sys.maxsize).batches(config.seed, config.node)
+        # A restarted member skips the batches that it may have seen before.
+        batches = itertools.islice(endless, int(2 * mean_steps()), None)
         members = 0
-        while clock() < orders.steps:
+        while mean_steps() < config.steps:
             began, ((inputs, targets),) = time.perf_counter(), next(batches)
             optimizer.zero_grad()
             job.loss(model(inputs), targets).backward()
             optimizer.step()
             scheduler.step()
-            spans.append(time.perf_counter() - began)
-            _work_for((orders.slowdown - 1) * statistics.median(spans[-9:]))
-            tally.write(b".")
-            members = len(swarm.members()) if clock() < 0.98 * orders.steps else members
+            durations.append(time.perf_counter() - began)
+            _busy_wait((config.slowdown - 1) * statistics.median(durations[-9:]))
+            counter.write(b".")
+            members = len(swarm.members()) if mean_steps() < 0.98 * config.steps else members
         stats = optimizer.stats()
         with optimizer.averaged():
             outcome = {
                 "loss": round(job.evaluate(model).loss, 4),
-                "ms": round(1e3 * statistics.fmean(spans), 2),
-                "longest ms": round(1e3 * max(spans), 1),
+                "ms": round(1e3 * statistics.fmean(durations), 2),
+                "longest ms": round(1e3 * max(durations), 1),
                 "members": members,
-                "clock": stats.swarm_step,
+                "swarm step": stats.swarm_step,
                 "bytes": round(stats.bytes_sent / stats.step),
                 "startup bytes": stats.startup_bytes,
             }
-    Path(orders.log).write_text(json.dumps(outcome))
+    Path(config.log).write_text(json.dumps(outcome))
 
 
 if __name__ == "__main__":
-    main(Orders(*json.loads(sys.argv[1])))
+    main(MemberConfig(*json.loads(sys.argv[1])))

@@ -1,25 +1,27 @@
-"""Each case of the swarm benchmark, beside the same job in lock-step."""
+"""Run the swarm benchmark's scenarios, and compare each with a simulation of the same job."""
 
 from .. import report
-from ..language.entries import ENTRIES
+from ..language.experiments import EXPERIMENTS
 from ..language.training import JOBS
-from ..language.tuning import tested
-from ..ledger import Ledger, Line
-from . import cases
+from ..language.tuning import tuned_results
+from ..store import Record, ResultStore
+from . import scenarios
 
 
-def _simulated(measure: bool = False) -> Line:
-    """At its tuned rate, with the first seed."""
-    (entry,) = (each for each in ENTRIES if (each.job, each.method) == ("million", "LowRankADC"))
-    return tested(entry, measure)[0]
+def _simulated(measure: bool = False) -> Record:
+    """Return the simulated run of the same job, with its tuned learning rate and the first seed."""
+    (experiment,) = (
+        each for each in EXPERIMENTS if (each.job, each.method) == ("million", "LowRankADC")
+    )
+    return tuned_results(experiment, measure)[0]
 
 
-def result(case: str, measure: bool = False) -> Line:
+def result(scenario: str, measure: bool = False) -> Record:
     simulated = _simulated(measure)
     job = {"lr": simulated["settings"]["lr"], "width": JOBS["million"]["width"], "tuning": False}
-    return Ledger("swarm", measure).line(
-        {"case": case, "seed": simulated["seed"]},
-        lambda: cases.run(cases.CASES[case], seed=simulated["seed"], **job),
+    return ResultStore("swarm", measure).get_or_run(
+        {"scenario": scenario, "seed": simulated["seed"]},
+        lambda: scenarios.run(scenarios.SCENARIOS[scenario], seed=simulated["seed"], **job),
     )
 
 
@@ -27,15 +29,15 @@ def tables() -> dict[str, str]:
     baseline = _simulated()["loss"]
     rows = [
         [
-            line["case"],
-            f"{line['loss']:.3f}",
-            report.percent(line["loss"], baseline),
-            f"{line['ms']:.0f}",
-            f"{line['bytes']:,.0f}",
-            f"{line['startup bytes'] / 1e6:.0f}",
-            "Yes" if (line["members"], line["models"]) == (4, 1) else "No",
+            record["scenario"],
+            f"{record['loss']:.3f}",
+            report.percent_above(record["loss"], baseline),
+            f"{record['ms']:.0f}",
+            f"{record['bytes']:,.0f}",
+            f"{record['startup bytes'] / 1e6:.0f}",
+            "Yes" if (record["members"], record["models"]) == (4, 1) else "No",
         ]
-        for line in map(result, cases.CASES)
+        for record in map(result, scenarios.SCENARIOS)
     ]
     header = [
         *("Scenario", "Loss", "Loss above simulation", "ms per step", "Bytes per step"),

@@ -1,28 +1,28 @@
-"""The search that tunes every method in the benchmarks."""
+"""Tests of the hyperparameter search that tunes every method in the benchmarks."""
 
 import math
 
 import pytest
 
-from benchmarks.search import descend, least
+from benchmarks.search import coordinate_descent, first_nonpositive
 
 
-def test_each_dial_moves_either_way_until_the_cost_rises():
-    def cost(dials):
-        return abs(math.log(dials["lr"] / 0.002)) + abs(dials["rank"] - 1000)
+def test_each_hyperparameter_moves_in_either_direction_until_the_cost_rises():
+    def cost(values):
+        return abs(math.log(values["lr"] / 0.002)) + abs(values["rank"] - 1000)
 
-    assert descend({"lr": 0.012, "rank": 2}, cost) == {"lr": 0.002, "rank": 64}
+    assert coordinate_descent({"lr": 0.012, "rank": 2}, cost) == {"lr": 0.002, "rank": 64}
 
 
 @pytest.mark.parametrize("slope", [0.01, 0.7, 1, 30])
 @pytest.mark.parametrize("start", [-5, 17.5, 99])
 @pytest.mark.parametrize(("root", "first"), [(-3, 0), (20, 20), (20.2, 21), (40, 40), (40.1, None)])
-def test_the_least_place_is_found_whatever_the_slope_and_the_start(slope, start, root, first):
-    asked = []
+def test_the_first_nonpositive_index_is_found_for_any_slope_and_start(slope, start, root, first):
+    calls = []
 
-    def excess(place):
-        asked.append(place)
-        return slope * (root - place)
+    def function(index):
+        calls.append(index)
+        return slope * (root - index)
 
-    assert least(start, 40, excess) == first
-    assert len(asked) == len(set(asked)) and (slope != 1 or len(asked) <= 3)
+    assert first_nonpositive(start, 40, function) == first
+    assert len(calls) == len(set(calls)) and (slope != 1 or len(calls) <= 3)

@@ -1,6 +1,7 @@
-"""Each method as one of several test hosts runs it, on its own package's code.
+"""Set up each method on one of several test hosts, using its own package's code.
 
-All start from one seed, and are told so where they would otherwise send the model first.
+All hosts build the model from the same seed. A package that would begin by broadcasting the model
+is told not to.
 """
 
 import contextlib
@@ -23,15 +24,22 @@ from .. import hosts, methods
 from ..jobs import Job, Split
 from ..methods import Trainer
 
-_PATIENCE = timedelta(minutes=10)  # a whole model takes half a minute at 1 Mbit/s
-_LIGHTHOUSE, _STORE, _SWARM = 29510, 29511, 7447  # ports
-# Seconds between hivemind's looks at its peers. One that looks too late downloads a whole model.
-_LOOKS = {"min_refresh_period": 0.25, "default_refresh_period": 0.5, "max_refresh_period": 1}
-# Each call of its `step` signs and sends a report of 5 kB, so most steps are the base optimizer's.
-_REPORT, _IDLE = 10, 0.2  # steps to a call, and seconds to an empty one
+_TIMEOUT = timedelta(minutes=10)  # Sending a whole model takes half a minute at 1 Mbit/s.
+_LIGHTHOUSE_PORT, _STORE_PORT, _SWARM_PORT = 29510, 29511, 7447
+# hivemind polls its peers' progress at these intervals, in seconds. A host that polls too late has
+# to download a whole model.
+_REFRESH_PERIODS = {
+    "min_refresh_period": 0.25,
+    "default_refresh_period": 0.5,
+    "max_refresh_period": 1,
+}
+# Each call of hivemind's `step` signs and sends a report of 5 kB, so the steps between reports call
+# the base optimizer instead.
+_STEPS_PER_REPORT = 10
+_IDLE_SECONDS = 0.2  # A host that has finished waits this long between its empty steps.
 
 
-def _from_the_first(value: Any) -> Any:
+def _from_rank_0(value: Any) -> Any:
     dist.broadcast_object_list(box := [value])
     return box[0]
 
@@ -40,23 +48,23 @@ def _ddp(job: Job, seed: int, rank: int | None = None) -> Any:
     return methods.ddp(rank, job, seed)
 
 
-def compressor_of(rule: Any) -> Any:
-    """ADC runs with the paper's operator, and every other rule with its own default."""
-    return compressors.RandomRounding() if rule is algorithms.ADC else None
+def compressor_for(algorithm: Any) -> Any:
+    """Return the paper's compressor for ADC, and otherwise None, which selects the default."""
+    return compressors.RandomRounding() if algorithm is algorithms.ADC else None
 
 
-def _gossip(rule: Any, job: Job, seed: int, **settings: Any) -> Any:
-    if rule is algorithms.SparseLoCo:
+def _gossip(algorithm: Any, job: Job, seed: int, **settings: Any) -> Any:
+    if algorithm is algorithms.SparseLoCo:
         settings["error_from"] = job.steps // 20
-    topology = "complete" if rule is algorithms.SparseLoCo else "ring"
-    options = {"topology": topology, "timeout": _PATIENCE}
-    return methods.gossip(rule(**settings), compressor_of(rule), job, seed, **options)
+    topology = "complete" if algorithm is algorithms.SparseLoCo else "ring"
+    options = {"topology": topology, "timeout": _TIMEOUT}
+    return methods.gossip(algorithm(**settings), compressor_for(algorithm), job, seed, **options)
 
 
 def _swarm(job: Job, seed: int, ratio: float) -> Any:
-    addresses = [f"{hosts.address(rank)}:{_SWARM}" for rank in range(job.nodes)]
-    own, key = addresses[dist.get_rank()], _from_the_first(secrets.token_urlsafe(32))
-    swarm = torch_adc.Swarm(own, addresses[:1] if dist.get_rank() else [], key=key)
+    addresses = [f"{hosts.address(rank)}:{_SWARM_PORT}" for rank in range(job.nodes)]
+    address, key = addresses[dist.get_rank()], _from_rank_0(secrets.token_urlsafe(32))
+    swarm = torch_adc.Swarm(address, addresses[:1] if dist.get_rank() else [], key=key)
     return methods.gossip(algorithms.LowRankADC(ratio), None, job, seed, swarm=swarm)
 
 
@@ -64,39 +72,39 @@ def _swarm(job: Job, seed: int, ratio: float) -> Any:
 def _diloco(
     job: Job, seed: int, exchanges: int, outer_lr: float, momentum: float, overlap: float = 0
 ) -> Iterator[Trainer]:
-    """torchft's, with its Lighthouse on the first host.
+    """Train with torchft's DiLoCo, whose Lighthouse server runs on the first host.
 
     Args:
-        overlap: the share of a round's steps that are taken while its exchange is under way. Their
-            outcome is then mixed in by half, as in Streaming DiLoCo.
+        overlap: The fraction of the local steps that are taken while an exchange is under way.
+            Their result is then mixed in with a weight of one half, as in Streaming DiLoCo.
     """
     import torchft
     from torchft.coordination import LighthouseServer
     from torchft.local_sgd import DiLoCo
 
-    model, own = job.model(seed), hosts.address(dist.get_rank())
+    model, address = job.model(seed), hosts.address(dist.get_rank())
     inner = job.optimizer(model.parameters())
     outer = torch.optim.SGD(model.parameters(), outer_lr, momentum, nesterov=momentum > 0)
     with contextlib.ExitStack() as cleanup:
         if dist.get_rank() == 0:
-            cleanup.callback(LighthouseServer(f"{own}:{_LIGHTHOUSE}", job.nodes).shutdown)
-        store = dist.TCPStore(own, _STORE, is_master=True, wait_for_workers=False)
+            cleanup.callback(LighthouseServer(f"{address}:{_LIGHTHOUSE_PORT}", job.nodes).shutdown)
+        store = dist.TCPStore(address, _STORE_PORT, is_master=True, wait_for_workers=False)
         dist.barrier()
         manager = torchft.Manager(
-            torchft.ProcessGroupGloo(_PATIENCE),
+            torchft.ProcessGroupGloo(_TIMEOUT),
             model.load_state_dict,
             model.state_dict,
             min_replica_size=job.nodes,
             use_async_quorum=False,
-            timeout=_PATIENCE,
-            quorum_timeout=_PATIENCE,
+            timeout=_TIMEOUT,
+            quorum_timeout=_TIMEOUT,
             rank=0,
             world_size=1,
-            store_addr=own,
+            store_addr=address,
             store_port=store.port,
-            lighthouse_addr=f"http://{hosts.address(0)}:{_LIGHTHOUSE}",
+            lighthouse_addr=f"http://{hosts.address(0)}:{_LIGHTHOUSE_PORT}",
             replica_id=str(dist.get_rank()),
-            hostname=own,
+            hostname=address,
             heartbeat_interval=timedelta(seconds=1),
             init_sync=False,
         )
@@ -108,15 +116,16 @@ def _diloco(
             "fragment_update_alpha": 0.5 if overlap else 0.0,
         }
         with DiLoCo(manager, [model], inner, outer, local_steps, **options):
-            yield Trainer([model], methods.stepper(job, [model], inner), lambda: 0)
+            yield Trainer([model], methods.make_step(job, [model], inner), lambda: 0)
 
 
 @contextlib.contextmanager
 def _hivemind(job: Job, seed: int, exchanges: int, matchmaking: float = 3) -> Iterator[Trainer]:
-    """In its mode for slow links: local updates, and 8-bit averaging, for which training waits.
+    """Train with hivemind in its mode for slow links: local updates, and blocking 8-bit averaging.
 
-    Its rounds count the samples of all hosts, which finish at different times. So a host that is
-    done takes empty steps until the last exchange, and begins no other: nobody would come.
+    hivemind starts an exchange when the hosts together have seen enough samples, and hosts finish
+    at different times. A host that has finished therefore takes empty steps until the last
+    exchange. It starts no further exchange, because no other host would join it.
     """
     import hivemind
     from hivemind.compression import Uniform8BitQuantization
@@ -126,10 +135,11 @@ def _hivemind(job: Job, seed: int, exchanges: int, matchmaking: float = 3) -> It
         private = {"auto_nat": False, "nat_port_map": False, "use_relay": False}
         return hivemind.DHT(peers, host_maddrs=listen, start=True, **private)
 
-    # A fork voids torch's pool. Threads that race to renew it would stall the first exchange.
+    # A fork invalidates torch's thread pool. Threads that race to recreate it would stall the
+    # first exchange.
     os.register_at_fork(after_in_child=partial(torch.set_num_threads, 1))
     dht = None if dist.get_rank() else start([])
-    peers = _from_the_first(dht and list(map(str, dht.get_visible_maddrs())))
+    peers = _from_rank_0(dht and list(map(str, dht.get_visible_maddrs())))
     dht, model = dht or start(peers), job.model(seed)
     base = job.optimizer(model.parameters())
     scheduler = LambdaLR(base, job.schedule)
@@ -137,7 +147,7 @@ def _hivemind(job: Job, seed: int, exchanges: int, matchmaking: float = 3) -> It
         dht=dht,
         run_id="race",
         optimizer=base,
-        batch_size_per_step=_REPORT * job.batch_size,
+        batch_size_per_step=_STEPS_PER_REPORT * job.batch_size,
         target_batch_size=job.steps // exchanges * job.batch_size * job.nodes,
         use_local_updates=True,
         state_averaging_compression=Uniform8BitQuantization(),
@@ -145,7 +155,7 @@ def _hivemind(job: Job, seed: int, exchanges: int, matchmaking: float = 3) -> It
         matchmaking_time=matchmaking,
         next_chunk_timeout=60,
         averager_opts={"request_timeout": matchmaking / 2, "target_group_size": job.nodes},
-        tracker_opts=_LOOKS,
+        tracker_opts=_REFRESH_PERIODS,
     )
 
     def update() -> None:
@@ -155,18 +165,19 @@ def _hivemind(job: Job, seed: int, exchanges: int, matchmaking: float = 3) -> It
     def step(batches: list[Split]) -> None:
         optimizer.zero_grad()
         job.loss(model(batches[0].inputs), batches[0].targets).backward()
-        (base.step if (scheduler.last_epoch + 1) % _REPORT else update)()
+        (base.step if (scheduler.last_epoch + 1) % _STEPS_PER_REPORT else update)()
         scheduler.step()
         while scheduler.last_epoch == job.steps and optimizer.local_epoch < exchanges:
-            time.sleep(_IDLE)
+            time.sleep(_IDLE_SECONDS)
             base.zero_grad()
             update()
 
-    yield Trainer([model], step, lambda: 0)  # its shutdown can hang, so it ends with the host
+    # hivemind's shutdown can hang, so it is left to end with the process.
+    yield Trainer([model], step, lambda: 0)
 
 
-RUNNERS: dict[str, Callable[..., Any]] = {
-    "Alone": partial(methods.periodic, None),
+TRAINERS: dict[str, Callable[..., Any]] = {
+    "Alone": partial(methods.periodic_averaging, None),
     "DDP": _ddp,
     "PowerSGD": _ddp,
     "DiLoCo": _diloco,
