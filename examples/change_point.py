@@ -1,7 +1,9 @@
 """Sensors agree on when a signal changed, although few of them could tell alone.
 
-Each sensor has a noisy, simulated series and its CUSUM curve c_i. Minimising Σ_i ‖x − c_i‖² gives
-every node the mean curve, whose peak is the change point. No series leaves its sensor.
+Each sensor sees its own noisy copy of a simulated signal whose mean jumps once. It computes the
+cumulative sum (CUSUM) curve c_i of its copy, which peaks near the jump. The sensors then minimise
+Σ_i ‖x − c_i‖² together, which gives each of them the mean curve and so a better estimate of the
+change point. No sensor ever sends its raw data.
 """
 
 import networkx
@@ -20,23 +22,24 @@ def main() -> None:
 
     sensors = torch_adc.replicate(nn.ParameterDict({"curve": torch.zeros(LENGTH)}), SENSORS)
     base = torch.optim.SGD(sensors.parameters(), lr=0.2)
-    field = networkx.grid_2d_graph(5, 5)
-    optimizer = torch_adc.DecentralizedOptimizer(sensors, base, topology=field)
+    grid = networkx.grid_2d_graph(5, 5)
+    optimizer = torch_adc.DecentralizedOptimizer(sensors, base, topology=grid)
     scheduler = torch_adc.DiminishingLR(optimizer, eta=0.75)
     for _ in range(500):
         optimizer.zero_grad()
-        for sensor, own in zip(sensors, curves, strict=True):
-            (sensor["curve"] - own).square().sum().backward()
+        for sensor, curve in zip(sensors, curves, strict=True):
+            (sensor["curve"] - curve).square().sum().backward()
         optimizer.step()
         scheduler.step()
 
-    def changes(rows: torch.Tensor) -> list[int]:
+    def change_points(rows: torch.Tensor) -> list[int]:
+        """Return the distinct times at which the curves in `rows` peak."""
         return sorted(set((rows.abs().argmax(1) + 1).tolist()))
 
     print(f"True change: {CHANGE}")
-    print(f"Each sensor alone: {changes(curves)}")
-    print(f"All data in one place: {changes(curves.mean(0, keepdim=True))}")
-    print(f"After gossip: {changes(torch.stack([sensor['curve'] for sensor in sensors]))}")
+    print(f"Each sensor alone: {change_points(curves)}")
+    print(f"All data in one place: {change_points(curves.mean(0, keepdim=True))}")
+    print(f"After gossip: {change_points(torch.stack([sensor['curve'] for sensor in sensors]))}")
     print(f"Compression: {optimizer.stats().compression_ratio:.1f}x")
 
 

@@ -1,9 +1,12 @@
-"""Train a small GPT-2 on a text file, on nodes that send a three-hundredth of all-reduce's bytes.
+"""Train a small GPT-2 on a text file, with hundreds of times less traffic than all-reduce.
 
-python examples/language_model.py book.txt                        # four simulated nodes
-torchrun --nproc-per-node 4 examples/language_model.py book.txt   # four processes
-python examples/language_model.py book.txt --listen 0.0.0.0:7447  # found a swarm
-python examples/language_model.py book.txt --peers lab:7447       # join it
+Each node trains its own copy of the model, and exchanges low-rank updates with its neighbours.
+The nodes can be simulated, run under torchrun, or form a swarm that machines may join and leave.
+
+python examples/language_model.py book.txt                        # Simulate four nodes.
+torchrun --nproc-per-node 4 examples/language_model.py book.txt   # Run four processes.
+python examples/language_model.py book.txt --listen 0.0.0.0:7447  # Start a swarm.
+python examples/language_model.py book.txt --peers lab:7447       # Join that swarm.
 """
 
 import argparse
@@ -22,25 +25,37 @@ from transformers import GPT2Config, GPT2LMHeadModel
 import torch_adc
 
 CONTEXT, BATCH_SIZE, HEADS = 64, 8, 4
-HELD_OUT = 20  # one window in so many
+HOLD_OUT_EVERY = 20  # Every 20th window of the text is held out for evaluation.
 
 
 def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    add, positive = parser.add_argument, launching.positive
-    add("text", type=Path, help="a text file, best of a megabyte or more")
-    add("--encoding", default="utf-8-sig", help="of the text: UTF-8, or else cp1252, utf-16, ...")
-    add("--ratio", type=float, default=300, help="two models a step, over what a node may send")
-    add("--delay", type=int, default=1, help="steps that a message has to arrive")
+    add, positive = parser.add_argument, launching.positive_int
+    add("text", type=Path, help="a text file, preferably of a megabyte or more")
+    add("--encoding", default="utf-8-sig", help="the text's encoding (default: UTF-8)")
+    add(
+        "--ratio",
+        type=float,
+        default=300,
+        help="a node sends about 2 / RATIO of the model's size per step",
+    )
+    add("--delay", type=int, default=1, help="steps between sending a message and applying it")
     add("--topology", choices=["ring", "complete", "star", "torus", "exponential"], default="ring")
     add(
-        "--nodes", type=positive, help="nodes in each process: 4, or 1 under torchrun or in a swarm"
+        "--nodes",
+        type=positive,
+        help="nodes per process (default: 4, or 1 under torchrun or in a swarm)",
     )
     add("--steps", type=positive, default=800)
-    add("--lr", type=float, default=4e-3, help="for n nodes, about sqrt(n) / 2 times DDP's")
-    add("--width", type=positive, default=96, help=f"a multiple of {HEADS}")
+    add(
+        "--lr",
+        type=float,
+        default=4e-3,
+        help="on n nodes, use about sqrt(n) / 2 times DDP's learning rate",
+    )
+    add("--width", type=positive, default=96, help=f"the embedding size, a multiple of {HEADS}")
     add("--seed", type=int, default=0)
     launching.add_swarm_options(parser)
     return parser.parse_args()
@@ -58,23 +73,40 @@ def read_text(path: Path, encoding: str) -> str:
         ) from None
 
 
-def split(text: str, nodes: int) -> tuple[torch.Tensor, torch.Tensor]:
-    """Windows of bytes to train on, and others to score with."""
-    data, least = bytearray(text.encode()), CONTEXT * max(HELD_OUT, 2 * nodes)
-    if len(data) < least:
-        raise SystemExit(f"error: the text has {len(data)} bytes: give it at least {least}")
+def split_text(text: str, nodes: int) -> tuple[torch.Tensor, torch.Tensor]:
+    """Cut the text into windows of bytes, and return the training and the held-out windows."""
+    data, minimum = bytearray(text.encode()), CONTEXT * max(HOLD_OUT_EVERY, 2 * nodes)
+    if len(data) < minimum:
+        raise SystemExit(f"error: the text has {len(data)} bytes: give it at least {minimum}")
     windows = torch.frombuffer(data, dtype=torch.uint8).unfold(0, CONTEXT, CONTEXT)
-    held_out = torch.arange(len(windows)) % HELD_OUT == 0
+    held_out = torch.arange(len(windows)) % HOLD_OUT_EVERY == 0
     return windows[~held_out], windows[held_out][:512].long()
 
 
-def loss_of(model: torch.nn.Module, windows: torch.Tensor) -> torch.Tensor:
+def build_model(width: int) -> GPT2LMHeadModel:
+    """Return a two-layer GPT-2 whose tokens are bytes."""
+    config = GPT2Config(
+        vocab_size=256,
+        n_positions=CONTEXT,
+        n_embd=width,
+        n_layer=2,
+        n_head=HEADS,
+        bos_token_id=None,
+        eos_token_id=None,
+        resid_pdrop=0.0,
+        embd_pdrop=0.0,
+        attn_pdrop=0.0,
+    )
+    return GPT2LMHeadModel(config)
+
+
+def next_byte_loss(model: torch.nn.Module, windows: torch.Tensor) -> torch.Tensor:
     logits = model(windows[:, :-1]).logits
     return torch.nn.functional.cross_entropy(logits.flatten(0, 1), windows[:, 1:].flatten())
 
 
-def schedule(step: int, steps: int) -> float:
-    """A tenth of warm-up, and then a cosine."""
+def lr_factor(step: int, steps: int) -> float:
+    """Warm up linearly for a tenth of the steps, and then decay along a cosine."""
     warm_up = steps // 10
     if step < warm_up:
         return step / warm_up
@@ -83,30 +115,40 @@ def schedule(step: int, steps: int) -> float:
 
 @torch.no_grad()
 def sample(model: torch.nn.Module, prompt: torch.Tensor, length: int = 300) -> str:
-    written = prompt
+    """Return the prompt followed by `length` bytes that the model generates."""
+    tokens = prompt
     for _ in range(length):
-        logits = model(written[None, 1 - CONTEXT :]).logits[0, -1]
-        written = torch.cat([written, torch.multinomial((logits / 0.7).softmax(0), 1)])
-    text = bytes(written.tolist()).decode(errors="replace")
+        logits = model(tokens[None, 1 - CONTEXT :]).logits[0, -1]
+        tokens = torch.cat([tokens, torch.multinomial((logits / 0.7).softmax(0), 1)])
+    text = bytes(tokens.tolist()).decode(errors="replace")
     return "".join(each if each.isprintable() or each == "\n" else " " for each in text)
+
+
+@torch.no_grad()
+def print_summary(
+    model: torch.nn.Module, optimizer: torch_adc.DecentralizedOptimizer, held_out: torch.Tensor
+) -> None:
+    stats = optimizer.stats()
+    sent = stats.bytes_sent / len(optimizer.local_nodes) / max(stats.step, 1)
+    two_models = 2 * sum(parameter.nbytes for parameter in model.parameters())
+    print(f"Held-out loss: {next_byte_loss(model, held_out):.4f} nats per byte")
+    print(f"A node sent:   {sent:,.0f} bytes per step (two full models are {two_models:,})")
+    print(f"\n{sample(model, held_out[-1, :32])}")
 
 
 def main() -> None:
     options = parse_options()
-    sys.stdout.reconfigure(errors="replace")  # the sample may hold anything
+    sys.stdout.reconfigure(errors="replace")  # The sample may contain any character.
     text = read_text(options.text, options.encoding)
-    split(text, 1)  # so that a bad text is refused before anybody is called
+    split_text(text, 1)  # Reject a text that is too short before connecting to anyone.
 
     torch.manual_seed(options.seed)
-    shape = {"n_positions": CONTEXT, "n_embd": options.width, "n_layer": 2, "n_head": HEADS}
-    unused = dict.fromkeys(["bos_token_id", "eos_token_id"])
-    dropout = dict.fromkeys(["resid_pdrop", "embd_pdrop", "attn_pdrop"], 0.0)
     try:
-        if not (swarm := launching.swarm(options)):
+        if not (swarm := launching.make_swarm(options)):
             launching.connect()
-        model = GPT2LMHeadModel(GPT2Config(vocab_size=256, **shape, **unused, **dropout))
-        real = swarm or dist.is_initialized()
-        replicas = torch_adc.replicate(model, options.nodes or (1 if real else 4))
+        model = build_model(options.width)
+        distributed = swarm or dist.is_initialized()
+        replicas = torch_adc.replicate(model, options.nodes or (1 if distributed else 4))
         optimizer = torch_adc.DecentralizedOptimizer(
             replicas,
             torch.optim.AdamW(replicas.parameters(), options.lr, betas=(0.9, 0.99)),
@@ -118,39 +160,39 @@ def main() -> None:
     except (ValueError, OSError, torch_adc.PeerError) as error:
         raise SystemExit(f"error: {error}") from None
 
-    def clock() -> int:
-        """The steps taken or, in a swarm, those of its fastest member."""
+    def current_step() -> int:
+        """Return the number of steps taken. In a swarm, it is that of the fastest member."""
         return optimizer.stats().swarm_step
 
-    scheduler = LambdaLR(optimizer, lambda _: schedule(clock(), options.steps))
+    scheduler = LambdaLR(optimizer, lambda _: lr_factor(current_step(), options.steps))
 
-    nodes, total = optimizer.local_nodes, len(optimizer.topology)
-    train, held_out = split(text, total)
-    seed = secrets.randbits(60) if swarm else options.seed  # members must draw different batches
-    orders = [torch.Generator().manual_seed(hash((seed, node))) for node in nodes]
-    bar = {"total": options.steps, "initial": clock(), "unit": "step", "disable": 0 not in nodes}
-    with optimizer, tqdm(**bar, miniters=1) as progress:
-        while clock() < options.steps:
+    nodes, total_nodes = optimizer.local_nodes, len(optimizer.topology)
+    train, held_out = split_text(text, total_nodes)
+    # Every member of a swarm is node 0 of its own process, so only its seed sets its batches apart.
+    seed = secrets.randbits(60) if swarm else options.seed
+    generators = [torch.Generator().manual_seed(hash((seed, node))) for node in nodes]
+    progress = tqdm(
+        total=options.steps, initial=current_step(), unit="step", miniters=1, disable=0 not in nodes
+    )
+    with optimizer, progress:
+        while current_step() < options.steps:
             optimizer.zero_grad()
-            for node, replica, order in zip(nodes, replicas, orders, strict=True):
-                shard = train[node::total]
-                batch = shard[torch.randint(len(shard), (BATCH_SIZE,), generator=order)]
-                loss = loss_of(replica, batch.long())
+            for node, replica, generator in zip(nodes, replicas, generators, strict=True):
+                shard = train[node::total_nodes]
+                batch = shard[torch.randint(len(shard), (BATCH_SIZE,), generator=generator)]
+                loss = next_byte_loss(replica, batch.long())
                 loss.backward()
             optimizer.step()
             scheduler.step()
             members = {"members": len(swarm.members())} if swarm else {}
             progress.set_postfix(loss=f"{loss.item():.3f}", **members, refresh=False)
-            progress.update(min(clock(), options.steps) - progress.n)
+            progress.update(min(current_step(), options.steps) - progress.n)
         progress.close()
 
-        with optimizer.averaged(), torch.no_grad():
+        # In this block, every replica holds the mean of all nodes' models.
+        with optimizer.averaged():
             if 0 in nodes:
-                sent = optimizer.stats().bytes_sent / len(nodes) / max(optimizer.stats().step, 1)
-                whole = 8 * sum(p.numel() for p in model.parameters())
-                print(f"Held-out loss: {loss_of(replicas[0].eval(), held_out):.4f} nats a byte")
-                print(f"A node sent:   {sent:,.0f} bytes a step, where two models are {whole:,}")
-                print(f"\n{sample(replicas[0], held_out[-1, :32])}")
+                print_summary(replicas[0].eval(), optimizer, held_out)
     if dist.is_initialized():
         dist.destroy_process_group()
 

@@ -1,4 +1,7 @@
-"""What the examples need in order to run alone, under torchrun or in a swarm."""
+"""Helpers that let the examples run in one process, under torchrun, or in a swarm.
+
+A swarm is a set of processes that find each other over TCP, and that may join or leave at any time.
+"""
 
 import argparse
 import os
@@ -7,39 +10,52 @@ import torch.distributed as dist
 
 import torch_adc
 
-KEY = "TORCH_ADC_KEY"
+KEY_VARIABLE = "TORCH_ADC_KEY"
 
 
-def positive(text: str) -> int:
+def positive_int(text: str) -> int:
     if int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text} is too small: pass 1 or more")
     return int(text)
 
 
 def add_swarm_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(f"a swarm, whose key is ${KEY}").add_argument
-    add("--listen", metavar="HOST:PORT", help="where to take calls, as 0.0.0.0:7447")
-    add("--peers", metavar="HOST:PORT", nargs="+", default=[], help="members to join through")
-    add("--advertise", metavar="HOST:PORT", help="where others reach a forwarded port")
+    add = parser.add_argument_group(
+        f"swarm options (set ${KEY_VARIABLE} to the swarm's shared secret)"
+    ).add_argument
+    add("--listen", metavar="HOST:PORT", help="the address to listen on, such as 0.0.0.0:7447")
+    add("--peers", metavar="HOST:PORT", nargs="+", default=[], help="members of the swarm to join")
+    add(
+        "--advertise",
+        metavar="HOST:PORT",
+        help="this member's public address, if its port is forwarded",
+    )
 
 
-def swarm(options: argparse.Namespace) -> torch_adc.Swarm | None:
-    """The key comes from the environment, since other users can read a command line."""
+def make_swarm(options: argparse.Namespace) -> torch_adc.Swarm | None:
+    """Return the swarm that the options describe, or None if they ask for none.
+
+    The key is read from the environment, because other users of a machine can see a command line.
+    """
     if not (options.listen or options.peers or options.advertise):
         return None
-    if KEY not in os.environ:
+    if KEY_VARIABLE not in os.environ:
         raise SystemExit(
-            f"error: set {KEY} to the same secret on all members. To make one, run\n"
+            f"error: set {KEY_VARIABLE} to the same secret on all members. To make one, run\n"
             '  python -c "import secrets; print(secrets.token_urlsafe())"'
         )
     peers = [address for each in options.peers for address in each.split(",")]
-    return torch_adc.Swarm(options.listen, peers, key=os.environ[KEY], advertise=options.advertise)
+    return torch_adc.Swarm(
+        options.listen, peers, key=os.environ[KEY_VARIABLE], advertise=options.advertise
+    )
 
 
 def connect() -> None:
-    """`init_process_group("gloo")` if torchrun started us, made safe for its `--max-restarts`.
+    """Initialize a gloo process group if torchrun started this process, and otherwise do nothing.
 
-    torchrun's store outlives its workers, and gloo would dial the dead ones' addresses in it.
+    Unlike a plain `init_process_group("gloo")`, this is safe under torchrun's `--max-restarts`.
+    torchrun's store outlives its workers, so gloo would find the addresses of dead workers in it.
+    Each attempt therefore gets its own key prefix.
     """
     if "RANK" not in os.environ:
         return

@@ -1,7 +1,9 @@
-"""Logistic regression on scikit-learn's handwritten digits, held against its own optimum.
+"""Compare decentralized algorithms on logistic regression, where the exact optimum is known.
 
-Eight simulated nodes on a ring take full gradients of IID and of label-sorted shards. At a constant
-step DGD and its compressed forms stop short of the optimum, the more so under skew. LEAD does not.
+Eight simulated nodes on a ring fit scikit-learn's handwritten digits with full-batch gradients. The
+data is split once at random (IID), and once sorted by label. With a constant learning rate,
+decentralized gradient descent (DGD) and its compressed forms stop short of the optimum, and further
+from it on sorted shards. LEAD converges to it on both.
 """
 
 import argparse
@@ -17,7 +19,7 @@ from torch.utils.data import TensorDataset
 import torch_adc
 from torch_adc import algorithms, compressors
 
-NODES, PENALTY, RATE = 8, 0.03, 0.3
+NODES, WEIGHT_DECAY, LEARNING_RATE = 8, 0.03, 0.3
 METHODS = {
     "DGD": (algorithms.DGD(), None),
     "ADC": (algorithms.ADC(), compressors.RandomRounding(0.1)),
@@ -29,12 +31,13 @@ METHODS = {
 
 def objective(weights: Tensor, features: Tensor, labels: Tensor) -> float:
     loss = nn.functional.cross_entropy(features @ weights.T, labels)
-    return (loss + PENALTY / 2 * weights.square().sum()).item()
+    return (loss + WEIGHT_DECAY / 2 * weights.square().sum()).item()
 
 
 def best_objective(features: Tensor, labels: Tensor) -> float:
+    """Return the minimum of the objective, as found by scikit-learn's solver."""
     solver = LogisticRegression(
-        C=1 / (PENALTY * len(labels)), fit_intercept=False, solver="newton-cholesky", tol=1e-12
+        C=1 / (WEIGHT_DECAY * len(labels)), fit_intercept=False, solver="newton-cholesky", tol=1e-12
     )
     return objective(torch.from_numpy(solver.fit(features, labels).coef_), features, labels)
 
@@ -42,25 +45,31 @@ def best_objective(features: Tensor, labels: Tensor) -> float:
 def train(
     method: str, x: Tensor, y: Tensor, steps: int, log_dir: Path
 ) -> tuple[list[int], list[float]]:
-    """`x[i]` and `y[i]` are node i's shard. Returns bytes a node, and mean excess loss."""
+    """Train with one method, where `x[i]` and `y[i]` are node i's data.
+
+    Returns:
+        For each logged step, the bytes that a node has sent so far, and the amount by which the
+            nodes' mean objective exceeds the optimum.
+    """
     model = nn.Linear(x.shape[-1], 10, bias=False, dtype=torch.float64)
     nn.init.zeros_(model.weight)
     replicas = torch_adc.replicate(model, NODES)
-    base = torch.optim.SGD(replicas.parameters(), lr=RATE, weight_decay=PENALTY)
+    base = torch.optim.SGD(replicas.parameters(), lr=LEARNING_RATE, weight_decay=WEIGHT_DECAY)
     algorithm, compressor = METHODS[method]
     optimizer = torch_adc.DecentralizedOptimizer(
         replicas, base, algorithm=algorithm, compressor=compressor
     )
-    everything = x.flatten(0, 1), y.flatten()
-    best, sent, gaps = best_objective(*everything), [], []
+    all_data = x.flatten(0, 1), y.flatten()
+    best, sent, gaps = best_objective(*all_data), [], []
     with torch_adc.TensorBoardMonitor(optimizer, log_dir, every=25, node_runs=0) as monitor:
         for step in range(1, steps + 1):
             optimizer.zero_grad()
-            logits = replicas(x)  # all nodes in one batched call
-            (NODES * nn.functional.cross_entropy(logits.flatten(0, 1), y.flatten())).backward()
+            logits = replicas(x)  # This runs every node's model in one batched call.
+            loss = nn.functional.cross_entropy(logits.flatten(0, 1), y.flatten())
+            (NODES * loss).backward()  # Each node gets the gradient of its own mean loss.
             optimizer.step()
             if step % 25 == 0 or step in (1, 3, 10, steps):
-                excess = [objective(replica.weight, *everything) - best for replica in replicas]
+                excess = [objective(replica.weight, *all_data) - best for replica in replicas]
                 monitor.log("suboptimality", excess)
                 sent.append(optimizer.stats().bytes_sent // NODES)
                 gaps.append(sum(excess) / NODES)
@@ -82,9 +91,8 @@ def main() -> None:
         x, y = data[torch.tensor([shard.indices for shard in shards])]
         for method in METHODS:
             sent, gaps = train(method, x, y, options.steps, options.log_dir / f"{skew}-{method}")
-            print(
-                f"{skew:6} {method:10} {gaps[-1]:9.2e} above optimum, {sent[-1]:>9,} bytes a node"
-            )
+            result = f"{gaps[-1]:9.2e} above optimum, {sent[-1]:>9,} bytes per node"
+            print(f"{skew:6} {method:10} {result}")
             axes.loglog(sent, [max(gap, 1e-16) for gap in gaps], label=method)
         axes.set(title=f"{skew} shards", xlabel="bytes sent by a node")
         axes.grid(alpha=0.25)

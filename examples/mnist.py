@@ -1,7 +1,10 @@
-"""Train a digit classifier on nodes that exchange only compressed differences.
+"""Train a digit classifier on several nodes, with compressed messages in place of all-reduce.
 
-python examples/mnist.py                        # four simulated nodes
-torchrun --nproc-per-node 4 examples/mnist.py   # four processes
+Each node has its own copy of the model and its own shard of the data. After every step it sends
+its neighbours a compressed difference of its parameters, and moves towards their models.
+
+python examples/mnist.py                        # Simulate four nodes in one process.
+torchrun --nproc-per-node 4 examples/mnist.py   # Run one node in each of four processes.
 """
 
 import contextlib
@@ -25,6 +28,7 @@ def main() -> None:
     torch.manual_seed(options.seed)
     pixels, classes = train.tensors[0].shape[1], int(train.tensors[1].max()) + 1
     model = nn.Sequential(nn.Linear(pixels, 128), nn.ReLU(), nn.Linear(128, classes))
+    # This process holds one replica of the model for each of its nodes.
     replicas = torch_adc.replicate(model, options.nodes)
     optimizer = torch_adc.DecentralizedOptimizer(
         replicas,
@@ -34,7 +38,7 @@ def main() -> None:
         seed=options.seed,
     )
 
-    nodes = optimizer.local_nodes
+    nodes = optimizer.local_nodes  # These are the indices of this process's nodes.
     shards = torch_adc.data.partition(
         train, len(optimizer.topology), options.shards, seed=options.seed
     )
@@ -43,14 +47,16 @@ def main() -> None:
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
 
     def batches(node: int, epoch: int) -> DataLoader:
-        order = torch.Generator().manual_seed(hash((options.seed, epoch, node)))
-        return DataLoader(shards[node], BATCH_SIZE, shuffle=True, generator=order)
+        generator = torch.Generator().manual_seed(hash((options.seed, epoch, node)))
+        return DataLoader(shards[node], BATCH_SIZE, shuffle=True, generator=generator)
 
     if options.checkpoint:
-        with contextlib.suppress(FileNotFoundError):  # a first run
+        with contextlib.suppress(FileNotFoundError):  # A first run has no checkpoint yet.
             scheduler.load_state_dict(torch_adc.load_checkpoint(options.checkpoint, optimizer))
         if scheduler.T_max != steps:
-            raise SystemExit(f"error: {options.checkpoint} is of other --epochs or --data")
+            raise SystemExit(
+                f"error: {options.checkpoint} was saved with different --epochs or --data"
+            )
 
     with optimizer, Report(optimizer, replicas, test, steps, options) as report:
         for epoch in range(optimizer.stats().step // steps_per_epoch, options.epochs):
@@ -66,9 +72,9 @@ def main() -> None:
             report.evaluate()
             if options.checkpoint:
                 torch_adc.save_checkpoint(options.checkpoint, optimizer, scheduler.state_dict())
-        with optimizer.averaged():
+        with optimizer.averaged():  # In this block, every replica holds the nodes' mean model.
             mean_accuracy = report.accuracy(replicas[0])
-    report.summarise(mean_accuracy)
+    report.print_summary(mean_accuracy)
     mnist_setup.finish(options)
 
 

@@ -1,4 +1,4 @@
-"""What mnist.py shows: a progress bar, TensorBoard curves and a summary."""
+"""The output of mnist.py: a progress bar, TensorBoard curves and a final summary."""
 
 import argparse
 from typing import Self
@@ -13,7 +13,7 @@ import torch_adc
 
 
 class Report:
-    """Every rank makes one, and only the rank of node 0 prints."""
+    """Reports on a run. Every process creates one, but only the process with node 0 prints."""
 
     def __init__(
         self,
@@ -24,11 +24,11 @@ class Report:
         options: argparse.Namespace,
     ) -> None:
         self.optimizer, self.replicas, self.test = optimizer, replicas, test
-        self.log_dir, self.speaks = options.log_dir, 0 in optimizer.local_nodes
-        done = optimizer.stats().step
-        if done and self.speaks:
-            print(f"Resumed from {options.checkpoint} at step {done}", flush=True)
-        self.progress = tqdm(total=steps, initial=done, unit="step", disable=not self.speaks)
+        self.log_dir, self.is_main = options.log_dir, 0 in optimizer.local_nodes
+        steps_done = optimizer.stats().step
+        if steps_done and self.is_main:
+            print(f"Resumed from {options.checkpoint} at step {steps_done}", flush=True)
+        self.progress = tqdm(total=steps, initial=steps_done, unit="step", disable=not self.is_main)
         self.monitor = torch_adc.TensorBoardMonitor(optimizer, self.log_dir, every=20)
 
     def __enter__(self) -> Self:
@@ -44,21 +44,29 @@ class Report:
         return 100 * (model(images).argmax(1) == labels).float().mean().item()
 
     def evaluate(self) -> None:
+        """Log the test accuracy of this process's nodes, and update the progress bar."""
         scores = [self.accuracy(replica) for replica in self.replicas]
         self.monitor.log("test_accuracy", scores)
         ratio = self.optimizer.stats().compression_ratio
         self.progress.set_postfix_str(f"{scores[0]:.1f}%, {ratio:.0f}x")
 
-    def summarise(self, mean_accuracy: float) -> None:
+    def print_summary(self, mean_accuracy: float) -> None:
+        """Print the accuracy and bytes of all nodes. Every process must call this."""
         stats, nodes = self.optimizer.stats(), len(self.optimizer.topology)
-        mine = sum(map(self.accuracy, self.replicas)), stats.bytes_sent, stats.bytes_uncompressed
-        totals = torch.tensor(mine, dtype=torch.float64)
+        local_totals = (
+            sum(map(self.accuracy, self.replicas)),
+            stats.bytes_sent,
+            stats.bytes_uncompressed,
+        )
+        totals = torch.tensor(local_totals, dtype=torch.float64)
         if dist.is_initialized():
             dist.all_reduce(totals)
-        scores, sent, whole = totals.tolist()
-        if self.speaks:
-            own = scores / nodes
-            print(f"Test accuracy: {own:.2f}% on a node, {mean_accuracy:.2f}% for the mean model")
-            print(f"Bytes sent:    {sent:,.0f} by {nodes} nodes, in place of {whole:,.0f}")
-            print(f"Ratio:         {whole / sent if sent else 1:.1f}x")
+        scores, sent, dense = totals.tolist()
+        if self.is_main:
+            per_node = scores / nodes
+            print(
+                f"Test accuracy: {per_node:.2f}% per node, {mean_accuracy:.2f}% for the mean model"
+            )
+            print(f"Bytes sent:    {sent:,.0f} by {nodes} nodes, or {dense:,.0f} uncompressed")
+            print(f"Ratio:         {dense / sent if sent else 1:.1f}x")
             print(f"Dashboard:     tensorboard --logdir {self.log_dir}")

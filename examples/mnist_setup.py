@@ -1,4 +1,4 @@
-"""What surrounds mnist.py: its command line, its processes and its data."""
+"""The setup of mnist.py: its command line, its process group and its data."""
 
 import argparse
 import os
@@ -33,17 +33,30 @@ def parse_options(description: str) -> argparse.Namespace:
     )
     add("--algorithm", choices=ALGORITHMS, default="adc")
     add("--topology", choices=["ring", "complete", "star", "torus", "exponential"], default="ring")
-    add("--shards", choices=["iid", "dirichlet", "sorted"], default="iid")
-    add("--nodes", type=launching.positive, help="nodes in each process: 4, or 1 under torchrun")
-    add("--epochs", type=launching.positive, default=15)
+    add(
+        "--shards",
+        choices=["iid", "dirichlet", "sorted"],
+        default="iid",
+        help="how the data is split among the nodes",
+    )
+    add(
+        "--nodes",
+        type=launching.positive_int,
+        help="nodes per process (default: 4, or 1 under torchrun)",
+    )
+    add("--epochs", type=launching.positive_int, default=15)
     add("--seed", type=int, default=0)
-    add("--log-dir", type=Path, help="for TensorBoard: runs/mnist-ALGORITHM")
+    add("--log-dir", type=Path, help="TensorBoard folder (default: runs/mnist-ALGORITHM)")
     add("--checkpoint", type=Path, help="save here after each epoch, and resume from here")
     return parser.parse_args()
 
 
 def load_data(source: str) -> tuple[TensorDataset, TensorDataset]:
-    """One process a host goes first, so that a download happens once."""
+    """Return the normalized training and test sets.
+
+    One process on each machine loads the data before the others, so that it is downloaded only
+    once.
+    """
     first = os.environ.get("LOCAL_RANK", "0") == "0"
     for my_turn in first, not first:
         if my_turn:
@@ -59,22 +72,23 @@ def load_data(source: str) -> tuple[TensorDataset, TensorDataset]:
 
 
 def start(description: str) -> argparse.Namespace:
-    """Join the other processes, if any. Returns the options, with their defaults filled in."""
+    """Parse the options, fill in their defaults, and join the process group if there is one."""
     options = parse_options(description)
     launching.connect()
     options.nodes = options.nodes or (1 if dist.is_initialized() else 4)
     options.log_dir = options.log_dir or f"runs/mnist-{options.algorithm}"
     options.algorithm = ALGORITHMS[options.algorithm]()
-    # A job that torchrun may restart keeps a checkpoint of its own until it is done.
+    # If torchrun may restart the job, keep a temporary checkpoint from which to resume.
     restarts = int(os.environ.get("TORCHELASTIC_MAX_RESTARTS", 0))
-    options.temporary = restarts > 0 and not options.checkpoint
-    if options.temporary:
+    options.temporary_checkpoint = restarts > 0 and not options.checkpoint
+    if options.temporary_checkpoint:
         options.checkpoint = Path("checkpoints", f"mnist-{os.environ['TORCHELASTIC_RUN_ID']}")
     return options
 
 
 def finish(options: argparse.Namespace) -> None:
+    """Leave the process group, and delete the checkpoint if it was temporary."""
     if dist.is_initialized():
         dist.destroy_process_group()
-    if options.temporary:
+    if options.temporary_checkpoint:
         shutil.rmtree(options.checkpoint, ignore_errors=True)

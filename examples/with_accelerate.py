@@ -1,6 +1,8 @@
-"""Gossip in place of all-reduce under Accelerate.
+"""Train with Hugging Face Accelerate, using torch_adc in place of DDP's all-reduce.
 
-torchrun --nproc-per-node 2 examples/with_accelerate.py
+The only change to a usual script is `GossipAccelerator`, which replaces `Accelerator`. Run it with:
+
+    torchrun --nproc-per-node 2 examples/with_accelerate.py
 """
 
 import torch
@@ -19,7 +21,7 @@ def fit(epochs: int) -> tuple[GossipAccelerator, float]:
     data = TensorDataset(pixels.float() / 16, labels)
 
     model = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 10))
-    # With Adam on n nodes, take sqrt(n) times the rate that suits DDP.
+    # With Adam on n nodes, use sqrt(n) times the learning rate that suits DDP.
     optimizer = torch.optim.AdamW(model.parameters(), lr=0.01)
     loader = DataLoader(data, batch_size=16, shuffle=True)
     model, optimizer, loader = accelerator.prepare(model, optimizer, loader)
@@ -30,7 +32,7 @@ def fit(epochs: int) -> tuple[GossipAccelerator, float]:
                 accelerator.backward(nn.functional.cross_entropy(model(inputs), targets))
                 optimizer.step()
                 optimizer.zero_grad()
-    with accelerator.gossip.averaged():
+    with accelerator.gossip.averaged():  # In this block, the model is the mean of all nodes'.
         predictions = model(data.tensors[0].to(accelerator.device)).argmax(1).cpu()
     return accelerator, (predictions == labels).float().mean().item()
 
@@ -38,4 +40,4 @@ def fit(epochs: int) -> tuple[GossipAccelerator, float]:
 if __name__ == "__main__":
     accelerator, accuracy = fit(epochs=5)
     ratio = accelerator.gossip.stats().compression_ratio
-    accelerator.print(f"Training accuracy {accuracy:.1%}, ratio {ratio:.1f}x")
+    accelerator.print(f"Training accuracy {accuracy:.1%}, compression ratio {ratio:.1f}x")

@@ -1,6 +1,8 @@
-"""Gossip in place of all-reduce under Lightning.
+"""Train with Lightning, using torch_adc in place of DDP's all-reduce.
 
-torchrun --nproc-per-node 2 examples/with_lightning.py
+The only change to a usual script is `GossipStrategy`, which is passed as the strategy. Run it with:
+
+    torchrun --nproc-per-node 2 examples/with_lightning.py
 """
 
 import os
@@ -24,7 +26,7 @@ class Classifier(lightning.LightningModule):
         return nn.functional.cross_entropy(self.layers(batch[0]), batch[1])
 
     def configure_optimizers(self) -> Any:
-        # With Adam on n nodes, take sqrt(n) times the rate that suits DDP.
+        # With Adam on n nodes, use sqrt(n) times the learning rate that suits DDP.
         return torch.optim.AdamW(self.parameters(), lr=0.01)
 
 
@@ -44,4 +46,4 @@ def fit(
 if __name__ == "__main__":
     trainer, accuracy = fit(epochs=5)
     ratio = trainer.strategy.gossip.stats().compression_ratio
-    trainer.print(f"Training accuracy {accuracy:.1%}, ratio {ratio:.1f}x")
+    trainer.print(f"Training accuracy {accuracy:.1%}, compression ratio {ratio:.1f}x")

@@ -1,9 +1,10 @@
-"""The examples, run as a user would run them."""
+"""Tests that run the examples as a user would."""
 
 import gzip
 import importlib
 import os
 import re
+import runpy
 import signal
 import struct
 import time
@@ -23,7 +24,22 @@ from tests.support.swarms import KEY, free_port
 
 pytestmark = pytest.mark.slow
 
-MNIST = ROOT / "examples" / "mnist.py"
+EXAMPLES = ROOT / "examples"
+MNIST, LANGUAGE_MODEL = EXAMPLES / "mnist.py", EXAMPLES / "language_model.py"
+
+
+@pytest.fixture
+def run_here(monkeypatch, tmp_path, capsys):
+    """Return a function that runs a script in this process, which saves importing torch again."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(EXAMPLES)
+
+    def run(script, *arguments):
+        monkeypatch.setattr("sys.argv", [str(script), *arguments])
+        runpy.run_path(str(script), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
 
 
 def summary(output):
@@ -32,8 +48,10 @@ def summary(output):
     ).groups()
 
 
-def test_mnist_ends_alike_simulated_and_under_torchrun_with_a_kill(tmp_path):
-    simulated = summary(python(MNIST, "--epochs=6", cwd=tmp_path))
+def test_mnist_gives_the_same_result_simulated_and_under_torchrun_with_a_killed_worker(
+    run_here, tmp_path
+):
+    simulated = summary(run_here(MNIST, "--epochs=6"))
     assert float(simulated[0]) > 92 and float(simulated[3]) > 25
     assert list(tmp_path.glob("runs/mnist-adc/node-3/events*"))
 
@@ -65,7 +83,7 @@ def write_idx(folder, pack=bytes, name="{}-idx{}-ubyte"):
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 @pytest.mark.parametrize("name", ["{}-idx{}-ubyte", "{}-idx{}-ubyte.gz", "{}.idx{}-ubyte"])
-def test_idx_folders(tmp_path, pack, name):
+def test_idx_files_are_read_under_any_usual_name_and_compression(tmp_path, pack, name):
     write_idx(tmp_path, pack, name)
     for images, labels in mnist_data.load(str(tmp_path), tmp_path):
         torch.testing.assert_close(images.view(50, -1) / 255, torch.tensor(digits()[0][:50]))
@@ -75,7 +93,7 @@ def test_idx_folders(tmp_path, pack, name):
 @pytest.mark.parametrize(
     "pack", [lambda data: data[:-1], lambda data: gzip.compress(data)[:-9], lambda data: b"<html>"]
 )
-def test_damaged_or_missing_idx_files(tmp_path, pack):
+def test_damaged_or_missing_idx_files_are_explained(tmp_path, pack):
     with pytest.raises(mnist_data.DataError, match="has no train-images"):
         mnist_data.load(str(tmp_path), tmp_path)
     write_idx(tmp_path, pack)
@@ -84,7 +102,9 @@ def test_damaged_or_missing_idx_files(tmp_path, pack):
 
 
 @pytest.mark.parametrize(("source", "folder"), [("mnist", "MNIST"), ("fashion", "FashionMNIST")])
-def test_torchvision_data_and_a_failed_download(tmp_path, monkeypatch, source, folder):
+def test_torchvision_data_is_loaded_and_a_failed_download_is_explained(
+    tmp_path, monkeypatch, source, folder
+):
     def offline(*_, **__):
         raise urllib.error.URLError("no network")
 
@@ -95,8 +115,8 @@ def test_torchvision_data_and_a_failed_download(tmp_path, monkeypatch, source, f
     assert mnist_data.load(source, tmp_path)[1][0].shape == (50, 28, 28)
 
 
-def test_logistic_regression_approaches_scikit_learns_optimum(tmp_path):
-    output = python(ROOT / "examples" / "logistic_regression.py", "--steps=300", cwd=tmp_path)
+def test_logistic_regression_approaches_scikit_learns_optimum(run_here, tmp_path):
+    output = run_here(EXAMPLES / "logistic_regression.py", "--steps=300")
     gaps = {
         (skew, name): float(gap)
         for skew, name, gap in re.findall(r"(\w+) +(\w+) +(\S+) above", output)
@@ -113,22 +133,19 @@ def test_sensors_agree_on_the_change_point(capsys):
     assert pooled == agreed and abs(int(agreed) - change_point.CHANGE) <= 2
 
 
-LANGUAGE_MODEL = ROOT / "examples" / "language_model.py"
-
-
 @pytest.mark.processes
-def test_the_language_model_ends_alike_simulated_and_under_torchrun(tmp_path):
+def test_the_language_model_gives_the_same_loss_simulated_and_under_torchrun(run_here, tmp_path):
     (tmp_path / "text").write_text("".join(topics.values()), encoding="utf-8")
     arguments = LANGUAGE_MODEL, "text", "--steps=60", "--width=32", "--lr=0.01"
-    simulated, real = (
-        python(*command, cwd=tmp_path, env={"OMP_NUM_THREADS": "1"})
-        for command in [(*arguments, "--nodes=2"), torchrun(2, *arguments)]
-    )
+    simulated = run_here(*arguments, "--nodes=2")
+    real = python(*torchrun(2, *arguments), cwd=tmp_path)
     loss = re.search(r"Held-out loss: (\S+)", simulated)
-    sent, whole = re.search(r"(\S+) bytes a step.* (\S+)", simulated.replace(",", "")).groups()
+    sent, two_models = re.search(
+        r"(\d+) bytes per step.* (\d+)", simulated.replace(",", "")
+    ).groups()
     assert float(loss[1]) < 3.2 and loss[0] in real and "60/60" in real
-    assert 300 <= int(whole) / int(sent) < 330
-    assert len(simulated.rpartition("two models")[2]) > 300
+    assert 300 <= int(two_models) / int(sent) < 330
+    assert len(simulated.rpartition("two full models")[2]) > 300
 
 
 @pytest.mark.processes
@@ -148,7 +165,7 @@ def test_the_language_model_trains_in_a_swarm_from_one_command_line(tmp_path):
 
 @pytest.fixture
 def language_model(monkeypatch):
-    monkeypatch.syspath_prepend(LANGUAGE_MODEL.parent)
+    monkeypatch.syspath_prepend(EXAMPLES)
     return importlib.import_module("language_model")
 
 
@@ -182,4 +199,4 @@ def test_unusable_text_is_explained(language_model, monkeypatch, tmp_path, data,
     if data is not None:
         (tmp_path / "text").write_bytes(data)
     with pytest.raises(SystemExit, match=text):
-        language_model.split(read(language_model, monkeypatch, tmp_path / "text", *option), 4)
+        language_model.split_text(read(language_model, monkeypatch, tmp_path / "text", *option), 4)
