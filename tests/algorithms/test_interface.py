@@ -29,7 +29,7 @@ def test_the_built_in_rules_use_nothing_else(name, kind):
         node.attr
         for path in (ROOT / "torch_adc/algorithms").glob("*.py")
         for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.Attribute) and ast.unparse(node.value) == name
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value) in (name, f"self._{name}")
     }
     assert used == members(kind)  # and nothing is exported that no rule needs
 

@@ -14,7 +14,7 @@ from tests.support.jobs import Point, build, flat, mlp, same, train
 from tests.support.sketches import expanded
 from torch_adc import DecentralizedOptimizer, compressors
 from torch_adc.algorithms import DGD, LowRankADC
-from torch_adc.algorithms.levelling import levelled
+from torch_adc.kernels.whitening import whitened
 from torch_adc.wire import link_messages
 
 
@@ -92,7 +92,7 @@ def test_the_mean_coasts_along_the_levelled_moves():
     replicas, optimizer = build(2, model=model, base=base, algorithm=LowRankADC(200))
     x = train(replicas, optimizer, 16)  # the turn of step 16 is in flight
     moves = optimizer._job.state.link_memory["moves"][0].view(50, 60)
-    wanted = 1.5 * (1 - math.exp(-16 / 55)) * levelled(moves).flatten()
+    wanted = 1.5 * (1 - math.exp(-16 / 55)) * whitened(moves).flatten()
     for node in replicas:
         node.weight.grad = torch.ones_like(node.weight)
     optimizer.step()

@@ -16,7 +16,7 @@ import torch_adc
 from tests.support.jobs import build, same, train
 from tests.support.sketches import expanded
 from torch_adc.algorithms import LowRankADC
-from torch_adc.algorithms.lowrank_budget import budget
+from torch_adc.algorithms.lowrank_budget import cached_budget
 from torch_adc.integrations import nodes
 from torch_adc.kernels.symbols import Sparse
 from torch_adc.wire import link_messages, messages
@@ -75,7 +75,7 @@ def test_links_and_their_messages_in_flight(tmp_path):
         same(new[key], old[key])
     message = link_messages.decode(old["links"][0]["messages"][8].numpy().tobytes(), 500, 0, 8)
     tensors = list(old["model"].values())
-    tiling = budget(tuple(each.shape for each in tensors), 60, True).tiling
+    tiling = cached_budget(tuple(each.shape for each in tensors), 60, True).tiling
     for t, q in enumerate(expanded(message.parts, tensors, tiling)):
         torch.testing.assert_close(q, extra[t].view_as(q) if t in extra else 0 * q)
     assert train(replicas, optimizer, 6).isfinite().all()

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from tests.kernels.test_twins import OFFSETS, SIZE, agree, every_dtype  # noqa: F401
+from tests.kernels.test_fallbacks import OFFSETS, SIZE, agree, every_dtype  # noqa: F401
 from tests.support.jobs import same
 from torch_adc.kernels import grids, symbols, transfer
 

@@ -15,15 +15,23 @@ def test_a_tensor_is_the_squarest_matrix_that_is_not_very_thin(shape, matrix):
 
 
 @given(*[st.integers(8, 30)] * 2, *[st.integers(1, 8)] * 2, st.integers(1, 900))
-def test_patches_cover_each_value_once_and_number_their_tiles(rows, columns, down, across, most):
+def test_groups_cover_each_value_once_and_number_their_tiles(rows, columns, down, across, most):
     tensors = [torch.zeros(5 + rows * columns)[5:].view(rows, columns)]
     tiling = Tiling([tensors[0].shape], [(down, across)])
-    tile = edge = area = 0
-    for patch in (each for region in tiling.patches(tensors[0])[0] for each in region.cut(most)):
-        assert (patch.tile, patch.edge, patch.area) == (tile, edge, area)
-        size = patch.of(tensors).add_(1).numel()
-        assert size <= most or patch.tiles == 1
-        tile, area = tile + patch.tiles, area + size
-        edge += patch.tiles * (patch.rows + patch.columns)
+    tile = factor_start = value_start = 0
+    for group in (each for region in tiling.groups(tensors[0])[0] for each in region.cut(most)):
+        assert (group.tile, group.factor_start, group.value_start) == (
+            tile,
+            factor_start,
+            value_start,
+        )
+        size = group.view(tensors).add_(1).numel()
+        assert size <= most or group.tiles == 1
+        tile, value_start = tile + group.tiles, value_start + size
+        factor_start += group.tiles * (group.rows + group.columns)
     assert (tensors[0] == 1).all()
-    assert (tile, edge, area) == (tiling.tiles[0], tiling.edges[0], tiling.areas[0])
+    assert (tile, factor_start, value_start) == (
+        tiling.tiles[0],
+        tiling.factor_lengths[0],
+        tiling.value_counts[0],
+    )

@@ -27,15 +27,15 @@ def test_trits_cross_five_to_a_byte(size):
     with fake_device.Device("cuda") as device:
         packed = transfer.trits_to_device(trits, torch.device("cuda"))
         assert (device.waits, device.carried) == (0, -(-size // 5))
-        room = transfer.room_for_trits(size, packed)
+        room = transfer.trit_buffer(size, packed)
         for start, stop in (0, size // 3), (size // 3, size):
             room[start:stop] = transfer.unpacked_trits(packed, start, stop - start)
         back = transfer.trits_on_host(*transfer.fetch(transfer.packed_trits(room)))
     assert (back[:size] == trits).all()
 
 
-@pytest.mark.parametrize("places", [[], [0], [5, 32768, 65535, 65536, 300_000, 2**32 - 1]])
-def test_places_cross_unchanged(places):
+@pytest.mark.parametrize("indices", [[], [0], [5, 32768, 65535, 65536, 300_000, 2**32 - 1]])
+def test_places_cross_unchanged(indices):
     with fake_device.Device("cuda") as device:
-        away = transfer.places_to_device(np.array(places, np.uint32), 2**32, torch.device("cuda"))
-        assert device.waits == 0 and away.cpu().tolist() == places
+        away = transfer.indices_to_device(np.array(indices, np.uint32), 2**32, torch.device("cuda"))
+        assert device.waits == 0 and away.cpu().tolist() == indices

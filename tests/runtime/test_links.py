@@ -210,7 +210,7 @@ def test_a_copy_of_the_optimizer_goes_on_alike():
 
 
 def test_a_message_that_outgrows_the_credit_is_cut_to_fit(monkeypatch):
-    monkeypatch.setattr(lowrank_budget, "_SYMBOL", 0.05)  # a third of what one costs
+    monkeypatch.setattr(lowrank_budget, "_SYMBOL_BYTES", 0.05)  # a third of what one costs
     replicas, optimizer = build(2, algorithm=LowRankADC(17.5))
     train(replicas, optimizer, 1)
     assert 0.6 < optimizer.stats().bytes_sent / (2 * 8 * flat(replicas).shape[1] / 17.5) <= 1

@@ -22,7 +22,7 @@ def compress(compressor, seed):
         keys = noise.keys(seed, 0, len(z), next(sequence))
         if type(compressor) is RandomRounding:
             z = z / compressor.step
-            up = noise.uniform_twin(keys, z.shape[1], z.device) < z - z.floor()
+            up = noise.uniform_in_torch(keys, z.shape[1], z.device) < z - z.floor()
             return (z.floor() + up) * compressor.step
         generators = [torch.Generator().manual_seed(int(key)) for key in keys]
         rows = zip(z, generators, strict=True)

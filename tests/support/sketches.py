@@ -1,4 +1,4 @@
-"""Tensors to ternary terms and back."""
+"""Converts tensors to ternary terms and back."""
 
 import numpy as np
 import torch
@@ -13,11 +13,10 @@ def tiled(tensors, cuts=(1, 1)):
 
 
 def compressed(tensors, counts, precise=False, tiling=None):
-    def write(patch, out):
-        out.copy_(patch.of(tensors))
-
+    zeros, count = [torch.zeros_like(each) for each in tensors], len(tensors)
+    difference = sketch.Difference(tensors, zeros, (), (), [0] * count, [1] * count)
     generator, tiling = torch.Generator().manual_seed(0), tiling or tiled(tensors)
-    return sketch.compress(tiling, tensors[0], np.array(counts), write, generator, precise)[0]
+    return sketch.compress(difference, tiling, np.array(counts), generator, precise)[0]
 
 
 def expanded(parts, like, tiling=None):

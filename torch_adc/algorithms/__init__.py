@@ -1,4 +1,4 @@
-"""Update rules."""
+"""Provides the algorithms that decide what nodes send, and how they combine what they receive."""
 
 from .adc import ADC
 from .base import Algorithm

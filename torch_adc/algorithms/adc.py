@@ -1,3 +1,5 @@
+"""Defines ADC, the default algorithm."""
+
 import math
 import warnings
 
@@ -7,32 +9,37 @@ from ..settings import number
 from .base import Algorithm, prefer_absolute, require_unbiased
 from .nodes import Nodes
 
-_SMALL_WEIGHT = 2.0**-8  # amplifying beyond the resolution of such a weight would only waste bits
+# Amplifying beyond the resolution of a weight of this size would only waste bits.
+_SMALL_WEIGHT = 2.0**-8
 
 
 class ADC(Algorithm):
-    """Amplified-differential compression: DGD on estimates, of which only the changes are sent.
+    """Average with all neighbours in every step, and send only the rounded change of each value.
 
-    By default, a change is rounded to a grid Δ that follows the size of each tensor's updates, so
+    ADC stands for amplified-differential compression. A node and its neighbours keep the same
+    *estimate* x̂ of its parameters x. In step k the node mixes the estimates with the topology's
+    weights W, adds the base optimizer's update u, and sends integers d that bring x̂ close to x.
+
+    By default, the change is rounded to a grid Δ that follows the size of each tensor's updates, so
     the model's units do not matter. What rounding leaves out stays in x, and is sent later:
 
         d_k = round((x_k − x̂_{k−1}) / Δ_k)
         x̂_k = x̂_{k−1} + Δ_k d_k
         x_{k+1} = Σ_j W_ij x̂_{j,k} + u_k + (x_k − x̂_k)
 
-    With a compressor C, such as `RandomRounding(step)`, it is the published rule. Its noise shrinks
-    as 1 / k^γ, and the paper's theorems cover only this form:
+    With a compressor C, such as `RandomRounding(step)`, this is the published algorithm. Its noise
+    shrinks as 1 / k^γ, and the paper's theorems cover only this form:
 
         d_k = C(k^γ (x_k − x̂_{k−1}))
         x̂_k = x̂_{k−1} + d_k / k^γ
         x_{k+1} = Σ_j W_ij x̂_{j,k} + u_k
 
-    k^γ stops growing at 256 / eps of the parameters' finest dtype (2³¹ for float32). By then
-    1 / k^γ is the resolution of a weight of 0.004, and more would only waste bits.
+    k^γ stops growing at 256 / eps of the parameters' finest dtype (2³¹ for float32). By then 1 /
+    k^γ is the resolution of a weight of 0.004, and more would only waste bits.
 
     Args:
-        gamma: the exponent γ, which is 1 unless given. Giving it selects the published rule, by
-            default with `RandomRounding()`. Convergence is proved above 1/2, and is no faster
+        gamma: the exponent γ, which is 1 unless given. Giving it selects the published algorithm,
+            by default with `RandomRounding()`. Convergence is proved above 1/2, and is no faster
             above 1.
 
     Example:
@@ -43,14 +50,15 @@ class ADC(Algorithm):
         >>> optimizer = torch_adc.DecentralizedOptimizer(nodes, base, algorithm=ADC())
         >>> for _ in range(300):
         ...     for i, node in enumerate(nodes):
-        ...         node[0].grad = node[0].detach() - i  # the optimum is their mean, 1.5
+        ...         node[0].grad = node[0].detach() - i  # The optimum is the mean of i, 1.5.
         ...     optimizer.step()
         >>> [round(node[0].mean().item(), 1) for node in nodes]
         [1.5, 1.5, 1.5, 1.5]
         >>> optimizer.stats().compression_ratio > 10
         True
 
-    Zhang, Liu, Zhu and Bentley, "Compressed Distributed Gradient Descent", Algorithm 2.
+    The source is Algorithm 2 of Zhang, Liu, Zhu and Bentley, "Compressed Distributed Gradient
+    Descent".
     """
 
     def __init__(self, gamma: float | None = None) -> None:

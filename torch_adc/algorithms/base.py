@@ -1,4 +1,4 @@
-"""The interface of an update rule."""
+"""Defines the base class of all algorithms, and the checks on compressors that several share."""
 
 import warnings
 
@@ -10,23 +10,33 @@ from .nodes import Nodes
 
 
 class Algorithm:
-    """An update rule. It holds settings only: what changes in training lives in `Nodes`."""
+    """The base class of algorithms, which decide what nodes send and how they combine it.
+
+    A direct subclass is a *broadcast algorithm*: each node sends the same message to all its
+    neighbours. It defines `step`. An instance holds settings only, and whatever changes during
+    training belongs in `Nodes`.
+
+    The built-in algorithms share a notation. x is a node's parameters, and u is the change that the
+    base optimizer makes to them in step k. W is the topology's mixing matrix, and C is the
+    compressor. x̂ is an *estimate*: the copy of a node's parameters that it and its neighbours
+    build from its messages.
+    """
 
     def default_compressor(self) -> Compressor:
-        """The compressor to use if the user names none."""
+        """Return the compressor to use if the user passes none."""
         return RandomRounding()
 
     def check(self, compressor: Compressor) -> None:
-        """Warn or raise ValueError if the rule is known to fail with this compressor."""
+        """Warn, or raise ValueError, if the algorithm is known to fail with this compressor."""
 
     def check_topology(self, topology: Topology) -> None:
-        """Raise ValueError if the rule cannot work on this graph."""
+        """Raise ValueError if the algorithm cannot work on this graph."""
 
     def before_update(self, nodes: Nodes) -> None:
-        """Look at the parameters before the base optimizer's step. It must not change them."""
+        """Read the parameters before the base optimizer steps. This must not change them."""
 
     def step(self, nodes: Nodes) -> None:
-        """Gossip once. The base optimizer has just added its displacement u to `nodes.x`."""
+        """Communicate once. The base optimizer has just added its update u to `nodes.x`."""
         raise NotImplementedError(f"{type(self).__name__} must define step(nodes)")
 
     def __repr__(self) -> str:

@@ -1,3 +1,5 @@
+"""Defines DGD, the uncompressed baseline."""
+
 from ..compressors import Compressor, Identity
 from ..settings import describe, integer
 from .base import Algorithm
@@ -5,12 +7,16 @@ from .nodes import Nodes
 
 
 class DGD(Algorithm):
-    """Uncompressed decentralized gradient descent, with t rounds of mixing a step.
+    """Run decentralized gradient descent, in which nodes average their uncompressed parameters.
+
+    In step k, a node mixes the parameters x of its neighbours t times with the topology's weights
+    W, and adds the base optimizer's update u:
 
         x_{k+1} = Σ_j (W^t)_ij x_{j,k} + u_k
 
     Args:
-        rounds: t. Only the first round travels during forward and backward.
+        rounds: t, the number of messages that a node sends in a step. Only the first one travels
+            during the forward and backward passes.
 
     Example:
         >>> import torch, torch_adc
@@ -20,10 +26,12 @@ class DGD(Algorithm):
         >>> optimizer = torch_adc.DecentralizedOptimizer(nodes, base, algorithm=DGD())
         >>> for _ in range(100):
         ...     for i, node in enumerate(nodes):
-        ...         node[0].grad = node[0].detach() - i  # the optimum is their mean, 1.5
+        ...         node[0].grad = node[0].detach() - i  # The optimum is the mean of i, 1.5.
         ...     optimizer.step()
-        >>> [round(node[0].mean().item(), 1) for node in nodes]  # a large rate keeps them apart
+        >>> [round(node[0].mean().item(), 1) for node in nodes]  # A large rate keeps them apart.
         [1.3, 1.4, 1.6, 1.7]
+
+    This is the baseline of Zhang, Liu, Zhu and Bentley, "Compressed Distributed Gradient Descent".
     """
 
     def __init__(self, rounds: int = 1) -> None:

@@ -1,10 +1,16 @@
+"""Defines ECD, a published algorithm that is kept for comparison."""
+
 from ..compressors import Compressor
 from .base import Algorithm, prefer_absolute, require_unbiased
 from .nodes import Nodes
 
 
 class ECD(Algorithm):
-    """Extrapolation compression: send a point far along the last step, and average it in.
+    """Send a compressed extrapolation of the last step, which neighbours average into an estimate.
+
+    ECD stands for extrapolation compression. A node and its neighbours keep the same *estimate* x̂
+    of its parameters x. With the base optimizer's update u, the topology's weights W and the
+    compressor C, step t is:
 
         x_t = Σ_j W_ij x̂_{j,t−1} + u_{t−1}
         z_t = (1 − t/2) x_{t−1} + (t/2) x_t
@@ -18,13 +24,13 @@ class ECD(Algorithm):
         >>> optimizer = torch_adc.DecentralizedOptimizer(nodes, base, algorithm=ECD())
         >>> for _ in range(300):
         ...     for i, node in enumerate(nodes):
-        ...         node[0].grad = node[0].detach() - i  # the optimum is their mean, 1.5
+        ...         node[0].grad = node[0].detach() - i  # The optimum is the mean of i, 1.5.
         ...     optimizer.step()
         >>> [round(node[0].mean().item(), 1) for node in nodes]
         [1.5, 1.5, 1.5, 1.5]
 
-    Tang, Gan, Zhang, Zhang and Liu, "Communication Compression for Decentralized Training",
-    arXiv:1803.06443, where it is ECD-PSGD. As there, the starting point is x_1.
+    The source is ECD-PSGD in Tang, Gan, Zhang, Zhang and Liu, "Communication Compression for
+    Decentralized Training", arXiv:1803.06443. As in the paper, the starting point is x_1.
     """
 
     def check(self, compressor: Compressor) -> None:

@@ -1,4 +1,4 @@
-"""The interface of rules that keep state for each link. The runtime implements `Link`."""
+"""Defines the base class of pairwise algorithms, and the `Link` through which they work."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,118 +14,144 @@ from .base import Algorithm
 
 
 class Link(ABC):
-    """One node's end of a link, for the length of one call of a rule.
+    """Gives a pairwise algorithm one node's end of a link, for one call of `speak` or `hear`.
 
-    A list of tensors has one for each trained parameter, in its shape. They are contiguous, real,
-    on one device, and float32 or wider unless asked. Change them in place. All are checkpointed.
-    When parameters come or go, all but `x` and `reference` start again.
+    Each list of tensors has one tensor for each trained parameter, in that parameter's shape. The
+    tensors are contiguous, real and on one device, and they are float32 or wider unless you ask for
+    another dtype. Change them in place. All of them are checkpointed. When parameters are added or
+    removed, all state except `x` and `reference` is reset.
     """
 
-    # State
+    # The following members hold state.
 
     @property
     @abstractmethod
     def x(self) -> Sequence[Tensor]:
-        """The node's parameters."""
+        """Return the node's parameters."""
 
     @property
     @abstractmethod
     def reference(self) -> Sequence[Tensor]:
-        """The link's own. It starts as a model that both ends have, and follows loaded weights."""
+        """Return this link's reference, which starts as a model that both of its ends have.
+
+        It follows weights that the user loads.
+        """
 
     @property
     @abstractmethod
     def trail(self) -> Sequence[Tensor]:
-        """The node's. A copy of `x` as of its first use, which follows loaded weights."""
+        """Return a copy of `x` that the node's links share, for use as a moving average.
+
+        It is made when first used, and follows weights that the user loads.
+        """
 
     @abstractmethod
     def memory(
         self, name: str, dtype: torch.dtype | None = None, *, per_link: bool = False
     ) -> Sequence[Tensor]:
-        """The node's, or else the link's own. Starts as zeros, by default of the dtype of `x`."""
+        """Return a model-sized buffer that starts as zeros, by default in the dtype of `x`.
+
+        The node's links share it, unless `per_link` gives each link its own.
+        """
 
     @abstractmethod
     def scalars(self, name: str, size: int, *, per_link: bool = False) -> Array:
-        """The node's, or else the link's own: `size` NumPy floats, which start as zeros."""
+        """Return a NumPy array of `size` floats that start as zeros.
+
+        The node's links share it, unless `per_link` gives each link its own.
+        """
 
     @property
     @abstractmethod
     def memo(self) -> dict[str, Any]:
-        """From a turn's `speak` to its `hear`, to save work. A checkpoint loses it."""
+        """Return a dictionary that lasts from a turn's `speak` to its `hear`, to save work.
 
-    # Facts
+        It is not checkpointed, so `hear` may find it empty.
+        """
+
+    # The following members describe the link and the turn.
 
     @property
     @abstractmethod
     def step(self) -> int:
-        """The job's step at which the turn began. In `hear`, it is the same at both ends."""
+        """Return the step at which the turn began. In `hear`, it is the same at both ends."""
 
     @property
     @abstractmethod
     def degree(self) -> int:
-        """How many links the node has left."""
+        """Return the number of links that the node still has."""
 
     @property
     @abstractmethod
     def interval(self) -> int:
-        """Steps from one turn of this link to its next."""
+        """Return the number of steps from one turn of this link to its next."""
 
     @property
     @abstractmethod
     def delay(self) -> int:
-        """Steps from speaking to hearing. A swarm's is a forecast, alike in a turn's two calls."""
+        """Return the number of steps from `speak` to `hear`.
+
+        In a swarm it is a forecast, which is the same in both calls of a turn.
+        """
 
     @property
     @abstractmethod
     def rates(self) -> Array:
-        """The learning rate of each parameter, or 0 if the update seems to have left it alone.
+        """Return each parameter's learning rate, or 0 if the update seems to have left it alone.
 
-        That is as of the node's latest turn, so that other steps need not wait for a device.
+        The values date from the node's latest turn, so that other steps need not wait for a device.
         """
 
     @property
     @abstractmethod
     def smoothing(self) -> Array:
-        """For each parameter, the steps over which to average its motion before sending it.
+        """Return the number of steps over which to average each parameter before sending it.
 
-        That is 0 unless its updates oscillate, which late corrections would amplify, or its
-        momentum is above 0.95. It is infinite if they diverge even so. Like `rates`, it is as of
-        the node's latest turn.
+        The number is 0 unless the parameter's updates oscillate, which late corrections would
+        amplify, or its momentum is above 0.95. It is infinite if the updates diverge in spite of
+        averaging. The values date from the node's latest turn.
         """
 
-    # In `speak` only
+    # The following members are for use in `speak` only.
 
     @property
     @abstractmethod
     def elapsed(self) -> int:
-        """Steps since the node last spoke, on any link."""
+        """Return the number of steps since the node's previous turn on any link."""
 
     @property
     @abstractmethod
     def generator(self) -> torch.Generator:
-        """For noise on the tensors' device, seeded by the job's seed, the node and the step."""
+        """Return a generator on the tensors' device, seeded by the job's seed, node and step."""
 
     @abstractmethod
     def send(self, parts: Sequence[Array], limit: float = float("inf")) -> int | None:
-        """Start sending up to 16 1-D NumPy arrays of integers, once a turn. Returns the bytes.
+        """Start sending up to 16 1-D NumPy arrays of integers, and return the size in bytes.
 
-        Those include all headers. If they would exceed `limit`, nothing leaves, and the result is
-        None. A rule that sends nothing costs as much as `send([])`.
+        Only one message may leave in a turn. The size includes all headers. If it would exceed
+        `limit`, nothing is sent and the result is None. A turn in which the algorithm sends nothing
+        costs as much as `send([])`.
         """
 
     @abstractmethod
     def refuse(self, tensor: int) -> NoReturn:
-        """Raise the usual error for a parameter, by its number, that is not finite."""
+        """Raise FloatingPointError from `step()`, naming the parameter with this index.
+
+        Call it when that parameter is not finite.
+        """
 
 
 class LinkAlgorithm(Algorithm):
-    """A rule whose messages go to one neighbour each. It defines `speak` and `hear`, not `step`.
+    """The base class of *pairwise algorithms*, whose messages each go to one neighbour.
 
-    The graph's links are split into matchings, which take turns. In a turn both ends of a link
-    speak, and `delay` steps later both hear. They need not compute the same bits.
+    A subclass defines `speak` and `hear` instead of `step`. The graph's links are split into
+    *matchings*, which are sets of links that share no node, and the matchings take turns. In a
+    link's *turn* both of its ends call `speak`, and `delay` steps later both call `hear`. The two
+    ends need not compute the same bits.
 
     Attributes:
-        delay: the steps that a message has to arrive. In a swarm it takes as long as it takes.
+        delay: the number of steps that a message has to arrive. In a swarm, a message is applied
+            whenever it arrives.
     """
 
     delay = 1
@@ -141,17 +167,17 @@ class LinkAlgorithm(Algorithm):
             )
 
     def period(self, shapes: Sequence[torch.Size], matchings: int) -> int:
-        """Steps from one turn to the next, for these parameters and so many matchings."""
+        """Return the number of steps from one matching's turn to the next matching's."""
         return 1
 
     def speak(self, link: Link) -> None:
-        """It is this link's turn, and the base optimizer has just stepped: call `link.send`."""
+        """Call `link.send` with this turn's message. The base optimizer has just stepped."""
         raise NotImplementedError(f"{type(self).__name__} must define speak(link)")
 
     def hear(self, link: Link, sent: Sequence[Array], heard: Sequence[Array]) -> None:
-        """Take in what this end and the other sent in one turn. Either may be empty.
+        """Apply the messages that this end and the other sent in one turn. Either may be empty.
 
-        Messages that are due come before a step's turn, unless `delay` is 0. If `heard` makes no
-        sense, raise `MessageError` before changing anything.
+        A step applies the messages that are due before it calls `speak`, unless `delay` is 0. If
+        `heard` is malformed, raise `MessageError` before changing anything.
         """
         raise NotImplementedError(f"{type(self).__name__} must define hear(link, sent, heard)")

@@ -1,3 +1,5 @@
+"""Defines SparseLoCo, which alternates local steps with a sparse exchange among all nodes."""
+
 import functools
 
 import torch
@@ -12,22 +14,26 @@ from .nodes import Nodes
 
 
 class SparseLoCo(Algorithm):
-    """Local steps from a shared anchor a, and then a sparse exchange among all nodes.
+    """Take several local steps, and then exchange the largest changes among all nodes.
+
+    All nodes share an *anchor* a, which is the model after the last exchange. Node i accumulates
+    what it has not yet sent of its parameters x in an error buffer e, and sends q:
 
         e_i ← β e_i + (x_i − a)
         q_i = C(e_i),  e_i ← e_i − q_i
         a ← a + α mean(q),  x_i ← a
 
     C keeps the largest values of each chunk of 4,096, in two bits each. A coordinate's mean is over
-    the nodes that sent it, as in the authors' code. It needs `topology="complete"`, so a node's
-    bytes and memory grow with the number of nodes, and each exchange waits for all of them.
+    the nodes that sent it, as in the authors' code. The algorithm needs `topology="complete"`, so a
+    node's bytes and memory grow with the number of nodes, and each exchange waits for all of them.
 
     Args:
-        local_steps: from one exchange to the next.
-        density: the share of the values that C keeps.
-        outer_lr: α. It needs tuning.
-        error_decay: β.
-        error_from: the step from which e is kept. The authors begin after 5% of a run.
+        local_steps: the number of steps from one exchange to the next.
+        density: the fraction of the values that C keeps.
+        outer_lr: α, the learning rate of the anchor. It needs tuning.
+        error_decay: β, the fraction of the error buffer that is carried into the next exchange.
+        error_from: the step from which the error buffer is kept. The authors begin after 5% of a
+            run.
 
     Example:
         >>> import torch, torch_adc
@@ -46,8 +52,8 @@ class SparseLoCo(Algorithm):
         >>> optimizer.stats().compression_ratio > 100
         True
 
-    Sarfi, Thérien, Lidin and Belilovsky, "Communication Efficient LLM Pre-training with
-    SparseLoCo".
+    The source is Sarfi, Thérien, Lidin and Belilovsky, "Communication Efficient LLM Pre-training
+    with SparseLoCo".
     """
 
     def __init__(
@@ -91,11 +97,11 @@ class SparseLoCo(Algorithm):
         if nodes.step >= self.error_from:
             torch.sub(goal, nodes.own(anchors) + nodes.own(q), out=error)
         # Each process holds the rows in another order, which must not show in the sums.
-        if (anchors[1:] != anchors[0]).any():  # after unlike starts, or loaded weights
+        if (anchors[1:] != anchors[0]).any():  # The nodes started apart, or weights were loaded.
             total = functools.reduce(torch.add, anchors.sort(0).values.double())
             anchors[:] = divided(total, len(anchors))
         total, senders = q[0].to(torch.float64, copy=True), q[0].sign().abs_()
-        for row in q[1:]:  # several times quicker than reductions down the columns
+        for row in q[1:]:  # This is several times faster than reducing down the columns.
             total += row
             senders += row.sign().abs_()
         anchors += total.div_(senders.clamp_(min=1)).mul_(self.outer_lr).to(anchors.dtype)

@@ -1,6 +1,7 @@
-"""Vectors to integer symbols and back."""
+"""Provides the compressors, which turn vectors into integer symbols and back."""
 
-from .base import Compressor, Identity
+from .codec import Compressor
+from .identity import Identity
 from .levels import LowPrecisionQuantizer, QuantizationSparsifier
 from .rounding import RandomRounding
 from .scaled import QSGD, Sign, TernGrad

@@ -1,4 +1,4 @@
-"""ADC's default compressor, and how it chooses each tensor's grid.
+"""Defines ADC's default compressor, and chooses the grid of each tensor for it.
 
 The constants were chosen on quadratics, and on the validation split of the reference job.
 """
@@ -11,13 +11,16 @@ from ..kernels.runtime import Array, compiled
 from .codec import fast_path_of
 from .rounding import CompiledRounding, RandomRounding
 
-GRID = 2.5  # in RMS updates, which costs about one bit a value
+GRID = 2.5  # The grid is this many times the RMS of the update, which costs about a bit a value.
 # The grid stays between these multiples of the RMS difference that is waiting to be sent.
-FINEST = 0.9  # bounds the bytes of a node that makes no updates, and only follows its neighbours
-COARSEST = 1.3  # any more, and rounding errors never die out among nodes that have come to rest
-MOST_STEPS = 1024  # in one symbol. It sets the grid if changes are too sparse to be in the sample.
-SAMPLE = 256  # values of each tensor, which give an RMS to about 5% and cost a device little
-SMALL = 64  # a tensor of fewer values gets a finer grid in proportion, which costs a few bytes
+# This bounds the bytes of a node that makes no updates, and only follows its neighbours.
+FINEST = 0.9
+COARSEST = 1.3  # Above this, rounding errors never die out among nodes that have come to rest.
+# A symbol counts at most this many grid steps. That sets the grid if changes are too sparse to show
+# in the sample.
+MOST_STEPS = 1024
+SAMPLE = 256  # This many values of a tensor give its RMS to about 5%, and cost a device little.
+SMALL = 64  # A tensor of fewer values gets a proportionally finer grid, which costs a few bytes.
 
 
 class AdaptiveRounding(RandomRounding):
@@ -32,7 +35,7 @@ fast_path_of(AdaptiveRounding)(CompiledRounding)
 
 @compiled
 def _rms(values: Array, unit: float) -> float:
-    """Sums in that unit, so that no square overflows or vanishes."""
+    """Return the root mean square, summed in units of `unit` to avoid overflow and underflow."""
     total = 0.0
     for value in values:
         total += (value / unit) ** 2
@@ -43,11 +46,13 @@ def _rms(values: Array, unit: float) -> float:
 def choose(
     updates: Array, differences: Array, largest: Array, starts: Array, offsets: Array
 ) -> tuple[Array, float]:
-    """Each node's grid for each tensor, and their geometric mean, or NaN if a value is not finite.
+    """Return each node's grid for each tensor, and the geometric mean of those grids.
+
+    The mean is NaN if a value is not finite.
 
     Args:
-        updates, differences: samples of this step's update and of what is to be sent. Tensor t
-            has their columns `starts[t]:starts[t + 1]`.
+        updates, differences: samples of this step's update and of what is to be sent. Tensor t has
+            their columns `starts[t]:starts[t + 1]`.
         largest: the magnitude of the largest difference in each whole tensor.
     """
     grids, least = np.ones_like(largest), np.finfo(largest.dtype).tiny

@@ -1,27 +1,88 @@
-"""A compressor at work on a matrix with a row for each node, with its results checked."""
+"""Defines the `Compressor` interface, and the `Codec` that runs one on a row for each node."""
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from .. import interrupts
+from ..kernels import noise
 from ..kernels.portable import divided
 from ..kernels.rounding import require_finite
 from ..kernels.runtime import Array
 from ..kernels.symbols import narrowed
+from ..settings import settings
 from ..wire.messages import float_limit
 from ..wire.payload import Payload
 
-if TYPE_CHECKING:
-    from .base import Compressor
+
+class Compressor(nn.Module):
+    """The base class of compressors, which turn a vector into integer symbols and a few floats.
+
+    The library packs and sends those. C(z) stands for the vector that the receiver decodes from
+    them.
+
+    A subclass sets `unbiased` and `error_bound`, and defines `encode` and `decode`. It must keep no
+    state between calls, because one instance serves all the nodes of a process. It is an
+    `nn.Module`, and `compressor(z, generator=None)` returns C(z).
+
+    Attributes:
+        unbiased: whether E[C(z)] = z.
+        error_bound: "absolute" if one bound on the error holds for every z, or "relative" if the
+            error scales with z.
+    """
+
+    unbiased: bool
+    error_bound: Literal["absolute", "relative"]
+    _calls = 0
+
+    def encode(self, z: Tensor, generator: torch.Generator) -> tuple[Tensor | None, Tensor | None]:
+        """Return `(symbols, floats)` for a finite 1-D `z`, taking any noise from `generator`.
+
+        `symbols` is an integer tensor as long as `z`, which is entropy coded; zeros cost next to
+        nothing. `floats` is a tensor of scales or values, sent in z's dtype. Either may be None.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define encode(z, generator)")
+
+    def decode(self, symbols: Any, floats: Any) -> Tensor:
+        """Return C(z) from int64 `symbols` and 1-D `floats`. It must be deterministic."""
+        raise NotImplementedError(f"{type(self).__name__} must define decode(symbols, floats)")
+
+    def relative_variance(self, size: int) -> float:
+        """Return an ω for which E‖C(z) − z‖² ≤ ω‖z‖² on vectors of `size` values.
+
+        Return 0 unless the compressor is unbiased and has a relative error. CHOCO and LEAD damp
+        their estimates by 1 / (1 + ω).
+        """
+        return 0.0
+
+    @interrupts.deferred
+    def forward(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """Return C(z). Without a generator, each call takes new noise from a private stream."""
+        if not z.is_floating_point():
+            raise TypeError(f"z has dtype {z.dtype}: pass a real floating-point tensor")
+        if not z.numel():
+            return z.clone()
+        self._calls += 1
+        seed = 0
+        if generator is not None:
+            seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+        keys = noise.keys(seed, 0, 1, self._calls if generator is None else 0)
+        row = z.detach().reshape(1, -1).to(torch.promote_types(z.dtype, torch.float32)).contiguous()
+        codec, result = codec_for(self), torch.zeros_like(row)
+        codec.add_decoded(result, codec.encode(row, None, 1.0, keys))
+        return result.view(z.shape).to(z.dtype)
+
+    def extra_repr(self) -> str:
+        return settings(self)
 
 
 class Codec:
-    """Goes through the compressor's own `encode` and `decode`, a row at a time."""
+    """Calls a compressor's `encode` and `decode` one row at a time, and checks their results."""
 
-    def __init__(self, compressor: "Compressor") -> None:
+    def __init__(self, compressor: Compressor) -> None:
         self.compressor = compressor
 
     def encode(self, x: Tensor, origin: Tensor | None, gain: float, keys: Array) -> Payload:
@@ -45,12 +106,12 @@ class Codec:
         return Payload(narrowed(np.stack(symbols)) if symbols else None, floats or None, gain)
 
     def add_decoded(self, into: Tensor, payload: Payload) -> None:
-        """into += C(z) / gain."""
+        """Add C(z) / gain to `into`."""
         for row, value in zip(into, self._decoded(payload, into), strict=True):
             row += value if payload.gain == 1 else divided(value, payload.gain)
 
     def peak(self, payload: Payload, like: Tensor) -> float:
-        """The largest magnitude in C(z)."""
+        """Return the largest magnitude in C(z)."""
         return max(float(value.abs().max()) for value in self._decoded(payload, like))
 
     def _decoded(self, payload: Payload, like: Tensor) -> Iterator[Tensor]:
@@ -93,8 +154,8 @@ _Codec = TypeVar("_Codec", bound=type[Codec])
 _FAST: dict[type, type[Codec]] = {}
 
 
-def fast_path_of(kind: "type[Compressor]") -> Callable[[_Codec], _Codec]:
-    """Use a codec for this very class. A subclass may have its own `encode` and `decode`."""
+def fast_path_of(kind: type[Compressor]) -> Callable[[_Codec], _Codec]:
+    """Register a faster codec for exactly this class, as a subclass may override `encode`."""
 
     def register(codec: _Codec) -> _Codec:
         _FAST[kind] = codec
@@ -103,5 +164,5 @@ def fast_path_of(kind: "type[Compressor]") -> Callable[[_Codec], _Codec]:
     return register
 
 
-def codec_for(compressor: "Compressor") -> Codec:
+def codec_for(compressor: Compressor) -> Codec:
     return _FAST.get(type(compressor), Codec)(compressor)

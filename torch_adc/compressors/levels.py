@@ -1,4 +1,4 @@
-"""Quantizers over a partition that the user chooses."""
+"""Defines the quantizers whose levels the user chooses."""
 
 import numbers
 from collections.abc import Sequence
@@ -8,13 +8,14 @@ from torch import Tensor
 
 from ..kernels.symbols import to_numbers, to_symbols
 from ..settings import integer
-from .base import Compressor, random_like, round_at_random
+from .codec import Compressor
+from .rounding import random_like, round_at_random
 
 Levels = int | Sequence[float] | Tensor
 
 
 class _Partition(Compressor):
-    """Levels numbered from the one nearest 0, and continued both ways at the outermost spacing."""
+    """Numbers levels from the one nearest 0, and continues them at the outermost spacings."""
 
     unbiased = True
     error_bound = "absolute"
@@ -30,7 +31,7 @@ class _Partition(Compressor):
         self._zero = int(levels.abs().argmin())
 
     def _position(self, z: Tensor) -> Tensor:
-        """The fractional level number of z."""
+        """Return the level number of z, interpolated between the two enclosing levels."""
         table = self._table.to(z.device)
         i = (torch.searchsorted(table, z, right=True) - 1).clamp(0, len(table) - 2)
         return i - self._zero + (z - table[i]) / (table[i + 1] - table[i])
@@ -54,13 +55,14 @@ def _table(levels: Levels) -> Tensor:
 
 
 class LowPrecisionQuantizer(_Partition):
-    """Round to one of the two enclosing levels, so that the mean is z (Zhang et al., Example 1).
+    """Round each value at random to one of the two levels that enclose it, without bias.
 
-    Each coordinate's variance is at most a quarter of the widest interval's square.
+    Each value's variance is at most a quarter of the square of the widest interval. This is Example
+    1 of Zhang et al.
 
     Args:
-        levels: increasing numbers, or m for m equal intervals of [0, 1]. Beyond both ends the
-            levels go on at the outermost spacing, so nothing is clipped.
+        levels: increasing numbers, or an integer m for m equal intervals of [0, 1]. The levels
+            continue beyond both ends at the outermost spacing, so nothing is clipped.
 
     Example:
         >>> import torch
@@ -81,14 +83,16 @@ class LowPrecisionQuantizer(_Partition):
 
 
 class QuantizationSparsifier(_Partition):
-    """Send ±a, the next level above |z|, with probability |z| / a, else 0.
+    """Round each magnitude at random to the next level above it or to 0, without bias.
 
-    This is Example 3 of Zhang et al., which ends at the top level M. From there on, values are
-    rounded as by `LowPrecisionQuantizer`. Each coordinate's variance is thus at most M times the
-    widest interval, for every z.
+    A value z becomes ±a with probability |z| / a, where a is the next level above |z|. This is
+    Example 3 of Zhang et al., which ends at the top level M. Larger values are rounded as
+    `LowPrecisionQuantizer` rounds them. So for every z, each value's variance is at most M times
+    the widest interval.
 
     Args:
-        levels: increasing magnitudes, with or without 0, or m for m equal intervals of [0, 1].
+        levels: increasing magnitudes, with or without 0, or an integer m for m equal intervals of
+            [0, 1].
 
     Example:
         >>> import torch

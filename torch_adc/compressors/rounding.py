@@ -1,4 +1,4 @@
-"""Random rounding, the paper's compressor, on its compiled path."""
+"""Defines unbiased random rounding, which is the compressor of the ADC paper."""
 
 import torch
 from torch import Tensor
@@ -8,14 +8,26 @@ from ..kernels.runtime import Array
 from ..kernels.symbols import to_numbers, to_symbols
 from ..settings import number
 from ..wire.payload import Payload
-from .base import Compressor, round_at_random
-from .codec import Codec, fast_path_of
+from .codec import Codec, Compressor, fast_path_of
+
+
+def random_like(z: Tensor, generator: torch.Generator) -> Tensor:
+    return torch.rand(z.shape, generator=generator, dtype=z.dtype, device=z.device)
+
+
+def round_at_random(z: Tensor, generator: torch.Generator) -> Tensor:
+    """Return ⌊z⌋ + 1 with probability z − ⌊z⌋, and otherwise ⌊z⌋."""
+    floor = z.floor()
+    return floor + (random_like(z, generator) < z - floor)
 
 
 class RandomRounding(Compressor):
-    """Round to one of the two nearest multiples of `step`, so that the mean is z.
+    """Round each value at random to one of the two nearest multiples of `step`, without bias.
 
-    Each coordinate's variance is at most step² / 4. This is Example 2 of Zhang et al.
+    Each value's variance is at most step² / 4. This is Example 2 of Zhang et al.
+
+    Args:
+        step: the spacing of the grid, in the units of the input.
 
     Example:
         >>> import torch
@@ -41,6 +53,8 @@ class RandomRounding(Compressor):
 
 @fast_path_of(RandomRounding)
 class CompiledRounding(Codec):
+    """Runs `RandomRounding` on all rows at once, in compiled loops."""
+
     compressor: RandomRounding
 
     def encode(self, x: Tensor, origin: Tensor | None, gain: float, keys: Array) -> Payload:

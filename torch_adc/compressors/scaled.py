@@ -1,4 +1,4 @@
-"""Compressors that send one scale for each bucket of coordinates."""
+"""Defines the compressors that send one scale for each bucket of consecutive values."""
 
 import math
 
@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from ..settings import integer
-from .base import Compressor, round_at_random
+from .codec import Compressor
+from .rounding import round_at_random
 
 
 class _Bucketed(Compressor):
-    """C(z) = scale · symbol. Subclasses choose the scale; symbols are rounded at random."""
+    """Computes C(z) = scale · symbol. A subclass chooses the scale, and rounding is random."""
 
     unbiased = True
     error_bound = "relative"
@@ -20,7 +21,7 @@ class _Bucketed(Compressor):
         self.bucket = integer("bucket", bucket)
 
     def _scales(self, magnitudes: Tensor, counts: Tensor) -> Tensor:
-        """One scale for each row of zero-padded `magnitudes`, which has `counts` real entries."""
+        """Return a scale for each row of `magnitudes`, which is zero beyond its `counts` values."""
         raise NotImplementedError
 
     def _symbols(self, z: Tensor, scale: Tensor, generator: torch.Generator) -> Tensor:
@@ -41,15 +42,19 @@ class _Bucketed(Compressor):
 
 
 class QSGD(_Bucketed):
-    """Round each bucket at random to multiples of ‖bucket‖₂ / levels.
+    """Round each value at random to a multiple of its bucket's norm divided by `levels`.
 
-    With d values a bucket and s levels, E‖C(z) − z‖² ≤ min(d / s², √d / s)·‖z‖².
+    With d values a bucket and s levels, E‖C(z) − z‖² ≤ min(d / s², √d / s)·‖z‖². The source is
     Alistarh et al., "QSGD", NeurIPS 2017.
+
+    Args:
+        levels: the number of grid steps between 0 and a bucket's Euclidean norm.
+        bucket: the number of consecutive values that share a scale.
 
     Example:
         >>> import torch
         >>> from torch_adc.compressors import QSGD
-        >>> QSGD(levels=5)(torch.tensor([3.0, -4.0, 0.0]))  # the norm is 5, so the grid is 1
+        >>> QSGD(levels=5)(torch.tensor([3.0, -4.0, 0.0]))  # The norm is 5, so the grid is 1.
         tensor([ 3., -4.,  0.])
     """
 
@@ -66,10 +71,13 @@ class QSGD(_Bucketed):
 
 
 class TernGrad(_Bucketed):
-    """Round each bucket at random to 0 or ± its largest magnitude, without gradient clipping.
+    """Round each value at random to 0 or to ± the largest magnitude in its bucket.
 
-    With d values a bucket, E‖C(z) − z‖² ≤ (√d − 1) / 2 · ‖z‖².
-    Wen et al., "TernGrad", NeurIPS 2017.
+    With d values a bucket, E‖C(z) − z‖² ≤ (√d − 1) / 2 · ‖z‖². The source is Wen et al.,
+    "TernGrad", NeurIPS 2017, without its gradient clipping.
+
+    Args:
+        bucket: the number of consecutive values that share a scale.
 
     Example:
         >>> import torch
@@ -89,7 +97,12 @@ class TernGrad(_Bucketed):
 
 
 class Sign(_Bucketed):
-    """One bit a value: its sign, times the mean magnitude of its bucket. Biased.
+    """Send one bit for each value: its sign, which is scaled by its bucket's mean magnitude.
+
+    This compressor is biased.
+
+    Args:
+        bucket: the number of consecutive values that share a scale.
 
     Example:
         >>> import torch

@@ -1,8 +1,12 @@
-"""A model-sized difference as ternary terms, and those as three arrays of integers."""
+"""Compresses a model-sized difference into ternary terms, and packs those as integer arrays.
+
+`compress` runs `ternary` over the tiles of every tensor. `pack` turns the result into the parts of
+a message, and `unpack` turns those into the `Terms` that `kernels.terms` adds to tensors.
+"""
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,19 +16,51 @@ from torch import Tensor
 from ..errors import MessageError
 from ..kernels import transfer
 from ..kernels.runtime import Array
-from ..kernels.terms import Aboard, Terms, lengths, span
-from ..kernels.tiles import Patch, Tiling
+from ..kernels.terms import DeviceSymbols, Terms, lengths, span
+from ..kernels.tiles import TileGroup, Tiling
 from . import ternary
 
-Writer = Callable[[Patch, Tensor], None]
+PARTS = 3  # `pack` returns this many arrays, of which the last holds the symbols.
 
 
-class Piece(NamedTuple):
-    """One tensor's terms, on the host. Both arrays have a row for each.
+class Difference(NamedTuple):
+    """Describes gain · (x + lookahead · (x − trail) − reference − in_flight) for each tensor.
+
+    The difference is computed a few tiles at a time, so it never takes a model's worth of memory.
+    `in_flight` may be empty, and so may `trail` if every lookahead is 0.
+    """
+
+    x: Sequence[Tensor]
+    reference: Sequence[Tensor]
+    trail: Sequence[Tensor]
+    in_flight: Sequence[Tensor]
+    lookaheads: Sequence[float]
+    gains: Sequence[float]
+
+
+def _evaluate(difference: Difference, group: TileGroup, out: Tensor) -> None:
+    """Fill `out` with the difference over one group of tiles."""
+    x, reference, trail, in_flight, lookaheads, gains = difference
+    ahead, t = group.view(x), group.tensor
+    if lookaheads[t]:
+        ahead = torch.lerp(ahead, group.view(trail), -lookaheads[t], out=out)
+    torch.sub(ahead, group.view(reference), out=out)
+    if in_flight:
+        out.sub_(group.view(in_flight))
+    if gains[t] != 1:
+        out.mul_(gains[t])
+
+
+class TensorTerms(NamedTuple):
+    """Holds one tensor's terms on the host.
 
     Attributes:
-        sign: 1 for products, and −1 for planes.
-        captured: as in `ternary.Found`.
+        sign: 1 if the terms are products, and −1 if they are planes.
+        exponents: the logarithms of the scales, with a row for each term and a column for each
+            tile.
+        symbols: the values −1, 0 and 1, with a row for each term.
+        captured: the fraction of the squared difference that the terms remove. It is NaN if the
+            difference is not finite.
     """
 
     tensor: int
@@ -38,122 +74,129 @@ def _starts(sizes: Array) -> Array:
     return np.concatenate([[0], sizes.cumsum()])
 
 
-@torch.inference_mode()  # saves a sixth of the time on small matrices
+@torch.inference_mode()  # This saves a sixth of the time on small matrices.
 def compress(
+    difference: Difference,
     tiling: Tiling,
-    like: Tensor,
     counts: Array,
-    write: Writer,
     generator: torch.Generator,
     precise: bool,
-) -> tuple[list[Piece], Aboard | None]:
-    """Tensor t gets `counts[t]` terms. Waits for a device once, and leaves the symbols on it too.
+) -> tuple[list[TensorTerms], DeviceSymbols | None]:
+    """Approximate tensor t of a difference by `counts[t]` products, or `-counts[t]` planes.
 
-    Args:
-        write: fills its second argument with a patch of the difference.
-        precise: as in `ternary.factors`.
+    Returns the terms on the host. For tensors on a device it also returns the symbols that are
+    still there, and the host waits for that device only once. With `precise`, the search for
+    products is slower and more accurate.
     """
     if not counts.any():
         return [], None
-    starts = _starts(abs(counts) * lengths(tiling, counts))
-    symbols = transfer.room_for_trits(int(starts[-1]), like)
+    like, starts = difference.x[0], _starts(abs(counts) * lengths(tiling, counts))
+    symbols = transfer.trit_buffer(int(starts[-1]), like)
     order, numbers = [], []
     for count, batch in _batches(tiling, like, counts):
-        tiles = [patch.tiles for patch in batch]
+        tiles = [group.tiles for group in batch]
         matrices = like.new_empty(sum(tiles), batch[0].rows, batch[0].columns)
-        for patch, its in zip(batch, matrices.split(tiles), strict=True):
-            write(patch, its.view(patch.shape))
+        for group, its in zip(batch, matrices.split(tiles), strict=True):
+            _evaluate(difference, group, its.view(group.shape))
         found = (
             ternary.factors(matrices, count, generator, precise)
             if count > 0
             else ternary.planes(matrices, -count)
         )
-        for patch, its in zip(batch, found.symbols.split(tiles), strict=True):
-            rows = symbols[starts[patch.tensor] : starts[patch.tensor + 1]].view(abs(count), -1)
-            rows[:, span(patch, count)].view(abs(count), len(its), -1).copy_(its.transpose(0, 1))
+        for group, its in zip(batch, found.symbols.split(tiles), strict=True):
+            rows = symbols[starts[group.tensor] : starts[group.tensor + 1]].view(abs(count), -1)
+            rows[:, span(group, count)].view(abs(count), len(its), -1).copy_(its.transpose(0, 1))
         numbers.append(torch.cat([found.norms, found.captured, found.scales], 1).flatten())
         order += batch
-    aboard = None if like.is_cpu else Aboard(transfer.packed_trits(symbols), starts)
-    codes, floats = transfer.fetch(aboard.trits if aboard else symbols, torch.cat(numbers))
-    on_host = transfer.trits_on_host(codes) if aboard else codes
-    pieces = [
-        _piece(t, int(counts[t]), table, on_host[starts[t] : starts[t + 1]])
+    on_device = None if like.is_cpu else DeviceSymbols(transfer.packed_trits(symbols), starts)
+    codes, floats = transfer.fetch(on_device.trits if on_device else symbols, torch.cat(numbers))
+    on_host = transfer.trits_on_host(codes) if on_device else codes
+    compressed = [
+        _tensor_terms(t, int(counts[t]), table, on_host[starts[t] : starts[t + 1]])
         for t, table in _by_tensor(order, counts, floats)
     ]
-    return pieces, aboard
+    return compressed, on_device
 
 
-def _batches(tiling: Tiling, like: Tensor, counts: Array) -> Iterator[tuple[int, list[Patch]]]:
-    """Patches of any tensors whose tiles are alike, and their count of terms."""
+def _batches(tiling: Tiling, like: Tensor, counts: Array) -> Iterator[tuple[int, list[TileGroup]]]:
+    """Yield batches of tile groups with one tile shape and one count of terms, and that count."""
     alike, most = defaultdict(list), tiling.batch(like)
-    for count, patches in zip(counts.tolist(), tiling.patches(like), strict=True):
-        for patch in patches if count else ():
-            alike[count, patch.rows, patch.columns].append(patch)
-    for (count, rows, columns), patches in alike.items():
-        batch: list[Patch] = []
-        for patch in patches:
-            if batch and sum(each.tiles for each in (*batch, patch)) * rows * columns > most:
+    for count, groups in zip(counts.tolist(), tiling.groups(like), strict=True):
+        for group in groups if count else ():
+            alike[count, group.rows, group.columns].append(group)
+    for (count, rows, columns), groups in alike.items():
+        batch: list[TileGroup] = []
+        for group in groups:
+            if batch and sum(each.tiles for each in (*batch, group)) * rows * columns > most:
                 yield count, batch
                 batch = []
-            batch.append(patch)
+            batch.append(group)
         yield count, batch
 
 
-def _by_tensor(order: list[Patch], counts: Array, floats: Array) -> Iterator[tuple[int, Array]]:
-    """With a row for each tile: its norm, the share that is captured, and the scales."""
+def _by_tensor(order: list[TileGroup], counts: Array, floats: Array) -> Iterator[tuple[int, Array]]:
+    """Yield each tensor's index and a table of its tiles' norms, captured fractions and scales."""
     rows, at = defaultdict(list), 0
-    for patch in order:
-        size = patch.tiles * (2 + abs(counts[patch.tensor]))
-        rows[patch.tensor].append((patch.tile, floats[at : at + size].reshape(patch.tiles, -1)))
+    for group in order:
+        size = group.tiles * (2 + abs(counts[group.tensor]))
+        rows[group.tensor].append((group.tile, floats[at : at + size].reshape(group.tiles, -1)))
         at += size
     for t in sorted(rows):
         yield t, np.concatenate([table for _, table in sorted(rows[t])], dtype=np.float64)
 
 
-def _piece(tensor: int, count: int, table: Array, symbols: Array) -> Piece:
-    """Without any last terms that are nothing. Elsewhere a scale of 0 goes with symbols of 0."""
+def _tensor_terms(tensor: int, count: int, table: Array, symbols: Array) -> TensorTerms:
+    """Round a tensor's scales to exponents, and drop any trailing terms that are zero.
+
+    Any other scale of 0 has symbols of 0, so it may take the smallest exponent.
+    """
     with np.errstate(all="ignore"):
         weights = (table[:, 0] / table[:, 0].max()) ** 2
         captured = float(weights @ table[:, 1] / weights.sum())
-        exponents = np.rint(np.log2(table[:, 2:].T) * ternary.STEPS_AN_OCTAVE)
+        exponents = np.rint(np.log2(table[:, 2:].T) * ternary.STEPS_PER_OCTAVE)
     symbols = symbols.reshape(abs(count), -1)
-    if not (something := np.isfinite(exponents)).all():
-        kept = np.flatnonzero(something.any(1)).max(initial=-1) + 1
-        exponents[~something] = exponents[something].min() if kept else 0
+    if not (nonzero := np.isfinite(exponents)).all():
+        kept = np.flatnonzero(nonzero.any(1)).max(initial=-1) + 1
+        exponents[~nonzero] = exponents[nonzero].min() if kept else 0
         exponents, symbols = exponents[:kept], symbols[:kept]
-    return Piece(tensor, 1 if count > 0 else -1, exponents, symbols, captured)
+    return TensorTerms(tensor, 1 if count > 0 else -1, exponents, symbols, captured)
 
 
-def shortened(pieces: Sequence[Piece]) -> list[Piece]:
-    """Without the last eighth of each tensor's terms, and at least one."""
+def shortened(compressed: Sequence[TensorTerms]) -> list[TensorTerms]:
+    """Drop the last eighth of each tensor's terms, and at least one term."""
     return [
-        piece._replace(exponents=piece.exponents[:kept], symbols=piece.symbols[:kept])
-        for piece in pieces
-        if (kept := 7 * len(piece.symbols) // 8)
+        each._replace(exponents=each.exponents[:kept], symbols=each.symbols[:kept])
+        for each in compressed
+        if (kept := 7 * len(each.symbols) // 8)
     ]
 
 
-def pack(pieces: Sequence[Piece], tensors: int) -> list[Array]:
-    """The count of each tensor, the steps from one scale's exponent to the next, and symbols."""
+def pack(compressed: Sequence[TensorTerms], tensors: int) -> list[Array]:
+    """Return the parts of a message, or no parts if there are no terms.
+
+    The parts are each tensor's count of terms, the differences between successive exponents, and
+    the symbols.
+    """
     counts = np.zeros(tensors, np.int64)
-    counts[[each.tensor for each in pieces]] = [each.sign * len(each.symbols) for each in pieces]
+    for each in compressed:
+        counts[each.tensor] = each.sign * len(each.symbols)
     if not counts.any():
         return []
-    exponents = np.concatenate([[0], *(each.exponents.ravel() for each in pieces)])
-    symbols = np.concatenate([each.symbols.ravel() for each in pieces], dtype=np.int16)
+    exponents = np.concatenate([[0], *(each.exponents.ravel() for each in compressed)])
+    symbols = np.concatenate([each.symbols.ravel() for each in compressed], dtype=np.int16)
     return [counts, np.diff(exponents.astype(np.int64)), symbols]
 
 
 def unpack(parts: Sequence[Array], tiling: Tiling, like: Tensor) -> Terms | None:
-    """None if there are none. Checks all that `pack` promises."""
+    """Return the terms in a message, or None if it is empty. Raise MessageError if malformed."""
     if not parts:
         return None
-    _require(len(parts) == 3 and len(parts[0]) == len(tiling.tiles))
+    _require(len(parts) == PARTS and len(parts[0]) == len(tiling.tiles))
     counts, steps, symbols = parts[0].astype(np.int64), parts[1], parts[2]
     _require(-len(steps) <= counts.min() <= counts.max() <= len(steps) > 0)
     sizes = abs(counts) * tiling.tiles, abs(counts) * lengths(tiling, counts).astype(np.float64)
     _require(sizes[0].sum() == len(steps) and sizes[1].sum() == len(symbols))
-    octaves = steps.cumsum(dtype=np.float64) / ternary.STEPS_AN_OCTAVE
+    octaves = steps.cumsum(dtype=np.float64) / ternary.STEPS_PER_OCTAVE
     _require(octaves.max() < 0.6 * math.log2(torch.finfo(like.dtype).max))
     _require(-1 <= symbols.min() <= symbols.max() <= 1)
     return Terms(

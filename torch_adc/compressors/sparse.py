@@ -1,10 +1,10 @@
-"""Compressors that send some coordinates as floats, with a mask as their symbols."""
+"""Defines the compressors that send some values as floats, with a mask as their symbols."""
 
 import torch
 from torch import Tensor
 
 from ..settings import number
-from .base import Compressor
+from .codec import Compressor
 
 
 class _Masked(Compressor):
@@ -27,7 +27,10 @@ class _Masked(Compressor):
 
 
 class TopK(_Masked):
-    """Keep the share `ratio` of coordinates that are largest in magnitude, at least one. Biased.
+    """Keep the values that are largest in magnitude, and zero the rest. This is biased.
+
+    Args:
+        ratio: the fraction of the values to keep. At least one value is kept.
 
     Example:
         >>> import torch
@@ -43,9 +46,12 @@ class TopK(_Masked):
 
 
 class RandomK(_Masked):
-    """Keep k of d coordinates at random, k / d being `ratio`, and multiply them by d / k.
+    """Keep k of the d values at random, and multiply them by d / k so that there is no bias.
 
-    E‖C(z) − z‖² = (d / k − 1)·‖z‖².
+    The error is E‖C(z) − z‖² = (d / k − 1)·‖z‖².
+
+    Args:
+        ratio: k / d, the fraction of the values to keep. At least one value is kept.
 
     Example:
         >>> import torch

@@ -1,6 +1,6 @@
-"""Finding the few terms, as `kernels.terms` has them, that best stand for a matrix.
+"""Approximates matrices by a few ternary products or planes, which `kernels.terms` defines.
 
-All functions work on a batch of matrices, on its device, and never wait for it.
+Every function works on a batch of matrices on their own device, and never waits for that device.
 """
 
 from typing import NamedTuple
@@ -9,29 +9,36 @@ import torch
 from torch import Tensor
 
 from ..kernels import products
-from ..kernels.gram import whitener
 from ..kernels.portable import product
 from ..kernels.runtime import use_loops
+from ..kernels.whitening import inverse_cholesky
 
-_EFFORT = 64  # terms times refits of each rounded side to the other, as both cost passes
+# The number of terms times the number of refits aims at this, because both cost passes over the
+# matrix. A refit solves for one factor, given the other one rounded.
+_REFIT_BUDGET = 64
 _REFITS = range(2, 6)
-_SPARSE = 1.5  # times the RMS, above which a factor's entry is kept: under a bit each
+# A factor keeps its entries above this many times their RMS, which costs under a bit an entry.
+_SPARSE_THRESHOLD = 1.5
 _STAGES = 3
-_PASSES = 3  # of power iteration in each. What error feedback leaves has a flat spectrum.
-_RIDGE = 1e-2  # of the diagonal: short ternary vectors are often nearly dependent
-_DEPENDENT = 1e-4  # the same for columns of the matrix, well above float32's rounding
+_POWER_ITERATIONS = 3  # A stage needs this many, as error feedback leaves a flat spectrum.
+# Least squares adds this fraction to the diagonal, because short ternary vectors are often nearly
+# dependent.
+_RIDGE = 1e-2
+_QR_RIDGE = 1e-4  # Cholesky QR adds this fraction, which is well above float32's rounding error.
 
-STEPS_AN_OCTAVE = 4  # of a scale as it is sent. The rounding costs 0.3% of what a term captures.
+# A scale is sent as one of this many values between two powers of two. That rounding costs 0.3% of
+# what a term captures.
+STEPS_PER_OCTAVE = 4
 
 
-class Found(NamedTuple):
-    """Each has a row for each matrix of a batch.
+class Approximation(NamedTuple):
+    """Holds the terms that approximate a batch of matrices. Each field has a row for each matrix.
 
     Attributes:
-        symbols: a row for each term. A product has the left vector and then the right one.
-        scales: one for each term, not negative.
-        captured: the share of the squared norm that the terms remove.
-        norms: of the matrices. Above 0, and not finite if the matrix is not.
+        symbols: a row for each term. A product has its left vector and then its right one.
+        scales: a non-negative number for each term.
+        captured: the fraction of the squared norm that the terms remove.
+        norms: the matrix's norm. It is above 0, and it is not finite if the matrix is not.
     """
 
     symbols: Tensor
@@ -41,7 +48,7 @@ class Found(NamedTuple):
 
 
 def _rounded(rows: Tensor, threshold: float) -> Tensor:
-    """Signs of the entries above so many times the RMS, or above half the largest."""
+    """Return the signs of the entries above `threshold` times the RMS, or half the largest."""
     rows = rows.contiguous()
     size = rows.abs()
     norm = torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
@@ -52,40 +59,46 @@ def _rounded(rows: Tensor, threshold: float) -> Tensor:
 
 
 def _solved(gram: Tensor, right: Tensor) -> Tensor:
-    """A Gram matrix of ternary vectors has a diagonal of whole numbers."""
+    """Solve gram · x = right with a ridge. The diagonal counts non-zeros, so 0 is raised to 1."""
     gram = gram.clone()
     gram.diagonal(dim1=1, dim2=2).clamp_(min=1).mul_(1 + _RIDGE)
-    root = whitener(gram)
+    root = inverse_cholesky(gram)
     return product(root.mT, root, right)
 
 
 def _normalised(matrices: Tensor) -> Tensor:
-    """Divides them by their norms, and returns those."""
+    """Divide the matrices by their norms in place, and return the norms."""
     norms = torch.linalg.vector_norm(matrices, dim=(1, 2), keepdim=True)
     matrices.div_(norms.clamp_(min=torch.finfo(matrices.dtype).tiny ** 0.5))
     return norms[:, 0]
 
 
 def _refits(rank: int) -> int:
-    return min(max(_EFFORT // rank, _REFITS[0]), _REFITS[-1])
+    return min(max(_REFIT_BUDGET // rank, _REFITS[0]), _REFITS[-1])
 
 
-def factors(matrices: Tensor, rank: int, generator: torch.Generator, precise: bool) -> Found:
-    """Uses up `matrices`.
+def factors(
+    matrices: Tensor, rank: int, generator: torch.Generator, precise: bool
+) -> Approximation:
+    """Approximate each matrix by `rank` outer products of ternary vectors. Overwrites `matrices`.
 
-    One ternary term holds only two thirds of a direction. If `precise`, terms are found in stages,
-    so that later ones can make up the rest of the strongest directions.
+    One ternary term captures only two thirds of a direction. If `precise`, the terms are found in
+    stages, so that later ones can make up the rest of the strongest directions.
     """
     if use_loops(matrices) and not precise:
-        settings = _refits(rank), _SPARSE, _RIDGE, _DEPENDENT
-        return Found(*map(torch.from_numpy, products.search(matrices.numpy(), rank, *settings)))
+        settings = _refits(rank), _SPARSE_THRESHOLD, _RIDGE, _QR_RIDGE
+        fields = products.search(matrices.numpy(), rank, *settings)
+        return Approximation(*map(torch.from_numpy, fields))
     tall, norms = matrices.shape[1] > matrices.shape[2], _normalised(matrices)
     wide = matrices.mT if tall else matrices
     stages = min(_STAGES, rank) if precise else 1
     symbols, scales, captured = [], [], []
     for stage in range(stages):
         terms = (rank + stage) // stages
-        start = _singular(wide, terms, generator) if precise else _strongest(wide, terms)
+        if precise:
+            start = _singular_vectors(wide, terms, generator)
+        else:
+            start = _strongest_columns(wide, terms)
         short, long, scale, share = _fitted(wide, start, precise)
         if stage + 1 < stages:
             wide.sub_(product((short * scale).mT, long))
@@ -93,45 +106,46 @@ def factors(matrices: Tensor, rank: int, generator: torch.Generator, precise: bo
         scales.append(scale[..., 0])
         captured.append(share)
     if stages > 1:
-        return Found(
+        return Approximation(
             torch.cat(symbols, 1),
             torch.cat(scales, 1) * norms,
             sum(captured[1:], captured[0]),
             norms,
         )
-    return Found(symbols[0], scales[0] * norms, captured[0], norms)
+    return Approximation(symbols[0], scales[0] * norms, captured[0], norms)
 
 
-def _strongest(wide: Tensor, rank: int) -> Tensor:
-    """The longest columns, made orthogonal.
+def _strongest_columns(wide: Tensor, rank: int) -> Tensor:
+    """Return the longest columns of each matrix, orthogonalized, as a start for the search.
 
-    For no pass over the matrix, that captures nearly as much for each bit as power iteration.
+    This needs no product with the matrix, and captures nearly as much per bit as power iteration.
     """
     chosen = wide.square().sum(1).topk(rank).indices
     return _orthogonal(wide.mT.gather(1, chosen[..., None].expand(-1, -1, wide.shape[1])))
 
 
 def _orthogonal(rows: Tensor) -> Tensor:
-    """Each row without its part along the earlier ones, at a length of at most 1.
+    """Remove from each row its part along the earlier rows, and scale it to a length of at most 1.
 
-    This is Cholesky QR, as CUDA runs `linalg.qr` one matrix at a time. The ridge keeps it finite
-    for dependent rows, which come out short.
+    This uses Cholesky QR, because CUDA runs `linalg.qr` one matrix at a time. The ridge keeps the
+    result finite for dependent rows, which come out short.
     """
     gram = product(rows, rows.mT)
-    gram.diagonal(dim1=1, dim2=2).mul_(1 + _DEPENDENT).add_(torch.finfo(rows.dtype).eps ** 2)
-    return product(whitener(gram), rows)
+    gram.diagonal(dim1=1, dim2=2).mul_(1 + _QR_RIDGE).add_(torch.finfo(rows.dtype).eps ** 2)
+    return product(inverse_cholesky(gram), rows)
 
 
-def _singular(wide: Tensor, rank: int, generator: torch.Generator) -> Tensor:
+def _singular_vectors(wide: Tensor, rank: int, generator: torch.Generator) -> Tensor:
+    """Estimate the leading left singular vectors by power iteration from a random start."""
     short = wide.new_empty(len(wide), rank, wide.shape[1]).normal_(generator=generator)
-    for _ in range(_PASSES):
+    for _ in range(_POWER_ITERATIONS):
         short = _orthogonal(product(short, wide, wide.mT))
     return short
 
 
 def _fitted(wide: Tensor, short: Tensor, precise: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Both sides' vectors, their least-squares scales, and the squared norm that they remove."""
-    threshold, refits = (1.0, 0) if precise else (_SPARSE, _refits(short.shape[1]))
+    """Return both ternary factors, their least-squares scales, and the squared norm they remove."""
+    threshold, refits = (1.0, 0) if precise else (_SPARSE_THRESHOLD, _refits(short.shape[1]))
     for refit in range(refits + 1):
         short = _rounded(short, threshold)
         seen, gram = product(short, wide), product(short, short.mT)
@@ -143,8 +157,11 @@ def _fitted(wide: Tensor, short: Tensor, precise: bool) -> tuple[Tensor, Tensor,
     return short * scales.sign(), long, scales.abs(), (scales * overlaps).sum(1)
 
 
-def planes(matrices: Tensor, count: int) -> Found:
-    """Each plane rounds what the earlier ones left. Uses up `matrices`."""
+def planes(matrices: Tensor, count: int) -> Approximation:
+    """Round each matrix to `count` planes. Overwrites `matrices`.
+
+    Each plane rounds what the earlier ones left.
+    """
     norms, rest, symbols, scales = _normalised(matrices), matrices.flatten(1), [], []
     whole = rest.square().sum(1, keepdim=True)
     for _ in range(count):
@@ -154,8 +171,9 @@ def planes(matrices: Tensor, count: int) -> Found:
         rest -= scales[-1] / norms * plane
         symbols.append(plane.to(torch.int8))
     captured = whole - rest.square().sum(1, keepdim=True)
-    return Found(torch.stack(symbols, 1), torch.cat(scales, 1), captured, norms)
+    return Approximation(torch.stack(symbols, 1), torch.cat(scales, 1), captured, norms)
 
 
 def _as_sent(scales: Tensor) -> Tensor:
-    return scales.log2().mul_(STEPS_AN_OCTAVE).round_().div_(STEPS_AN_OCTAVE).exp2_()
+    """Round scales to the values that a message can carry."""
+    return scales.log2().mul_(STEPS_PER_OCTAVE).round_().div_(STEPS_PER_OCTAVE).exp2_()

@@ -1,4 +1,4 @@
-"""bfloat16 in compiled loops, which know it as the bits of an int16."""
+"""Converts to and from bfloat16 in compiled loops, which store its bits in an int16."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ def truncate(value: float) -> np.int16:
 
 @compiled
 def nearest(value: float) -> np.int16:
-    """Ties go to even, as in torch."""
+    """Round to the nearest bfloat16. Ties go to even, as in torch."""
     bits = np.float32(value).view(np.int32)
     return np.int16(np.int32(bits + np.int32(0x7FFF) + (bits >> 16 & 1)) >> 16)
 

@@ -1,6 +1,7 @@
-"""Dense symbols as 2, 4 or 8 bit codes: few bytes to carry, and a good unit for Huffman coding.
+"""Packs dense symbols as 2, 4 or 8 bit codes, which are small and suit Huffman coding.
 
-A code is its value plus `reach`. One of all ones stands for the next of a list of escapes.
+A code is its symbol plus `reach`. A symbol that is too large for a code is an *escape*: its code is
+all ones, and its value is the next one in a separate list.
 """
 
 import numpy as np
@@ -8,17 +9,17 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from .runtime import BLOCK, Array, compiled
 
-_ESCAPE_COST = 3  # in bytes: its size, and the time it takes
+_ESCAPE_COST = 3  # An escape counts as this many bytes, for its size and the time that it takes.
 
 
 def reach(width: int) -> int:
-    """The largest magnitude that has a code."""
+    """Return the largest magnitude that has a code of this width."""
     return (1 << width - 1) - 1
 
 
 @compiled
 def _escape_bits(word: np.uint64, width: int) -> np.uint64:
-    """The lowest bit of each code in `word` that is all ones."""
+    """Return a mask with the lowest bit of each code in `word` that is all ones."""
     word &= word >> np.uint64(1)
     if width == 2:
         return word & np.uint64(0x5555555555555555)
@@ -30,11 +31,11 @@ def _escape_bits(word: np.uint64, width: int) -> np.uint64:
 
 @compiled
 def census(values: Array) -> tuple[int, int, int, int]:
-    """How many values are larger in magnitude than 0, 1, 7 and 127."""
+    """Count the values that are larger in magnitude than 0, 1, 7 and 127."""
     over0 = over1 = over7 = over127 = 0
     for start in range(0, len(values), BLOCK):
         block = values[start : start + BLOCK]
-        a = b = c = d = np.uint16(0)  # narrow counters vectorize four times as wide
+        a = b = c = d = np.uint16(0)  # 16-bit counters vectorize four times as wide.
         for i in range(len(block)):
             value = block[i]
             a = np.uint16(a + np.uint16(value != 0))
@@ -52,7 +53,7 @@ def census(values: Array) -> tuple[int, int, int, int]:
 
 @compiled
 def choose_width(count: int, over1: int, over7: int, over127: int) -> tuple[int, int]:
-    """The cheapest code width, and how many values escape it."""
+    """Return the cheapest code width, and the number of values that are escapes at that width."""
     width, escapes = 2, over1
     for wider, fewer in ((4, over7), (8, over127)):
         if count * (wider - width) < 8 * _ESCAPE_COST * (escapes - fewer):
@@ -62,7 +63,7 @@ def choose_width(count: int, over1: int, over7: int, over127: int) -> tuple[int,
 
 @compiled
 def put_codes(values: Array, width: int, out: Array, escapes: Array) -> None:
-    """Begin `out` with the codes, and fill `escapes`."""
+    """Write the codes at the start of `out`, and the values that do not fit into `escapes`."""
     limit, at, found = (1 << (width - 1)) - 1, 0, 0
     codes, packed = np.empty(BLOCK, np.uint8), np.empty(BLOCK, np.uint8)
     pairs, quads, words = codes.view(np.uint16), codes.view(np.uint32), packed.view(np.uint64)
@@ -98,7 +99,7 @@ def put_codes(values: Array, width: int, out: Array, escapes: Array) -> None:
 
 @compiled
 def find_escapes(words: Array, width: int) -> Array:
-    """The indices of the codes that stand for an escape."""
+    """Return the indices of the codes that stand for an escape."""
     count = 0
     for w in range(len(words)):
         bits = _escape_bits(words[w], width)
@@ -116,7 +117,7 @@ def find_escapes(words: Array, width: int) -> Array:
 
 
 def as_words(packed: Array) -> Array:
-    """A padded copy, for `find_escapes`."""
+    """Copy packed codes into zero-padded 64-bit words, which `find_escapes` takes."""
     words = np.zeros(-(-len(packed) // 8), np.uint64)
     words.view(np.uint8)[: len(packed)] = packed
     return words
@@ -124,7 +125,7 @@ def as_words(packed: Array) -> Array:
 
 @compiled
 def read_codes(packed: Array, width: int, out: Array) -> None:
-    """Fill `out` with the values of the codes; those of escapes are left to the caller."""
+    """Fill `out` with the values of the codes. The caller must fill in the escapes."""
     limit = (1 << (width - 1)) - 1
     codes = np.empty(BLOCK, np.uint8)
     pairs, quads = codes.view(np.uint16), codes.view(np.uint32)

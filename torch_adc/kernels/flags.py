@@ -1,4 +1,4 @@
-"""Finding the few set flags in a block, without a branch for each."""
+"""Finds the few set flags in a block, without a branch for each flag."""
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -15,7 +15,7 @@ def list_flags(flags: Array, start: int, out: Array, found: int) -> int:
     words = flags.view(np.uint64)
     for group in range(len(words) // 8):
         bits = np.uint64(0)
-        for w in range(8):  # the product gathers the low bits of eight bytes in its top byte
+        for w in range(8):  # The product gathers the low bits of eight bytes in its top byte.
             byte = (words[8 * group + w] * np.uint64(0x0102040810204080)) >> np.uint64(56)
             bits |= byte << np.uint64(8 * w)
         while True:

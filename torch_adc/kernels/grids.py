@@ -1,4 +1,4 @@
-"""Rounding differences to a grid for each row's each tensor, and adding the result to estimates.
+"""Rounds differences to a grid for each node and tensor, and adds the result to estimates.
 
 Tensor t has the columns `offsets[t]:offsets[t + 1]`, and `grids` has a column for each tensor.
 """
@@ -10,22 +10,22 @@ from torch import Tensor
 from . import transfer
 from .chunks import chunks
 from .runtime import BLOCK, Array, compiled, over_columns, use_loops
-from .scattered import Rows, Scattered, piece, scattered
+from .scattered import Rows, Scattered, scattered, segment
 from .symbols import Sparse
 
-# The part of a grid step that is added to a magnitude before it is rounded down. Rounding to the
+# This fraction of a grid step is added to a magnitude before it is rounded down. Rounding to the
 # nearest multiple would overshoot, and neighbours would go on swapping one step back and forth.
 ROUND_UP = 0.05
 
 
 def _tensors_in(offsets: Array, cut: slice) -> tuple[int, Array]:
-    """The first tensor with columns in a chunk, and how many it and each later one has there."""
+    """Return the first tensor in a chunk of columns, and each tensor's number of columns there."""
     first, last = (np.searchsorted(offsets, [cut.start, cut.stop - 1], "right") - 1).tolist()
     return first, np.diff(offsets[first : last + 2].clip(cut.start, cut.stop))
 
 
 def spread(per_tensor: Tensor, offsets: Array, cut: slice) -> Tensor:
-    """A value for each of those columns, or one for all."""
+    """Repeat each tensor's value over its columns in `cut`, or broadcast it if there is one."""
     first, sizes = _tensors_in(offsets, cut)
     values = per_tensor[..., first : first + len(sizes)]
     if len(sizes) == 1:
@@ -40,7 +40,7 @@ def _sample_loop(x: Scattered, origin: Array, columns: Array, starts: Array) -> 
     for row in range(len(out)):
         for tensor in range(len(starts) - 1):
             first = x.offsets[tensor]
-            live = piece(x, row, tensor, first, x.offsets[tensor + 1], origin)
+            live = segment(x, row, tensor, first, x.offsets[tensor + 1], origin)
             for k in range(starts[tensor], starts[tensor + 1]):
                 out[row, k] = live[columns[k] - first] - origin[row, columns[k]]
     return out
@@ -49,13 +49,13 @@ def _sample_loop(x: Scattered, origin: Array, columns: Array, starts: Array) -> 
 def sample(
     x: Rows, origin: Tensor, offsets: Array, columns: Array, starts: Array
 ) -> Array | Tensor:
-    """(x − origin)[:, columns], for `transfer.fetch`.
+    """Return (x − origin)[:, columns], which may still be on a device.
 
     Tensor t has `columns[starts[t]:starts[t + 1]]`.
     """
     if isinstance(x, Scattered) or use_loops(origin):
         return _sample_loop(scattered(x, offsets), origin.numpy(), columns, starts)
-    at = transfer.places_to_device(columns, x.shape[1], x.device)
+    at = transfer.indices_to_device(columns, x.shape[1], x.device)
     return x.index_select(1, at) - origin.index_select(1, at)
 
 
@@ -63,7 +63,7 @@ def sample(
 def _largest_loop(
     x: Array, origin: Array, offsets: Array, word: Array, start: int, stop: int
 ) -> Array:
-    """Compares magnitudes as integers of `word`'s dtype, which vectorizes and ranks NaN highest."""
+    """Compare magnitudes as integers of `word`'s dtype, which vectorizes and ranks NaN highest."""
     out = np.zeros((len(x), len(offsets) - 1), word.dtype)
     sizes = np.empty(BLOCK, x.dtype)
     bits = sizes.view(word.dtype)
@@ -82,7 +82,7 @@ def _largest_loop(
 
 
 def largest(x: Tensor, origin: Tensor, offsets: Array) -> Array | Tensor:
-    """The largest |x − origin| in each row's each tensor, or NaN. For `transfer.fetch`."""
+    """Return the largest |x − origin| of each row and tensor, or NaN. It may be on a device."""
     if use_loops(x):
         word = np.empty(0, f"i{x.element_size()}")
         found = over_columns(_largest_loop, x.shape, x.numpy(), origin.numpy(), offsets, word)
@@ -113,7 +113,10 @@ def _round_loop(
 
 
 def round_to(x: Tensor, origin: Tensor, offsets: Array, grids: Array) -> Array:
-    """(x − origin) / grids as int16, which it must fit, rounded towards 0 but for `ROUND_UP`."""
+    """Return (x − origin) / grids as int16, which it must fit.
+
+    Each magnitude is raised by `ROUND_UP` and then rounded down.
+    """
     if use_loops(x):
         out = np.empty(x.shape, np.int16)
         over_columns(_round_loop, x.shape, x.numpy(), origin.numpy(), offsets, 1 / grids, out)
@@ -157,7 +160,7 @@ def _add_sparse(into: Array, symbols: Sparse, offsets: Array, grids: Array) -> N
 
 
 def add(into: Tensor, symbols: Array | Sparse, offsets: Array, grids: Array) -> None:
-    """into += grids·symbols."""
+    """Add each symbol times its tensor's grid to `into`."""
     if not use_loops(into):
         dense = symbols.dense(into.shape[1]) if isinstance(symbols, Sparse) else symbols
         arrived, steps = transfer.to_device(dense, into.device), transfer.upload(grids, into.device)

@@ -1,4 +1,4 @@
-"""LatticeADC's work on every parameter: mixing and choosing what to send, and applying it."""
+"""Does LatticeADC's work on every value: mixing, choosing what to send, and applying messages."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,21 +7,21 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from . import lattice_twins, transfer
+from . import lattice_torch, transfer
 from .bfloat import truncate, widen
 from .flags import list_flags
 from .memory import with_room
 from .mixing import Weights, last_two, pull_block
 from .rounding import NotFinite
 from .runtime import BLOCK, Array, compiled, over_columns, use_loops
-from .scattered import Rows, Scattered, piece, prefetch, scattered
+from .scattered import Rows, Scattered, prefetch, scattered, segment
 from .symbols import Sparse, narrowed, to_number, to_symbol
 
-_AHEAD = 48  # entries by which prefetching leads, to cover a miss in every cache
+_AHEAD = 48  # Prefetching runs this many entries ahead, which covers a miss in every cache.
 
 
 class Plan(NamedTuple):
-    """One step's coefficients. `keep` and `grid` have a row a node and a column a tensor."""
+    """Holds one step's coefficients. `keep` and `grid` are indexed by node and then by tensor."""
 
     mixing: Weights
     drifting: Weights
@@ -33,7 +33,7 @@ class Plan(NamedTuple):
 def _advance_loop(
     x: Scattered, drift: Array, hidden: Array, held: Array, plan: Plan, start: int, stop: int
 ) -> tuple[Array, Array, Array, int]:
-    """The fields of a `Sparse`, and the flat index of the first value not finite, or -1."""
+    """Return the fields of a `Sparse`, and the flat index of the first non-finite value or -1."""
     half, zero = held.dtype.type(0.5), held.dtype.type(0)
     room = 2 * BLOCK + len(drift) * (stop - start) // 16
     starts, found = np.zeros(len(drift) + 1, np.int64), 0
@@ -52,7 +52,7 @@ def _advance_loop(
                 if rest:
                     pull_block(held, plan.mixing, row, rest, a, mixed[: b - a])
                     pull_block(held, plan.drifting, row, rest, a, drifted[: b - a])
-                live, c = piece(x, row, tensor, a, b, held), drift[row, a:b]
+                live, c = segment(x, row, tensor, a, b, held), drift[row, a:b]
                 back = hidden[row, a:b]
                 own, first, second = held[row, a:b], held[one, a:b], held[two, a:b]
                 for i in range(b - a):
@@ -93,17 +93,19 @@ def advance(
     plan: Plan,
     sample: Callable[[], Array | torch.Tensor],
 ) -> tuple[Sparse, Array]:
-    """Update x, c and the bfloat16 h in place.
+    """Update the parameters x, the drift correction c and the bfloat16 hidden part h in place.
 
-    Returns how many lattice points to move each x̂, and what `sample` then reads.
+    Returns the number of lattice points by which to move each estimate x̂, and what `sample` reads
+    after the update.
 
-    m = pull(x̂; mixing),  c ← keep·c + pull(x̂; drifting),  z = x + h + m + c,  y = z + m / 2.
+        m = pull(x̂; mixing),  c ← keep·c + pull(x̂; drifting),  z = x + h + m + c,  y = z + m / 2
+
     Where |y − x̂| ≥ grid, h ← 0 and the estimate moves towards y, to the last lattice point on the
     way. Elsewhere h ← (z − x̂) / 2. Then x ← z − h, so the rounding of h loses nothing.
     """
     if not use_loops(held):
         assert isinstance(x, torch.Tensor)
-        return lattice_twins.advance(x, offsets, drift, hidden, held, plan, sample)
+        return lattice_torch.advance(x, offsets, drift, hidden, held, plan, sample)
     bits = hidden.view(torch.int16).numpy()
     arguments = scattered(x, offsets), drift.numpy(), bits, held.numpy(), plan
     results = over_columns(_advance_loop, drift.shape, *arguments)
@@ -143,11 +145,11 @@ def _snap_loop(into: Array, offsets: Array, grids: Array, moves: Sparse) -> None
 
 
 def snap(held: torch.Tensor, rows: slice, offsets: Array, grids: Array, moves: Sparse) -> None:
-    """Move estimates by whole lattice points. One that lies between two counts the next as one."""
+    """Move estimates by whole lattice points. From between two points, the next is one move."""
     if use_loops(held):
         _snap_loop(held.numpy()[rows], offsets, grids, moves)
     else:
-        lattice_twins.snap(held[rows], offsets, grids, moves)
+        lattice_torch.snap(held[rows], offsets, grids, moves)
 
 
 @compiled
@@ -156,7 +158,7 @@ def _sample_loop(x: Scattered, hidden: Array, columns: Array, starts: Array, lik
     for row in range(len(out)):
         for tensor in range(len(starts) - 1):
             first, back = x.offsets[tensor], hidden[row]
-            live = piece(x, row, tensor, first, x.offsets[tensor + 1], like)
+            live = segment(x, row, tensor, first, x.offsets[tensor + 1], like)
             for k in range(starts[tensor], starts[tensor + 1]):
                 soon = columns[min(k + _AHEAD, starts[tensor + 1] - 1)]
                 prefetch(live, soon - first)
@@ -168,12 +170,12 @@ def _sample_loop(x: Scattered, hidden: Array, columns: Array, starts: Array, lik
 def sampler(
     x: Rows, hidden: torch.Tensor, columns: Array, starts: Array, held: torch.Tensor
 ) -> Callable[[], Array | torch.Tensor]:
-    """Reads (x + h)[:, columns] in float64, for `transfer.fetch`.
+    """Return a function that reads (x + h)[:, columns] in float64, perhaps on a device.
 
     Tensor t has `columns[starts[t]:starts[t + 1]]`.
     """
     if isinstance(x, Scattered):
         bits = hidden.view(torch.int16).numpy()
         return partial(_sample_loop, x, bits, columns, starts, held.numpy())
-    at = transfer.places_to_device(columns, x.shape[1], x.device)
+    at = transfer.indices_to_device(columns, x.shape[1], x.device)
     return lambda: x.index_select(1, at).double() + hidden.index_select(1, at)

@@ -1,4 +1,4 @@
-"""Allocating model-sized state, and buffers that grow."""
+"""Allocates model-sized state, and buffers that grow."""
 
 import numpy as np
 import torch
@@ -7,7 +7,7 @@ from .runtime import Array, compiled
 
 
 def zeros(like: torch.Tensor, *shape: int) -> torch.Tensor:
-    """On the CPU through NumPy, which asks for huge pages. That speeds up sparse updates."""
+    """Allocate zeros. On a CPU this uses NumPy, whose huge pages speed up sparse updates."""
     if not like.is_cpu or like.is_complex():
         return like.new_zeros(shape)
     raw = np.empty(shape, f"i{like.element_size()}")
@@ -16,7 +16,7 @@ def zeros(like: torch.Tensor, *shape: int) -> torch.Tensor:
 
 @compiled
 def with_room(array: Array, used: int, needed: int) -> Array:
-    """`array`, or a longer one with the same first `used` entries, that has `needed` more."""
+    """Return `array`, or a longer copy, with room for `needed` entries after the first `used`."""
     if used + needed <= len(array):
         return array
     longer = np.empty(2 * used + needed, array.dtype)

@@ -1,4 +1,4 @@
-"""Weighted sums over neighbours.
+"""Computes weighted sums over each node's neighbours.
 
 Sums are taken as Σ_j W_ij (v_j − v_i), in order of node number. In that form nodes that agree stay
 exactly where they are, and the weight of a lost link falls to the diagonal by itself.
@@ -11,11 +11,15 @@ import torch
 
 from .chunks import chunks
 from .runtime import BLOCK, Array, compiled, over_columns, use_loops
-from .scattered import Rows, Scattered, piece, scattered
+from .scattered import Rows, Scattered, scattered, segment
 
 
 class Weights(NamedTuple):
-    """Local node i gives `values[k]` to held row `rows[k]`, for k in `starts[i]:starts[i + 1]`."""
+    """Holds the mixing matrix without its diagonal, in compressed sparse row form.
+
+    Local node i gives the weight `values[k]` to held row `rows[k]`, for k in `starts[i]:starts[i +
+    1]`.
+    """
 
     starts: Array
     rows: Array
@@ -24,7 +28,7 @@ class Weights(NamedTuple):
 
 @compiled
 def last_two(weights: Weights, row: int) -> tuple[int, int, int, float, float]:
-    """How many neighbours a node has before its last two, and those two's rows and weights.
+    """Return how many neighbours precede a node's last two, and those two's rows and weights.
 
     Loops that take the last two inline read all their inputs in one pass, which is faster. A
     missing neighbour is the node itself, with no weight.
@@ -58,18 +62,18 @@ def _pull_loop(held: Array, weights: Weights, out: Array, start: int, stop: int)
 
 
 def pull(held: torch.Tensor, weights: Weights) -> torch.Tensor:
-    """Σ_j W_ij (v_j − v_i) for each local node i."""
+    """Return Σ_j W_ij (v_j − v_i) for each local node i."""
     out = held.new_empty(len(weights.starts) - 1, held.shape[1])
     if use_loops(held):
         over_columns(_pull_loop, out.shape, held.numpy(), weights, out.numpy())
         return out
     for cut in chunks(out):
-        (out[:, cut],) = pulls_twin(held[:, cut], weights)
+        (out[:, cut],) = pulls_in_torch(held[:, cut], weights)
     return out
 
 
-def pulls_twin(held: torch.Tensor, *each: Weights) -> list[torch.Tensor]:
-    """`pull` under several weights of one graph, for a chunk of columns."""
+def pulls_in_torch(held: torch.Tensor, *each: Weights) -> list[torch.Tensor]:
+    """Compute `pull` with torch on a chunk of columns, for several weightings of one graph."""
     starts, rows, _ = each[0]
     make = held.new_empty if np.diff(starts).all() else held.new_zeros
     sums, by_row = [make(len(starts) - 1, held.shape[1]) for _ in each], held.unbind()
@@ -97,7 +101,11 @@ def _correct_loop(
             for row in range(len(sent)):
                 rest, one, two, w1, w2 = last_two(weights, row)
                 pull_block(held, weights, row, rest, a, pulled)
-                live, own, last = piece(x, row, tensor, a, b, held), held[row, a:b], sent[row, a:b]
+                live, own, last = (
+                    segment(x, row, tensor, a, b, held),
+                    held[row, a:b],
+                    sent[row, a:b],
+                )
                 first, second = held[one, a:b], held[two, a:b]
                 for i in range(b - a):
                     m = pulled[i] + w1 * (first[i] - own[i]) + w2 * (second[i] - own[i])
@@ -112,14 +120,14 @@ def correct(
     weights: Weights,
     keep_unsent: bool = False,
 ) -> None:
-    """x += Σ_j W_ij v_j − sent, or with `keep_unsent` x += `pull`. And then sent = x."""
+    """Add Σ_j W_ij v_j − sent to x, or `pull` with `keep_unsent`, and then copy x to `sent`."""
     if use_loops(held):
         arguments = scattered(x, offsets), sent.numpy(), held.numpy(), weights, keep_unsent
         over_columns(_correct_loop, sent.shape, *arguments)
     else:
         assert isinstance(x, torch.Tensor)
         for cut in chunks(x):
-            (m,) = pulls_twin(held[:, cut], weights)
+            (m,) = pulls_in_torch(held[:, cut], weights)
             if not keep_unsent:
                 m.add_(held[: len(sent), cut] - sent[:, cut])
             sent[:, cut] = x[:, cut].add_(m)

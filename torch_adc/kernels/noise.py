@@ -1,4 +1,4 @@
-"""Counter-based noise: a pure function of (seed, node, message, column), with no state to save."""
+"""Generates noise as a pure function of seed, node, message and column, with no state to save."""
 
 from typing import Any
 
@@ -11,12 +11,12 @@ from . import transfer
 from .runtime import Array, compiled
 
 _MASK = 0xFFFFFFFF
-_FIRST, _SECOND = 0x7FEB352D, 0x846CA68B  # multipliers of the lowbias32 integer hash
+_FIRST, _SECOND = 0x7FEB352D, 0x846CA68B  # These are the multipliers of the lowbias32 hash.
 
 
 @compiled
-def _stir(word: np.uint64) -> np.uint64:
-    """One step of splitmix64."""
+def _splitmix(word: np.uint64) -> np.uint64:
+    """Apply one step of the splitmix64 generator."""
     word = word + np.uint64(0x9E3779B97F4A7C15)
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -25,17 +25,17 @@ def _stir(word: np.uint64) -> np.uint64:
 
 @compiled
 def keys(seed: int, first_node: int, count: int, sequence: int) -> Array:
-    """One non-negative int64 key for each of `count` consecutive nodes' messages."""
+    """Return a non-negative int64 key for the message of each of `count` consecutive nodes."""
     result = np.empty(count, np.int64)
     for i in range(count):
-        node = _stir(_stir(np.uint64(seed)) ^ np.uint64(first_node + i))
-        result[i] = _stir(node ^ np.uint64(sequence)) >> np.uint64(1)
+        node = _splitmix(_splitmix(np.uint64(seed)) ^ np.uint64(first_node + i))
+        result[i] = _splitmix(node ^ np.uint64(sequence)) >> np.uint64(1)
     return result
 
 
 @intrinsic
 def _round(_context: Any, _word: Any, _shift: Any, _factor: Any) -> Any:
-    """(word ^ word >> shift) * factor. numba would widen it to 64 bits, at half the speed."""
+    """Compute (word ^ word >> shift) * factor in 32 bits. numba would use 64, at half the speed."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         word, shift, factor = arguments
@@ -56,19 +56,22 @@ def uniform(key: int, start: int, out: Array) -> None:
         counter = np.uint32(counter + np.uint32(1))
 
 
-def uniform_twin(row_keys: Array, size: int, device: torch.device) -> torch.Tensor:
-    """`uniform` for every key and column."""
+def uniform_in_torch(row_keys: Array, size: int, device: torch.device) -> torch.Tensor:
+    """Return the draws of `uniform` for every key and column, computed with torch."""
     return uniform_at(halves(row_keys, device), slice(0, size))
 
 
 def halves(row_keys: Array, device: torch.device) -> torch.Tensor:
-    """The low and the high word of each key, in a row."""
+    """Return a row for each key, with its low and its high 32 bits."""
     words = np.stack([row_keys & _MASK, row_keys >> 32], 1).astype(np.uint32)
     return transfer.upload(words.view(np.int32), device)
 
 
 def uniform_at(key: torch.Tensor, columns: slice) -> torch.Tensor:
-    """For the `halves` of keys. It works in int32, which wraps, and so has to mask its shifts."""
+    """Return the draws of `uniform` at some columns, for keys that were split by `halves`.
+
+    The arithmetic is in int32, which wraps as required but is signed, so shifts have to be masked.
+    """
 
     def stir(shift: int, factor: int) -> torch.Tensor:
         word.bitwise_xor_((word >> shift).bitwise_and_(_MASK >> shift))

@@ -1,4 +1,4 @@
-"""Operations whose plain spelling gives other bits on some device, or fails there."""
+"""Provides operations whose usual form gives other bits on some device, or fails there."""
 
 import contextlib
 import threading
@@ -9,17 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_FULL = "none", "ieee"  # values of a precision flag under which float32 is not rounded
-_FLAGS_LOCK = threading.Lock()  # the flags are global, and several threads may each run a job
+_FULL = "none", "ieee"  # Under these values of a precision flag, float32 is not rounded.
+_FLAGS_LOCK = threading.Lock()  # The flags are global, and several threads may each run a job.
 
 
 def divided(tensor: Tensor, divisor: float) -> Tensor:
-    """CUDA would multiply by the reciprocal of a Python number, and round twice."""
+    """Divide with one rounding. Given a Python number, CUDA would multiply by its reciprocal."""
     return tensor / tensor.new_full((), divisor)
 
 
 def product(first: Tensor, *others: Tensor) -> Tensor:
-    """Of batches of matrices, from left to right.
+    """Multiply batches of matrices from left to right.
 
     On CUDA, torch gives `bmm` with an inner size of 1 to Triton, which needs a C compiler.
     """
@@ -29,21 +29,21 @@ def product(first: Tensor, *others: Tensor) -> Tensor:
 
 
 def _precision_flags(cuda: bool) -> list[tuple[Any, Callable[[str], object]]]:
-    """The flags that matrix products follow, each with its setter, from general to specific."""
+    """Return the flags that govern matrix products, with their setters, most general first."""
     backends: Any = torch.backends
-    if cuda:  # the flag for all of CUDA is kept under cudnn
+    if cuda:  # torch keeps the flag for all of CUDA under cudnn.
         flags = backends, backends.cudnn, backends.cuda.matmul
     else:
         flags = backends, backends.mkldnn, backends.mkldnn.matmul
     setters = [partial(setattr, flag, "fp32_precision") for flag in flags]
-    if not cuda:  # assigning to this one would set the general flag
+    if not cuda:  # Assigning to mkldnn's flag would set the general one.
         setters[1] = partial(backends.mkldnn.set_flags, None, None, None)
     return list(zip(flags, setters, strict=True))
 
 
 @contextlib.contextmanager
 def full_precision(like: Tensor) -> Iterator[None]:
-    """For matrix products on its device: no autocast, and no TF32 or bfloat16 within float32.
+    """Turn off autocast, TF32 and bfloat16 for matrix products on the device of `like`.
 
     A flag that is not set reads as the more general one. So the general ones are raised first: a
     flag that still reads low after that was set explicitly, and only such a flag is written.
@@ -63,5 +63,5 @@ def full_precision(like: Tensor) -> Iterator[None]:
 
 
 def wide(tensor: Tensor) -> Tensor:
-    """On the CPU and in double precision, which MPS lacks."""
+    """Return the tensor in double precision, on the CPU because MPS lacks that precision."""
     return tensor.detach().cpu().to(torch.promote_types(tensor.dtype, torch.float64))

@@ -1,6 +1,7 @@
-"""The search of `compressors.ternary` on a CPU, where sparse vectors save most of the arithmetic.
+"""Runs the search of `compressors.ternary` on a CPU, where sparsity saves most arithmetic.
 
-A *side* is a table with a row for each term, and zeros beyond the length of its vectors.
+A *side* holds the left or the right vectors of all products. It has a row for each product, padded
+with zeros.
 """
 
 import numpy as np
@@ -9,7 +10,8 @@ from .flags import list_flags
 from .runtime import Array, compiled, compiled_in_any_order
 from .sums import LANES, padded, sum_rows
 
-_Lists = tuple[Array, Array, Array]  # of a rounded side's rows: places, signs, and how many
+# This sparse form of a rounded side has each row's non-zero indices, their signs and their count.
+_Lists = tuple[Array, Array, Array]
 
 
 @compiled_in_any_order
@@ -21,7 +23,7 @@ def _dot(a: Array, b: Array) -> float:
 
 
 @compiled
-def _load(matrix: Array, scale: float, plain: Array, turned: Array) -> None:
+def _load(matrix: Array, scale: float, plain: Array, transposed: Array) -> None:
     rows, columns = matrix.shape
     factor = matrix.dtype.type(scale)
     for i in range(rows):
@@ -32,16 +34,16 @@ def _load(matrix: Array, scale: float, plain: Array, turned: Array) -> None:
         top = np.uint64(i)
         a, b, c, d = plain[i], plain[i + 1], plain[i + 2], plain[i + 3]
         for j in range(columns):
-            turned[j, top], turned[j, top + one] = a[j], b[j]
-            turned[j, top + two], turned[j, top + three] = c[j], d[j]
+            transposed[j, top], transposed[j, top + one] = a[j], b[j]
+            transposed[j, top + two], transposed[j, top + three] = c[j], d[j]
     for i in range(rows - rows % 4, rows):
         for j in range(columns):
-            turned[j, i] = plain[i, j]
+            transposed[j, i] = plain[i, j]
 
 
 @compiled
 def _factor(gram: Array) -> None:
-    """Its lower triangle becomes its Cholesky factor."""
+    """Overwrite the lower triangle of `gram` with its Cholesky factor."""
     for i in range(len(gram)):
         for j in range(i + 1):
             rest = gram[i, j]
@@ -52,7 +54,7 @@ def _factor(gram: Array) -> None:
 
 @compiled
 def _substitute(root: Array, given: Array, side: Array, backward: bool, lists: _Lists) -> None:
-    """Fill `side` with L⁻¹·given, or else with L⁻ᵀ·given. The lists are used up."""
+    """Fill `side` with L⁻¹·given, or L⁻ᵀ·given if `backward`. Overwrites `lists` as scratch."""
     rank, picks, weights = len(root), lists[0][0], lists[1][0]
     known = np.empty(side.shape[1], side.dtype)
     for done in range(rank):
@@ -77,7 +79,7 @@ def _solve(gram: Array, ridge: float, given: Array, side: Array, lists: _Lists) 
 
 
 @compiled
-def _strongest(columns: Array, dependent: float, side: Array, lists: _Lists) -> None:
+def _strongest_columns(columns: Array, qr_ridge: float, side: Array, lists: _Lists) -> None:
     rank = len(side)
     chosen, lengths = np.zeros(rank + 1, np.int64), np.full(rank + 1, -1.0)
     for j in range(len(columns)):
@@ -92,15 +94,15 @@ def _strongest(columns: Array, dependent: float, side: Array, lists: _Lists) -> 
             given[k, i] = columns[chosen[k], i]
         for other in range(k + 1):
             gram[k, other] = _dot(given[k], given[other])
-        gram[k, k] = gram[k, k] * (1 + dependent) + np.finfo(side.dtype).eps ** 2
+        gram[k, k] = gram[k, k] * (1 + qr_ridge) + np.finfo(side.dtype).eps ** 2
     _factor(gram)
     _substitute(gram, given, side, False, lists)
 
 
 @compiled
 def _round(side: Array, length: int, threshold: float, lists: _Lists) -> None:
-    """List the signs of the entries above so many times the RMS, or above half the largest."""
-    places, signs, counts = lists
+    """List the signs of the entries above `threshold` times the RMS, or half the largest."""
+    indices, signs, counts = lists
     flags = np.zeros(-(-side.shape[1] // 64) * 64, np.uint8)
     for k in range(len(side)):
         row, largest = side[k], side.dtype.type(0)
@@ -108,9 +110,9 @@ def _round(side: Array, length: int, threshold: float, lists: _Lists) -> None:
         for _ in range(2):
             for i in range(length):
                 flags[i] = abs(row[i]) > least
-            found = list_flags(flags, 0, places[k], 0)
+            found = list_flags(flags, 0, indices[k], 0)
             for n in range(found):
-                value = row[places[k, n]]
+                value = row[indices[k, n]]
                 signs[k, n], largest = np.copysign(1, value), max(largest, abs(value))
             for i in range(0 if found else length):
                 largest = max(largest, abs(row[i]))
@@ -122,21 +124,21 @@ def _round(side: Array, length: int, threshold: float, lists: _Lists) -> None:
 
 @compiled
 def _multiply(lists: _Lists, table: Array, out: Array) -> None:
-    """A rounded side, times a table with a row for each of its places."""
-    places, signs, counts = lists
+    """Multiply a rounded side by a table that has a row for each of the side's columns."""
+    indices, signs, counts = lists
     for k in range(len(counts)):
-        sum_rows(table, places[k], signs[k], counts[k], out[k], 0)
+        sum_rows(table, indices[k], signs[k], counts[k], out[k], 0)
 
 
 @compiled
 def _gram(lists: _Lists, length: int) -> Array:
-    places, signs, counts = lists
-    turned = np.zeros((length, padded(len(counts))), signs.dtype)
+    indices, signs, counts = lists
+    transposed = np.zeros((length, padded(len(counts))), signs.dtype)
     for k in range(len(counts)):
         for n in range(counts[k]):
-            turned[places[k, n], k] = signs[k, n]
-    gram = np.empty((len(counts), turned.shape[1]), signs.dtype)
-    _multiply(lists, turned, gram)
+            transposed[indices[k, n], k] = signs[k, n]
+    gram = np.empty((len(counts), transposed.shape[1]), signs.dtype)
+    _multiply(lists, transposed, gram)
     return gram
 
 
@@ -148,24 +150,27 @@ def _lists(rank: int, length: int, like: Array) -> _Lists:
 
 @compiled
 def _write(lists: _Lists, k: int, sign: float, out: Array) -> None:
-    places, signs, counts = lists
+    indices, signs, counts = lists
     for n in range(counts[k]):
-        out[places[k, n]] = sign * signs[k, n]
+        out[indices[k, n]] = sign * signs[k, n]
 
 
 @compiled
 def search(
-    matrices: Array, rank: int, refits: int, threshold: float, ridge: float, dependent: float
+    matrices: Array, rank: int, refits: int, threshold: float, ridge: float, qr_ridge: float
 ) -> tuple[Array, Array, Array, Array]:
-    """The fields of a `Found`."""
+    """Approximate each matrix by `rank` products, and return the fields of an `Approximation`."""
     (count, rows, columns), real = matrices.shape, matrices.dtype
     symbols, scales = (
         np.zeros((count, rank, rows + columns), np.int8),
         np.empty((count, rank), real),
     )
     captured, norms = np.zeros((count, 1), real), np.empty((count, 1), real)
-    plain, turned = np.zeros((rows, padded(columns)), real), np.zeros((columns, padded(rows)), real)
-    wide, tall = (turned, plain) if rows > columns else (plain, turned)
+    plain, transposed = (
+        np.zeros((rows, padded(columns)), real),
+        np.zeros((columns, padded(rows)), real),
+    )
+    wide, tall = (transposed, plain) if rows > columns else (plain, transposed)
     short_at, long_at = (rows, 0) if rows > columns else (0, rows)
     m, n = len(wide), len(tall)
     shorts, longs = _lists(rank, m, wide), _lists(rank, n, wide)
@@ -173,10 +178,10 @@ def search(
         flat = matrices[t].reshape(-1)
         norm = np.sqrt(_dot(flat, flat))
         norms[t, 0] = norm = norm if norm != norm else max(norm, np.finfo(real).tiny ** 0.5)
-        _load(matrices[t], 1 / norm, plain, turned)
+        _load(matrices[t], 1 / norm, plain, transposed)
         short, back = np.zeros((rank, padded(m)), real), np.empty((rank, padded(m)), real)
         long, seen = np.zeros((rank, padded(n)), real), np.empty((rank, padded(n)), real)
-        _strongest(tall, dependent, short, shorts)
+        _strongest_columns(tall, qr_ridge, short, shorts)
         for refit in range(refits + 1):
             _round(short, m, threshold, shorts)
             _multiply(shorts, wide, seen)

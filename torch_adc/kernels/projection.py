@@ -1,4 +1,4 @@
-"""A fixed random projection of each tensor to a few numbers, in which any part of it shows.
+"""Projects each tensor onto a few fixed random directions, to watch its motion cheaply.
 
 The projection is a weighted sum of runs of `WIDTH` values. The runs cover a small tensor whole, and
 a part of each row and column of a large one.
@@ -17,9 +17,12 @@ from .runtime import Array, compiled
 from .scattered import Scattered, values_at
 from .tiles import matrix_shape
 
-WIDTH = 53  # a prime, so that a matrix's column is spread over all of the numbers
-_RUNS = 512  # that are read at the least. Reading a large tensor whole costs as much as an update.
-_GOLDEN = (5**0.5 - 1) / 2  # of a row from one run to the next, which spreads them over the columns
+WIDTH = 53  # This is a prime, so that a matrix's column is spread over all of the outputs.
+# A large tensor is read in at least this many runs. Reading it whole would cost as much as an
+# update.
+_RUNS = 512
+# Runs are this fraction of a row apart, which spreads them over the columns.
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def _stride(shape: torch.Size) -> int:
@@ -29,7 +32,7 @@ def _stride(shape: torch.Size) -> int:
 
 @functools.lru_cache(8)
 def _plan(shapes: tuple[torch.Size, ...], itemsize: int) -> tuple[Array, Array]:
-    """Each tensor's stride from run to run, and a weight for each run. None is near 0."""
+    """Return each tensor's stride between runs, and a weight for each run that is not near 0."""
     strides = np.array(list(map(_stride, shapes)), np.int64)
     runs = (np.array([shape.numel() for shape in shapes]) // strides).max() + 1
     uniform = np.random.default_rng(0).uniform(-0.5, 0.5, runs)
@@ -57,14 +60,14 @@ def _project_loop(x: Scattered, strides: Array, weights: Array, out: Array) -> N
 
 
 def in_place(x: Scattered, shapes: tuple[torch.Size, ...], like: Tensor) -> Array:
-    """Of each node's each tensor. They have the dtype of `like`."""
+    """Project each tensor of each node where it lies in CPU memory, in the dtype of `like`."""
     out = np.zeros((*x.addresses.shape, WIDTH), f"f{like.element_size()}")
     _project_loop(x, *_plan(shapes, out.itemsize), out)
     return out
 
 
 def of_tensors(nodes: Sequence[Sequence[Tensor]], like: Tensor) -> Tensor:
-    """The same for real tensors of any kind. The result is on the device of the first."""
+    """Project real tensors of any dtype and layout with torch, onto the first one's device."""
     shapes, first, found = tuple(each.shape for each in nodes[0]), nodes[0][0], []
     strides = _plan(shapes, like.element_size())[0].tolist()
     with full_precision(first):

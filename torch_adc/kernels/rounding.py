@@ -1,4 +1,4 @@
-"""Unbiased rounding of amplified differences, and adding the result to an estimate."""
+"""Rounds amplified differences without bias, and adds the result to estimates."""
 
 import numpy as np
 import torch
@@ -20,7 +20,8 @@ class NotFinite(ArithmeticError):
 
 
 def require_finite(rows: torch.Tensor) -> None:
-    if rows.sum().isfinite():  # one cheap pass; a sum that merely overflows is cleared below
+    # The sum is one cheap pass. If it merely overflows, the search below finds nothing.
+    if rows.sum().isfinite():
         return
     bad = (~rows.isfinite()).nonzero()
     if len(bad):
@@ -31,9 +32,9 @@ def require_finite(rows: torch.Tensor) -> None:
 def _round_narrow(
     x: Array, origin: Array, gain: float, keys: Array, out: Array, start: int, stop: int
 ) -> bool:
-    """The usual case, vectorized. Returns whether every value was finite and fitted int16."""
+    """Round to int16 with vector instructions, and return whether all was finite and fitted."""
     real = x.dtype.type
-    factor, draws, misfits = real(gain), np.empty(BLOCK, np.float32), False
+    factor, draws, overflowed = real(gain), np.empty(BLOCK, np.float32), False
     for row in range(len(x)):
         for a in range(start, stop, BLOCK):
             b = min(a + BLOCK, stop)
@@ -42,23 +43,23 @@ def _round_narrow(
             for i in range(b - a):
                 value = (new[i] - old[i]) * factor
                 fits = abs(value) <= real(_NARROW)
-                misfits |= not fits
+                overflowed |= not fits
                 value = value if fits else real(0)
                 floor = np.floor(value)
                 symbols[i] = np.int32(floor + real(1) if draws[i] < value - floor else floor)
-    return not misfits
+    return not overflowed
 
 
 @compiled
 def _round_wide(x: Array, origin: Array, gain: float, keys: Array, out: Array) -> int:
-    """Any finite value. Returns the flat index of the first that is not finite, or -1."""
+    """Round to int64 symbols, and return the flat index of the first non-finite value, or -1."""
     draws = np.empty(x.shape[1], np.float32)
     for row in range(len(x)):
         noise.uniform(keys[row], 0, draws)
         for i in range(len(draws)):
             value = (x[row, i] - origin[row, i]) * x.dtype.type(gain)
             whole = np.float64(np.floor(value)) + (draws[i] < value - np.floor(value))
-            if not np.isfinite(whole):  # perhaps only beyond float32
+            if not np.isfinite(whole):  # The value may have overflowed only in float32.
                 whole = np.rint((np.float64(x[row, i]) - origin[row, i]) * gain)
                 if not np.isfinite(whole):
                     return row * len(draws) + i
@@ -67,9 +68,9 @@ def _round_wide(x: Array, origin: Array, gain: float, keys: Array, out: Array) -
 
 
 def round_randomly(x: torch.Tensor, origin: torch.Tensor, gain: float, keys: Array) -> Array:
-    """Symbols for z = gain·(x − origin): ⌊z⌋ + 1 with probability z − ⌊z⌋, else ⌊z⌋."""
+    """Round z = gain·(x − origin) to ⌊z⌋ + 1 with probability z − ⌊z⌋, and otherwise to ⌊z⌋."""
     if not use_loops(x):
-        return _round_twin(x, origin, gain, keys)
+        return _round_in_torch(x, origin, gain, keys)
     arguments = x.numpy(), origin.numpy(), gain, keys
     narrow = np.empty(x.shape, np.int16)
     if all(over_columns(_round_narrow, x.shape, *arguments, narrow)):
@@ -81,7 +82,7 @@ def round_randomly(x: torch.Tensor, origin: torch.Tensor, gain: float, keys: Arr
     return wide
 
 
-def _round_twin(x: torch.Tensor, origin: torch.Tensor, gain: float, keys: Array) -> Array:
+def _round_in_torch(x: torch.Tensor, origin: torch.Tensor, gain: float, keys: Array) -> Array:
     symbols, key = x.new_empty(x.shape, dtype=torch.int16), noise.halves(keys, x.device)
     largest, escapes = [], []
     for cut in chunks(x):
@@ -92,14 +93,14 @@ def _round_twin(x: torch.Tensor, origin: torch.Tensor, gain: float, keys: Array)
         escapes.append(transfer.escapes_at_each_width(whole))
     sizes, counts = transfer.fetch(torch.stack(largest), torch.stack(escapes))
     if not (sizes <= _NARROW).all():
-        return _round_wide_twin(x, origin, gain, keys)
+        return _round_wide_in_torch(x, origin, gain, keys)
     return transfer.to_host(symbols.view(-1), counts.sum(0)).reshape(x.shape)
 
 
-def _round_wide_twin(x: torch.Tensor, origin: torch.Tensor, gain: float, keys: Array) -> Array:
+def _round_wide_in_torch(x: torch.Tensor, origin: torch.Tensor, gain: float, keys: Array) -> Array:
     value = (x - origin) * gain
     floor = value.floor()
-    whole = floor.double() + (noise.uniform_twin(keys, x.shape[1], x.device) < value - floor)
+    whole = floor.double() + (noise.uniform_in_torch(keys, x.shape[1], x.device) < value - floor)
     if not whole.isfinite().all():
         whole = whole.where(whole.isfinite(), ((x.double() - origin) * gain).round())
         require_finite(whole)
@@ -126,7 +127,7 @@ def _add_sparse(into: Array, symbols: Sparse, scale: float) -> None:
 
 
 def add_scaled(into: torch.Tensor, symbols: Array | Sparse, scale: float) -> None:
-    """into += scale·symbols, computed in float64 and rounded once."""
+    """Add scale·symbols to `into`, computing in float64 and rounding once."""
     if not use_loops(into):
         dense = symbols.dense(into.shape[1]) if isinstance(symbols, Sparse) else symbols
         arrived = transfer.to_device(dense, into.device)

@@ -1,4 +1,4 @@
-"""How loops are compiled, cached and spread over threads."""
+"""Compiles loops with numba, caches them on disk, and spreads them over threads."""
 
 import contextlib
 from collections.abc import Callable
@@ -13,17 +13,17 @@ from ..internals import set_cache
 from .cache import LoopCache
 
 Array = NDArray[Any]
-Integer = Any  # inside a compiled loop, where Python's and NumPy's integers are one type
+Integer = Any  # Inside a compiled loop, Python's and NumPy's integers are one type.
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")
 
-USE_LOOPS = True  # turning this off runs the torch twins on the CPU too
-BLOCK = 2048  # columns worked on at a time, so that temporaries stay in the first-level cache
-_ELEMENTS_PER_THREAD = 1 << 20  # below this a thread costs more than it saves
+USE_LOOPS = True  # Turning this off runs the torch fallbacks on the CPU too.
+BLOCK = 2048  # Loops take this many columns at a time, so that temporaries stay in the L1 cache.
+_ELEMENTS_PER_THREAD = 1 << 20  # With fewer elements, a thread costs more than it saves.
 
 
 def compiled(function: _Function) -> _Function:
-    """Compile on first use, and cache on disk.
+    """Compile a function on first use, and cache it on disk.
 
     A loop that Python calls returns numbers, arrays and plain tuples only: numba crashes if a
     signal handler raises while it builds a NamedTuple.
@@ -32,19 +32,19 @@ def compiled(function: _Function) -> _Function:
 
 
 def compiled_in_any_order(function: _Function) -> _Function:
-    """The same for a loop whose sums may be vectorized, so that their bits depend on the CPU."""
+    """Compile and cache a function whose sums may be reordered, so its bits depend on the CPU."""
     return _cached(function, fastmath={"reassoc"})
 
 
 def _cached(function: _Function, fastmath: Any) -> _Function:
     loop = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
-    with contextlib.suppress(RuntimeError):  # numba found nowhere to write
+    with contextlib.suppress(RuntimeError):  # numba raises this if it has nowhere to write.
         set_cache(loop, LoopCache(function))
     return loop
 
 
 def use_loops(tensor: torch.Tensor) -> bool:
-    """Whether the compiled loops serve this tensor, as opposed to their torch twins."""
+    """Return whether this tensor goes to the compiled loops, and not to their torch fallbacks."""
     return USE_LOOPS and tensor.is_cpu
 
 

@@ -1,4 +1,4 @@
-"""Parameters seen as the rows of one matrix, without moving them."""
+"""Lets compiled loops treat each node's parameters as one row of a matrix, without copying."""
 
 from typing import Any, NamedTuple
 
@@ -13,9 +13,9 @@ from .runtime import Array, compiled, over_columns
 
 
 class Scattered(NamedTuple):
-    """Columns `offsets[t]:offsets[t + 1]` of row i lie in CPU memory at `addresses[i, t]`.
+    """Says that columns `offsets[t]:offsets[t + 1]` of row i lie on the CPU at `addresses[i, t]`.
 
-    Whoever builds one vouches for that memory, and drops it before the tensors can move.
+    Its creator must ensure that the memory is valid, and discard it before the tensors can move.
     """
 
     addresses: Array
@@ -52,14 +52,15 @@ def prefetch(_context: Any, array: Any, index: Any) -> Any:
         address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
         function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
-        builder.call(function, [address, *map(cgutils.int32_t, (1, 3, 1))])  # write, keep, data
+        # The flags ask for a write, to be kept in every level of the data cache.
+        builder.call(function, [address, *map(cgutils.int32_t, (1, 3, 1))])
 
     return numba.void(array, index), generate
 
 
 @compiled
-def piece(x: Scattered, row: int, tensor: int, start: int, stop: int, like: Array) -> Array:
-    """Columns `start:stop` of a row, all within one tensor, as an array of `like`'s dtype."""
+def segment(x: Scattered, row: int, tensor: int, start: int, stop: int, like: Array) -> Array:
+    """Return columns `start:stop` of a row, all in one tensor, as an array of `like`'s dtype."""
     address = x.addresses[row, tensor] + (start - x.offsets[tensor]) * like.itemsize
     return values_at(address, stop - start, like)
 
@@ -75,7 +76,7 @@ def _copy_loop(x: Scattered, flat: Array, to_flat: bool, start: int, stop: int) 
         for tensor in range(len(x.offsets) - 1):
             a, b = max(x.offsets[tensor], start), min(x.offsets[tensor + 1], stop)
             if a < b:
-                live, stored = piece(x, row, tensor, a, b, flat), flat[row, a:b]
+                live, stored = segment(x, row, tensor, a, b, flat), flat[row, a:b]
                 source, target = (live, stored) if to_flat else (stored, live)
                 for i in range(b - a):
                     target[i] = source[i]
@@ -87,10 +88,10 @@ def copy(x: Scattered, flat: torch.Tensor, *, to_flat: bool) -> None:
 
 
 @compiled
-def gather(addresses: Array, places: Array, out: Array) -> None:
-    """Fill `out[i, t]` from `places[t]` within tensor t of row i."""
+def gather(addresses: Array, indices: Array, out: Array) -> None:
+    """Fill `out[i, t]` from `indices[t]` within tensor t of row i."""
     for row in range(len(out)):
-        for tensor in range(len(places)):
+        for tensor in range(len(indices)):
             live = _pointer(addresses[row, tensor], out)
-            for k in range(places.shape[1]):
-                out[row, tensor, k] = live[places[tensor, k]]
+            for k in range(indices.shape[1]):
+                out[row, tensor, k] = live[indices[tensor, k]]

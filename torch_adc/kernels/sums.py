@@ -1,4 +1,4 @@
-"""Weighted sums of a few rows of a small table: products with a sparse matrix, a row at a time."""
+"""Sums a few weighted rows of a small table, which is one row of a sparse matrix product."""
 
 from typing import Any
 
@@ -9,18 +9,18 @@ from numba.extending import intrinsic
 
 from .runtime import Array, compiled
 
-LANES = 32  # values that are summed in registers
+LANES = 32  # This many values are summed at once in registers.
 
 
 @compiled
 def padded(width: int) -> int:
-    """The width of a table with so many columns."""
+    """Round a table's number of columns up to a multiple of `LANES`."""
     return -(-width // LANES) * LANES
 
 
 @intrinsic
 def _sum_lanes(_context: Any, *types: Any) -> Any:
-    """LLVM's own vectorizer spends more on checks than on sums this short."""
+    """Sum `LANES` columns in explicit vector code, as LLVM's checks cost more than such sums."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         given = cgutils.unpack_tuple(builder, arguments[0])
@@ -51,9 +51,9 @@ def _sum_lanes(_context: Any, *types: Any) -> Any:
 
 @compiled
 def sum_rows(table: Array, picks: Array, weights: Array, count: int, out: Array, at: int) -> None:
-    """Write Σ weights[k]·table[picks[k]] over k < count into `out`, from `at` on.
+    """Write Σ weights[k]·table[picks[k]] over k < count into `out`, from index `at` on.
 
-    All are contiguous, the table is `padded`, and the picks are uint32.
+    All arrays must be contiguous, the table's width must be `padded`, and `picks` must be uint32.
     """
     for column in range(0, table.shape[1], LANES):
         _sum_lanes(table, picks, weights, out, count, column, at + column)

@@ -1,7 +1,7 @@
-"""Whole numbers of any size as int64 symbols, and the sparse form of a symbol matrix.
+"""Represents whole numbers of any size as int64 symbols, and symbol matrices in sparse form.
 
-Below 2^53 a symbol is the number itself. Above, float64 holds only whole numbers, few enough to be
-counted off in what is left of int64's range. So no finite number ever wraps or clips.
+Below 2^53 a symbol is the number itself. Above that, float64 holds only whole numbers, and few
+enough of them to be numbered in the rest of int64's range. So no finite number ever wraps or clips.
 """
 
 from typing import NamedTuple
@@ -28,20 +28,20 @@ class Sparse(NamedTuple):
         return rows
 
     def rows(self) -> Array:
-        """The row of each entry."""
+        """Return the row of each entry."""
         return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
 
 
 @compiled
 def _fit_int16(symbols: Array) -> bool:
-    misfits = False
+    overflowed = False
     for symbol in symbols:
-        misfits |= not -(2**15) < symbol < 2**15
-    return not misfits
+        overflowed |= not -(2**15) < symbol < 2**15
+    return not overflowed
 
 
 def narrowed(symbols: Array) -> Array:
-    """int64 symbols as int16 if they fit. The compiled loops take those two types."""
+    """Convert int64 symbols to int16 if they all fit. The compiled loops take those two types."""
     return symbols.astype(np.int16) if _fit_int16(symbols.ravel()) else symbols
 
 
@@ -62,7 +62,7 @@ def to_number(symbol: Integer) -> float:
 
 
 def to_symbols(whole: torch.Tensor) -> torch.Tensor:
-    """Twin of `to_symbol`."""
+    """Convert a tensor of whole floats to symbols, as `to_symbol` does for one number."""
     size = whole.double().abs()
     rank = torch.where(
         size < _EXACT, size.clamp(max=_EXACT).long(), size.view(torch.int64) - _SHIFT
@@ -71,7 +71,7 @@ def to_symbols(whole: torch.Tensor) -> torch.Tensor:
 
 
 def to_numbers(symbols: torch.Tensor) -> torch.Tensor:
-    """Twin of `to_number`."""
+    """Convert a tensor of symbols to float64, as `to_number` does for one symbol."""
     if symbols.element_size() < 8:
         return symbols.double()
     rank = symbols.abs()
@@ -107,7 +107,7 @@ def _is_well_formed(starts: Array, columns: Array, values: Array, size: int) -> 
 def checked_sparse(
     starts: Array, columns: Array, values: Array, shape: tuple[int, int]
 ) -> Sparse | None:
-    """The arrays in the types that the loops take, or None if they are no matrix of that shape."""
+    """Return the arrays in the types that loops take, or None unless they form such a matrix."""
     for part in starts, columns, values:
         if not (isinstance(part, np.ndarray) and part.ndim == 1 and part.dtype.kind in "iu"):
             return None

@@ -1,7 +1,7 @@
-"""Carrying values between the host and a device, in few bytes and with few waits.
+"""Copies values between the host and a device, in few bytes and with few waits.
 
-Small integers cross as `codes`. Trits, which are −1, 0 or 1, cross five to a byte. Ascending places
-cross as their low 16 bits, and a count for each run of 65,536.
+Small integers are packed by `codes`. *Trits*, which are −1, 0 or 1, are packed five to a byte.
+Ascending indices are packed as their low 16 bits, with a count for each run of 65,536.
 """
 
 import functools
@@ -18,21 +18,21 @@ _WIDTHS = 2, 4, 8
 
 
 def fetch(*values: Tensor | Array) -> list[Array]:
-    """As arrays, for at most one wait. Tensors must be of types that NumPy has."""
-    away = [each for each in values if isinstance(each, Tensor) and not each.is_cpu]
-    if not away:
+    """Return the values as NumPy arrays, in at most one wait. NumPy must have their dtypes."""
+    on_device = [each for each in values if isinstance(each, Tensor) and not each.is_cpu]
+    if not on_device:
         return [each.numpy() if isinstance(each, Tensor) else each for each in values]
-    raw = [each.reshape(-1).view(torch.uint8).to(away[0].device) for each in away]
+    raw = [each.reshape(-1).view(torch.uint8).to(on_device[0].device) for each in on_device]
     parts = iter(torch.cat(raw).cpu().split(list(map(len, raw))))
 
-    def on_host(each: Tensor) -> Tensor:  # a copy is aligned
+    def on_host(each: Tensor) -> Tensor:  # Cloning aligns the bytes for the dtype.
         return each if each.is_cpu else next(parts).clone().view(each.dtype).view(each.shape)
 
     return [on_host(each).numpy() if isinstance(each, Tensor) else each for each in values]
 
 
 def upload(values: Array, device: torch.device) -> Tensor:
-    """On the CPU, the same memory. A plain `to` would wait for all that CUDA has queued."""
+    """Copy an array to a device without the wait of a plain `to`. On a CPU, share its memory."""
     tensor = torch.from_numpy(values)
     if device.type == "cuda":
         return tensor.pin_memory().to(device, non_blocking=True)
@@ -41,20 +41,20 @@ def upload(values: Array, device: torch.device) -> Tensor:
 
 @functools.cache
 def _table(width: int) -> Array:
-    """The int16 values in each byte, as one word."""
+    """Return, for each byte of codes, its int16 values packed into one word."""
     values = np.empty(256 * 8 // width, np.int16)
     codes.read_codes(np.arange(256, dtype=np.uint8), width, values)
     return values.view(f"i{16 // width}")
 
 
 def escapes_at_each_width(magnitudes: Tensor) -> Tensor:
-    """Uses them up."""
+    """Count the values that overflow each bit width. Overwrites `magnitudes`."""
     beyond = (magnitudes.sub_(rise).relu_() for rise in np.diff([0, *map(codes.reach, _WIDTHS)]))
     return torch.stack([torch.count_nonzero(each) for each in beyond])
 
 
 def to_host(symbols: Tensor, escapes: Array) -> Array:
-    """A vector of int16 symbols, given their `escapes_at_each_width`."""
+    """Copy a vector of int16 symbols to the host, given its `escapes_at_each_width`."""
     width, count = codes.choose_width(len(symbols), *escapes.tolist())
     share, reach = 8 // width, codes.reach(width)
     packed = symbols.new_empty(-(-len(symbols) // share), dtype=torch.uint8)
@@ -65,33 +65,33 @@ def to_host(symbols: Tensor, escapes: Array) -> Array:
         if len(each) % share:
             each = torch.nn.functional.pad(each, (0, -len(each) % share))
         words = each.view({4: torch.int32, 2: torch.int16, 1: torch.uint8}[share])
-        for step in range(share // 2):  # folds a word's bytes into its lowest
+        for step in range(share // 2):  # This folds a word's bytes into its lowest one.
             words = words | words >> ((8 - width) << step)
         packed[cut.start // share :][: len(words)] = words
-    data, listed = fetch(packed, symbols[_few_places(escaped, count)])
+    data, listed = fetch(packed, symbols[_nonzero_indices(escaped, count)])
     values = np.empty(len(symbols), np.int16)
     codes.read_codes(data, width, values)
     values[codes.find_escapes(codes.as_words(data), width)] = listed
     return values
 
 
-def _few_places(flags: Tensor, count: int) -> Tensor:
-    """Of so many bytes that are not 0, found eight at a time."""
+def _nonzero_indices(flags: Tensor, count: int) -> Tensor:
+    """Return the indices of the `count` non-zero bytes in `flags`, testing eight at a time."""
     whole = len(flags) // 8
     words = torch.nonzero_static(flags[: 8 * whole].view(torch.int64), size=min(count, whole))
     last = torch.arange(8 * whole, len(flags), device=flags.device)
     near = torch.cat([(8 * words + torch.arange(8, device=flags.device)).view(-1), last])
-    chosen = flags[near.clamp(min=0)].mul_(near >= 0)  # too few words are made up with −1
+    chosen = flags[near.clamp(min=0)].mul_(near >= 0)  # `nonzero_static` pads with −1.
     return near[torch.nonzero_static(chosen, size=count)[:, 0]]
 
 
 def to_device(symbols: Array, device: torch.device) -> Tensor:
-    """Symbols of any shape. The host waits for nothing."""
+    """Copy symbols of any shape to a device, without making the host wait."""
     if symbols.dtype != np.int16:
         return upload(symbols, device)
     flat = symbols.ravel()
     width, count = codes.choose_width(len(flat), *codes.census(flat)[1:])
-    if len(flat) * width + 32 * count >= 16 * len(flat):  # an escape has a value and a place
+    if len(flat) * width + 32 * count >= 16 * len(flat):  # An escape costs a value and an index.
         return upload(symbols, device)
     packed, listed = np.empty(-(-len(flat) * width // 8), np.uint8), np.empty(count, np.int16)
     codes.put_codes(flat, width, packed, listed)
@@ -101,42 +101,43 @@ def to_device(symbols: Array, device: torch.device) -> Tensor:
         torch.index_select(words, 0, data[cut].int(), out=values[cut])
     values = values.view(torch.int16)[: len(flat)]
     if count:
-        places = codes.find_escapes(codes.as_words(packed), width)
-        values[places_to_device(places, len(flat), device)] = upload(listed, device)
+        indices = codes.find_escapes(codes.as_words(packed), width)
+        values[indices_to_device(indices, len(flat), device)] = upload(listed, device)
     return values.view(symbols.shape)
 
 
-def packed_places(places: Tensor, limit: int) -> tuple[Tensor, Tensor]:
-    """Of ascending int64 below `limit`: where each run ends, and the low bits."""
-    bounds = torch.arange(1, (limit >> 16) + 2, device=places.device) << 16
-    return torch.searchsorted(places, bounds), places.to(torch.int16)
+def packed_indices(indices: Tensor, limit: int) -> tuple[Tensor, Tensor]:
+    """Return where each run ends and the low 16 bits, for ascending indices below `limit`."""
+    bounds = torch.arange(1, (limit >> 16) + 2, device=indices.device) << 16
+    return torch.searchsorted(indices, bounds), indices.to(torch.int16)
 
 
-def unpacked_places(ends: Tensor, low: Tensor) -> Tensor:
+def unpacked_indices(ends: Tensor, low: Tensor) -> Tensor:
     sizes = ends.diff(prepend=ends.new_zeros(1))
     firsts = torch.arange(len(ends), device=ends.device) << 16
     return firsts.repeat_interleave(sizes, output_size=len(low)).add_(low.int() & 0xFFFF)
 
 
-def places_to_device(places: Array, limit: int, device: torch.device) -> Tensor:
-    """Ascending ones, as int64."""
-    wide = torch.from_numpy(places.astype(np.int64))
+def indices_to_device(indices: Array, limit: int, device: torch.device) -> Tensor:
+    """Copy ascending indices below `limit` to a device, as int64."""
+    wide = torch.from_numpy(indices.astype(np.int64))
     if device.type == "cpu":
         return wide
-    return unpacked_places(*(upload(each.numpy(), device) for each in packed_places(wide, limit)))
+    return unpacked_indices(*(upload(each.numpy(), device) for each in packed_indices(wide, limit)))
 
 
-_TRITS = (np.arange(3**5)[:, None] // 3 ** np.arange(5) % 3 - 1).astype(np.int8)  # in each byte
+# This table has the five trits of each byte.
+_TRITS = (np.arange(3**5)[:, None] // 3 ** np.arange(5) % 3 - 1).astype(np.int8)
 
 
-def room_for_trits(count: int, like: Tensor) -> Tensor:
-    """Zeros on its device, enough for `packed_trits`."""
+def trit_buffer(count: int, like: Tensor) -> Tensor:
+    """Return zeros on the device of `like` for `count` trits, padded to a multiple of five."""
     return like.new_zeros(-(-count // 5) * 5, dtype=torch.int8)
 
 
-def packed_trits(room: Tensor) -> Tensor:
-    """Uses it up."""
-    *lower, highest = room.add_(1).view(torch.uint8).view(-1, 5).unbind(1)
+def packed_trits(trits: Tensor) -> Tensor:
+    """Pack a `trit_buffer` five trits to a byte. Overwrites `trits`."""
+    *lower, highest = trits.add_(1).view(torch.uint8).view(-1, 5).unbind(1)
     packed = highest.contiguous()
     for digits in reversed(lower):
         packed.mul_(3).add_(digits)
@@ -149,7 +150,7 @@ def _trits_on(device: torch.device) -> Tensor:
 
 
 def unpacked_trits(packed: Tensor, start: int, count: int) -> Tensor:
-    """So many from there on, as int8 on its device."""
+    """Return `count` trits from index `start` on, as int8 on the same device."""
     data = packed[start // 5 : -(-(start + count) // 5)].int()
     return _trits_on(packed.device).index_select(0, data).view(-1)[start % 5 :][:count]
 
@@ -170,5 +171,5 @@ def _pack_trits(trits: Array) -> Array:
 
 
 def trits_to_device(trits: Array, device: torch.device) -> Tensor:
-    """As `packed_trits` has them."""
+    """Copy trits to a device, packed five to a byte."""
     return upload(_pack_trits(trits), device)

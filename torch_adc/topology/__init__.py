@@ -1,4 +1,4 @@
-"""Graphs and mixing weights."""
+"""Describes which nodes are linked, and the weights with which they average."""
 
 from .topology import Topology
 

@@ -1,4 +1,4 @@
-"""Edges from names, networkx graphs and matrices, checked on the way in."""
+"""Builds and validates a graph's edges from a name, a networkx graph or a matrix."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,12 +9,12 @@ import torch
 
 from ..kernels.runtime import Array
 
-_EXACT = 1e-6  # wide enough for matrices that passed through float32
-_ROUNDED = 0.005  # the error of one entry typed with two decimals
+_EXACT = 1e-6  # This tolerance is wide enough for matrices that passed through float32.
+_ROUNDED = 0.005  # An entry that was typed with two decimals is off by at most this much.
 
 
 class Edges(NamedTuple):
-    """Each link in both directions, sorted, with its weight. The diagonal is what rows leave."""
+    """Lists each link in both directions, sorted. A node's own weight makes its row sum to 1."""
 
     size: int
     sources: Array
@@ -33,7 +33,7 @@ def _shifted(n: int, shifts: Sequence[int]) -> tuple[Array, Array]:
 
 
 def _torus(n: int) -> tuple[Array, Array]:
-    """The squarest grid that n allows; a prime n gives a ring."""
+    """Link the nodes in the squarest grid that n allows. A prime n gives a ring."""
     height = max(h for h in range(1, math.isqrt(n) + 1) if n % h == 0)
     grid = np.arange(n).reshape(height, -1)
     return np.tile(grid.ravel(), 2), np.concatenate([np.roll(grid, 1, a).ravel() for a in (0, 1)])
@@ -49,7 +49,7 @@ NAMED: dict[str, Callable[[int], tuple[Array, Array]]] = {
 
 
 def metropolis(n: int, a: Array, b: Array) -> Edges:
-    """Weigh each link by 1 / (1 + the larger degree of its ends). Loops and repeats are ignored."""
+    """Weigh each link by 1 / (1 + the larger degree of its ends), ignoring loops and repeats."""
     sources, targets = np.divmod(np.unique(np.concatenate([a * n + b, b * n + a])), n)
     sources, targets = sources[sources != targets], targets[sources != targets]
     degrees = np.bincount(sources, minlength=n)

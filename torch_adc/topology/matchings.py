@@ -1,16 +1,17 @@
-"""Which links talk when."""
+"""Splits a graph's links into matchings, which are sets of links that share no node."""
 
 from .graphs import Edges
 
 
 def colours(edges: Edges) -> dict[tuple[int, int], int]:
-    """A number for each link, in both directions, that no other link of either end has.
+    """Return an edge colouring: a number for each link that no other link of either end has.
 
-    The links of one number form a matching. Taking them in the order of the bits in which their
-    ends differ gives an even ring two matchings, and a hypercube one for each dimension.
+    Each link is listed in both directions, and the links with one number form a matching. Links are
+    coloured in the order of the bits in which their ends differ. That gives an even ring two
+    matchings, and a hypercube one for each dimension.
     """
     pairs = zip(edges.sources.tolist(), edges.targets.tolist(), strict=True)
-    taken, found = [0] * edges.size, {}  # a bit for each number that a node has
+    taken, found = [0] * edges.size, {}  # `taken` has a bit for each colour that a node has.
     for _, a, b in sorted((a ^ b, a, b) for a, b in pairs if a < b):
         either = taken[a] | taken[b]
         lowest_free = ~either & (either + 1)

@@ -1,4 +1,4 @@
-"""The validated mixing matrix."""
+"""Defines `Topology`, a validated mixing matrix."""
 
 from functools import cached_property
 from typing import Any
@@ -11,15 +11,20 @@ from . import graphs, spectrum
 
 
 class Topology:
-    """Who talks to whom, and with what weight: a symmetric, doubly stochastic, contracting W.
+    """Describes which nodes are linked, and how much weight each gives to its neighbours.
+
+    The weights form the *mixing matrix* W, in which node i gives the weight W_ij to node j. W must
+    be symmetric, each of its rows must sum to 1, and repeated mixing must bring all nodes to their
+    mean.
 
     Args:
-        graph: "ring", "complete", "star", "torus" or "exponential"; a connected undirected
-            networkx graph, whose nodes are numbered in `graph.nodes` order; or the matrix itself.
-            Names and graphs get Metropolis weights. A matrix must not be negative, and must be
-            symmetric and stochastic to within 10⁻⁶.
-        nodes: the number of nodes. A name needs it; anything else is checked against it.
-            `len()` gives it back.
+        graph: "ring", "complete", "star", "torus" or "exponential"; a connected undirected networkx
+            graph, whose nodes are numbered in `graph.nodes` order; or the matrix itself. Names and
+            graphs get Metropolis weights, which give a link 1 / (1 + the larger degree of its
+            ends). A matrix must have no negative entry, and its symmetry and row sums must hold to
+            within 10⁻⁶.
+        nodes: the number of nodes, which `len()` returns. It is required with a name, and any other
+            graph is checked against it.
 
     Example:
         >>> from torch_adc import Topology
@@ -29,7 +34,7 @@ class Topology:
     """
 
     def __init__(self, graph: Any, nodes: int | None = None) -> None:
-        import networkx  # on first use: it is slow to import
+        import networkx  # networkx is slow to import, so it is imported on first use.
 
         if isinstance(graph, Topology):
             edges = graph.edges
@@ -54,7 +59,7 @@ class Topology:
             self._require_contraction()
 
     def _require_contraction(self) -> None:
-        """β < 1 exactly when the graph is connected, and has an odd cycle or a self-weight."""
+        """Require β < 1, which needs a connected graph with an odd cycle or a self-weight."""
         n, sources, targets, weights = self.edges
         depths, queue = [0] + [-1] * (n - 1), [0]
         for node in queue:
@@ -82,30 +87,36 @@ class Topology:
         return f"Topology(nodes={len(self)}, links={len(self.edges.sources) // 2})"
 
     def neighbors(self, i: int) -> list[int]:
-        """The nodes linked to node i, ascending, without i itself."""
+        """Return the nodes that are linked to node i, in ascending order and without i itself."""
         if not 0 <= i < len(self):
             raise IndexError(f"there is no node {i}: nodes are numbered 0 to {len(self) - 1}")
         return self.edges.targets[self._starts[i] : self._starts[i + 1]].tolist()
 
     def matrix(self) -> torch.Tensor:
-        """W as a dense float64 tensor."""
+        """Return W as a dense float64 tensor."""
         return torch.from_numpy(self.edges.dense())
 
     @cached_property
     def extremes(self) -> tuple[float, float]:
-        """λ₂ and λ_N."""
+        """Return λ₂ and λ_N, the second largest and the smallest eigenvalue of W."""
         return spectrum.extremes(self.edges)
 
     @property
     def beta(self) -> float:
-        """max(|λ₂|, |λ_N|): the share of disagreement that survives one round of mixing."""
+        """Return β, the largest fraction of the nodes' disagreement that survives one mixing.
+
+        It is max(|λ₂|, |λ_N|), for the second largest and the smallest eigenvalue of W.
+        """
         return max(map(abs, self.extremes)) if len(self) > 1 else 0.0
 
     @property
     def spectral_gap(self) -> float:
-        """1 − β."""
+        """Return 1 − β. Nodes agree sooner on a graph with a larger gap."""
         return 1 - self.beta
 
     def max_step_size(self, L: float) -> float:
-        """(1 + λ_N) / L: ADC-DGD's theorems need a smaller step, for L-Lipschitz gradients."""
+        """Return the bound on the learning rate in ADC-DGD's theorems, for L-Lipschitz gradients.
+
+        It is (1 + λ_N) / L, where λ_N is the smallest eigenvalue of W.
+        """
         return (1 + self.extremes[1]) / number("L", L)

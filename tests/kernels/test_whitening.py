@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torch_adc.algorithms.levelling import blocks, levelled
+from torch_adc.kernels.whitening import whitened, whitening_blocks
 
 
 def uneven(rows, columns):
@@ -15,18 +15,20 @@ def test_singular_values_follow_the_formula(shape):
     left, values, right = torch.linalg.svd(matrix, full_matrices=False)
     wanted = values / (values**2 + 0.1 * values.square().mean())
     torch.testing.assert_close(
-        levelled(matrix), left * wanted / wanted.norm() * values.norm() @ right
+        whitened(matrix), left * wanted / wanted.norm() * values.norm() @ right
     )
 
 
-def test_each_matrix_of_a_batch_is_levelled_by_itself():
+def test_each_matrix_of_a_batch_is_whitened_by_itself():
     batch = uneven(32, 72).view(2, 16, 72) * torch.tensor([1, 100])[:, None, None]
-    torch.testing.assert_close(levelled(batch), torch.stack([levelled(each) for each in batch]))
+    torch.testing.assert_close(whitened(batch), torch.stack([whitened(each) for each in batch]))
 
 
-def test_a_large_matrix_is_levelled_in_blocks_of_its_short_side():
+def test_a_large_matrix_is_whitened_in_blocks_of_its_short_side():
     shapes = torch.Size([500, 300]), torch.Size([400, 50, 3, 3]), torch.Size([16, 8, 3, 3])
-    found = [[each.shape for each in its] for its in blocks(shapes).patches(torch.empty(0))]
+    found = [
+        [each.shape for each in its] for its in whitening_blocks(shapes).groups(torch.empty(0))
+    ]
     assert found == [[(1, 2, 500, 150)], [(1, 1, 134, 450), (2, 1, 133, 450)], [(1, 1, 16, 72)]]
 
 
@@ -34,15 +36,15 @@ def test_a_large_matrix_is_levelled_in_blocks_of_its_short_side():
 def test_the_scale_does_not_matter(scale):
     matrix = uneven(12, 40).float()
     torch.testing.assert_close(
-        levelled(matrix * scale), levelled(matrix) * scale, atol=1e-4 * scale, rtol=0
+        whitened(matrix * scale), whitened(matrix) * scale, atol=1e-4 * scale, rtol=0
     )
 
 
 def test_what_has_decayed_to_almost_nothing_stays_so():
-    assert levelled(uneven(12, 40).float() * 1e-30).abs().max() < 1e-28
+    assert whitened(uneven(12, 40).float() * 1e-30).abs().max() < 1e-28
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (100, 1), (3, 50)])
 def test_thin_tensors_are_left_alone(shape):
     tensor = torch.randn(shape)
-    assert levelled(tensor) is tensor
+    assert whitened(tensor) is tensor

@@ -101,7 +101,7 @@ def test_symbols_stand_for_every_whole_float():
 
 def test_noise_is_uniform_and_uncorrelated():
     keys = np.concatenate([noise.keys(seed, 0, 3, k) for seed in (0, 1) for k in (0, 1)])
-    draws = noise.uniform_twin(keys, 200_000, torch.device("cpu"))
+    draws = noise.uniform_in_torch(keys, 200_000, torch.device("cpu"))
     streams = torch.cat([draws[:, 1:], draws[:1, :-1]])
     assert (streams.corrcoef() - torch.eye(len(streams))).abs().max() < 0.01
     assert (draws.histc(20, 0, 1) / draws.numel() - 0.05).abs().max() < 0.001
