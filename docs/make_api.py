@@ -1,4 +1,4 @@
-"""Write api.md from the docstrings: `make docs`. A test fails while the page is stale."""
+"""Write api.md from the docstrings. `make docs` runs this, and a test checks the result."""
 
 import functools
 import inspect
@@ -13,18 +13,22 @@ import torch_adc
 PAGE = Path(__file__).with_name("api.md")
 HEAD = """# API reference
 
-Everything here is public, and stays so. Any other name may change. This page is made from the
-docstrings, which also have runnable examples. `torch_adc.__version__` is the release.
+Every name on this page is public and stays supported. Any other name may change.
+`torch_adc.__version__` gives the release. The page is generated from the docstrings, where `help()`
+also shows runnable examples. The [glossary](glossary.md) defines the terms.
+
+In the equations, x is a node's parameters, u the base optimizer's update, x̂ a node's estimate,
+W the mixing matrix, C the compressor, and k the step.
 """
 MODULES = torch_adc, torch_adc.data, torch_adc.algorithms, torch_adc.compressors
 MODULES += (torch_adc.integrations,)
 FIRST = {"DecentralizedOptimizer"}
-INTERNAL = {"Topology.extremes"}  # they have docstrings, but are promised to nobody
+INTERNAL = {"Topology.extremes"}  # These have docstrings, but are not public.
 NOT_CONSTRUCTED = {"Stats", "Replicas", "Nodes", "Link", "Algorithm", "LinkAlgorithm", "Compressor"}
 
 
 def call(name: str, function: Any) -> str:
-    """The signature, without types."""
+    """Return the signature as inline code, without type annotations."""
     parameters = [
         each.replace(annotation=each.empty)
         for each in inspect.signature(function).parameters.values()
@@ -38,7 +42,7 @@ def paragraphs(docstring: str) -> Iterator[str]:
         title, _, body = block.partition(":\n")
         if title in ("Args", "Attributes", "Raises"):
             entries = re.sub(r"^([\w, ]+):", r"- `\1`:", textwrap.dedent(body), flags=re.MULTILINE)
-            yield ("" if title == "Args" else f"{title}:\n\n") + entries.replace("\n    ", "\n  ")
+            yield f"{title}:\n\n" + entries.replace("\n    ", "\n  ")
         elif block.startswith(" "):
             yield f"```text\n{textwrap.dedent(block)}\n```"
         elif title != "Example":
@@ -51,22 +55,24 @@ def members(kind: type) -> Iterator[str]:
         is_property = isinstance(member, property | functools.cached_property)
         if not hidden and (is_property or inspect.isfunction(member)) and member.__doc__:
             label = f"`{name}`" if is_property else call(name, member)
-            yield f"| {label} | {' '.join(member.__doc__.split())} |"
+            text = "\n\n".join(paragraphs(member.__doc__))
+            yield f"- **{label}**: {textwrap.indent(text, '  ').lstrip()}"
 
 
 def entry(name: str, thing: Any) -> Iterator[str]:
     yield f"### {name}"
     is_class = inspect.isclass(thing)
     if is_class and issubclass(thing, Exception):
-        yield f"A `{thing.__base__.__name__}`."
+        yield f"This is a subclass of `{thing.__base__.__name__}`."
     elif name not in NOT_CONSTRUCTED:
         plain = is_class and not thing.__init__.__qualname__.startswith((name, "_"))
         yield f"`{name}()`" if plain else call(name, thing)
     yield from paragraphs(thing.__doc__)
     if hasattr(thing, "unbiased"):
         yield f"`unbiased` is {thing.unbiased}, and `error_bound` is `{thing.error_bound!r}`."
-    if is_class and (rows := list(members(thing))):
-        yield "\n".join(["| Member | Meaning |", "| --- | --- |", *rows])
+    if is_class and (items := list(members(thing))):
+        yield "Members:"
+        yield "\n".join(items)
 
 
 def page() -> str:
@@ -74,7 +80,7 @@ def page() -> str:
     for module in MODULES:
         parts.append(f"## `{module.__name__}`")
         again = [name for name in module.__all__ if getattr(module, name) in seen]
-        parts += [f"`{name}` is here too." for name in again]
+        parts += [f"`{name}` can also be imported from this module." for name in again]
         for name in sorted(module.__all__, key=lambda name: (name not in FIRST, name.lower())):
             thing = getattr(module, name)
             if thing not in seen and not inspect.ismodule(thing):

@@ -15,7 +15,7 @@ _Value = TypeVar("_Value")
 
 RECIPE = (
     'shard it with fully_shard(model, mesh=mesh["within"]), and pass '
-    'process_group=mesh.get_group("across"), as in docs/distributed.md'
+    'process_group=mesh.get_group("across"), as in docs/fsdp.md'
 )
 
 

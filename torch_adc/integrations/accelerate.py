@@ -22,7 +22,7 @@ def refuse_own_parallelism(accelerator: Accelerator) -> None:
     if kind != "NO" and not kind.startswith("MULTI_"):
         raise ValueError(
             f"the trainer is set up for {kind}, which would send every gradient between all "
-            "ranks: launch it as for DDP. For sharded sites, see docs/distributed.md"
+            "ranks: launch it as for DDP. For sharded sites, see docs/fsdp.md"
         )
 
 

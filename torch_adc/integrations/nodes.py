@@ -1,7 +1,7 @@
 """What a node has of its own, where a trainer takes all ranks for copies of the first.
 
 A trainer saves rank 0's model and optimizer, and loads those on all. Beside them, each rank
-writes a file with its own weights and state. docs/trainers.md has the format.
+writes a file with its own weights and state. docs/checkpoint-format.md describes it.
 """
 
 import contextlib
