@@ -104,7 +104,7 @@ class Job:
                 for each in original.batches(seed):
                     yield [Split(*map(torch.cat, zip(*each, strict=True)))]
 
-        return Pooled(**vars(self) | {"nodes": 1, "stands_for": self.nodes})
+        return Pooled(**vars(self) | {"nodes": 1, "pooled_nodes": self.nodes})
 
     @staticmethod
     def loss(logits: Tensor, targets: Tensor) -> Tensor:
