@@ -8,7 +8,7 @@ that. Choose settings with the second, and report figures with the first::
     model = job.model(seed=0)
     optimizer = job.optimizer(model.parameters())
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, job.schedule)
-    for batches in job.batches(seed=0):  # one (inputs, targets) pair per node
+    for batches in job.batches(seed=0):  # There is one (inputs, targets) pair per node.
         ...
     print(job.evaluate(model))
 """

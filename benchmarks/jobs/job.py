@@ -44,7 +44,7 @@ class Job:
         metric: The field of `Score` by which methods are compared.
         warmup: Steps over which the rate rises from 0, before its cosine decay to 0.
         sort_by_label: Whether each node sees only a few classes, instead of an IID shard.
-        stands_for: The number of nodes whose batches each node takes. It is 1 unless the job
+        pooled_nodes: The number of nodes whose batches each node takes. It is 1 unless the job
             comes from `pooled`.
     """
 

@@ -32,6 +32,7 @@ class Tuner:
 
     def __init__(self, measure: bool = False) -> None:
         self._store = ResultStore("race_trials", measure)
+        self._targets: dict[tuple[int, str], float] = {}
 
     def _result(self, config: RunConfig) -> Record:
         return self._store.get_or_run(config._asdict(), partial(timed_run.run, config))
@@ -56,7 +57,10 @@ class Tuner:
             config = _config(Experiment(hosts, "unlimited", "DDP"), values, _TARGET_STEPS, split)
             return self.full_run(config)["loss"]
 
-        return _TARGET_FACTOR * loss(coordinate_descent(METHODS["DDP"].optimization, loss), split)
+        if (hosts, split) not in self._targets:
+            best = coordinate_descent(METHODS["DDP"].optimization, loss)
+            self._targets[hosts, split] = _TARGET_FACTOR * loss(best, split)
+        return self._targets[hosts, split]
 
     def _log_shortfall(self, config: RunConfig, loss: float | None = None) -> float:
         """Estimate the log of the factor by which a schedule must grow to reach the target."""

@@ -107,7 +107,7 @@ def test_an_interrupted_comparison_keeps_its_finished_passes(runs, monkeypatch):
     assert rows["LowRankADC"] == ["31", "11–31"] and len(rows) == len(METHODS) + 1
 
 
-def test_a_comparison_times_every_method_again_and_marks_extrapolated_times(runs, tmp_path):
+def test_a_comparison_times_every_method_again_and_marks_extrapolated_times(runs):
     comparison.run(Tuner(measure=True), 2, "1mbit")
     runs.clear()
     comparison.run(Tuner(), 2, "1mbit")
@@ -118,6 +118,11 @@ def test_a_comparison_times_every_method_again_and_marks_extrapolated_times(runs
     assert rows[0][5] == rows[-2][5] and rows[-1][1] == "Target not reached"
     assert ["extrapolated" in row[1] for row in rows[:-1]] == [name == "DDP" for name in names[:-1]]
     assert all(float(row[4]) <= Tuner().target_loss(2, "test") + 0.0005 for row in rows[1:-1])
+
+
+@pytest.mark.slow
+def test_a_comparison_is_plotted(runs, tmp_path):
+    comparison.run(Tuner(measure=True), 2, "1mbit")
     figures.plot(tmp_path)
     assert (tmp_path / "race.png").stat().st_size > 10_000
 
