@@ -1,5 +1,6 @@
 """Tests that run the examples as a user would."""
 
+import contextlib
 import gzip
 import importlib
 import os
@@ -7,19 +8,21 @@ import re
 import runpy
 import signal
 import struct
+import sys
+import tempfile
 import time
 import urllib.error
 import urllib.request
-from concurrent.futures import ThreadPoolExecutor
 from pydoc_data.topics import topics
+from unittest import mock
 
 import psutil
 import pytest
 import torch
+import torch.distributed as dist
 
 from examples import change_point, mnist_data
-from tests.support.digits import digits
-from tests.support.processes import ROOT, python, torchrun
+from tests.support.processes import ROOT, launch, python, torchrun
 from tests.support.swarms import KEY, free_port
 
 pytestmark = pytest.mark.slow
@@ -28,18 +31,44 @@ EXAMPLES = ROOT / "examples"
 MNIST, LANGUAGE_MODEL = EXAMPLES / "mnist.py", EXAMPLES / "language_model.py"
 
 
-@pytest.fixture
-def run_here(monkeypatch, tmp_path, capsys):
-    """Return a function that runs a script in this process, which saves importing torch again."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(EXAMPLES)
-
-    def run(script, *arguments):
-        monkeypatch.setattr("sys.argv", [str(script), *arguments])
+def run_script(script, *arguments, cwd):
+    """Run a script in this process, which saves importing torch again, and return its output."""
+    with (
+        tempfile.TemporaryFile("w+") as log,
+        contextlib.chdir(cwd),
+        contextlib.redirect_stdout(log),
+        contextlib.redirect_stderr(log),
+        mock.patch.object(sys, "path", [str(EXAMPLES), *sys.path]),
+        mock.patch.object(sys, "argv", [str(script), *arguments]),
+    ):
         runpy.run_path(str(script), run_name="__main__")
-        return capsys.readouterr().out
+        log.seek(0)
+        return log.read()
 
-    return run
+
+def run_script_on_rank(rank, commands, environments, cwd):
+    dist.destroy_process_group()  # The script has to connect by itself.
+    os.environ.update(environments[rank])
+    return run_script(*commands[rank], cwd=cwd)
+
+
+@pytest.fixture(scope="module")
+def digits():
+    """Return 1,000 of the bundled digits, with 100 of each class."""
+    return mnist_data.load("digits", download_to=None)[1]
+
+
+@pytest.fixture(scope="module")
+def fifty_digits(digits):
+    return tuple(tensor[::20] for tensor in digits)
+
+
+def write_idx(folder, digits, pack=bytes, name="{}-idx{}-ubyte"):
+    for prefix in "train", "t10k":
+        for kind, tensor in zip(("images", "labels"), digits, strict=True):
+            header = struct.pack(f">{1 + tensor.ndim}I", 0x800 + tensor.ndim, *tensor.shape)
+            path = folder / name.format(f"{prefix}-{kind}", tensor.ndim)
+            path.write_bytes(pack(header + tensor.byte().numpy().tobytes()))
 
 
 def summary(output):
@@ -48,62 +77,57 @@ def summary(output):
     ).groups()
 
 
-def test_mnist_gives_the_same_result_simulated_and_under_torchrun_with_a_killed_worker(
-    run_here, tmp_path
-):
-    simulated = summary(run_here(MNIST, "--epochs=6"))
-    assert float(simulated[0]) > 92 and float(simulated[3]) > 25
+@pytest.mark.soak
+def test_mnist_reaches_its_accuracy_on_the_bundled_digits(tmp_path):
+    accuracy, _, _, ratio = summary(python(MNIST, "--epochs=6", cwd=tmp_path))
+    assert float(accuracy) > 92 and float(ratio) > 25
+
+
+def test_mnist_gives_the_same_result_simulated_and_under_torchrun_with_a_kill(tmp_path, digits):
+    write_idx(tmp_path, digits)
+    arguments = MNIST, "--epochs=8", "--data=."
+    simulated = summary(run_script(*arguments, cwd=tmp_path))
+    assert float(simulated[0]) > 85 and float(simulated[3]) > 20
     assert list(tmp_path.glob("runs/mnist-adc/node-3/events*"))
 
     def kill_a_worker(agent):
         deadline = time.monotonic() + 120
-        while not list(tmp_path.glob("checkpoints/*/save-000002")):
+        while not list(tmp_path.glob("checkpoints/*/save-00000[2-8]")):
             assert time.monotonic() < deadline and agent.poll() is None
             time.sleep(0.005)
         os.kill(psutil.Process(agent.pid).children()[0].pid, signal.SIGKILL)
 
-    command = torchrun(2, "--max-restarts=1", MNIST, "--epochs=6", "--nodes=2")
+    command = torchrun(2, "--max-restarts=1", *arguments, "--nodes=2")
     output = python(*command, cwd=tmp_path, while_running=kill_a_worker)
     assert "Resumed from" in output
     assert summary(output) == simulated
     assert not list(tmp_path.glob("checkpoints/*"))
 
 
-def write_idx(folder, pack=bytes, name="{}-idx{}-ubyte"):
-    images, labels = digits()
-    for prefix in "train", "t10k":
-        for kind, array in (
-            ("images", images[:50].reshape(50, 28, 28) * 255),
-            ("labels", labels[:50]),
-        ):
-            header = struct.pack(f">{1 + array.ndim}I", 0x800 + array.ndim, *array.shape)
-            path = folder / name.format(f"{prefix}-{kind}", array.ndim)
-            path.write_bytes(pack(header + array.round().astype("uint8").tobytes()))
-
-
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 @pytest.mark.parametrize("name", ["{}-idx{}-ubyte", "{}-idx{}-ubyte.gz", "{}.idx{}-ubyte"])
-def test_idx_files_are_read_under_any_usual_name_and_compression(tmp_path, pack, name):
-    write_idx(tmp_path, pack, name)
-    for images, labels in mnist_data.load(str(tmp_path), tmp_path):
-        torch.testing.assert_close(images.view(50, -1) / 255, torch.tensor(digits()[0][:50]))
-        assert labels.tolist() == digits()[1][:50].tolist()
+def test_idx_files_are_read_under_any_usual_name_and_compression(
+    tmp_path, fifty_digits, pack, name
+):
+    write_idx(tmp_path, fifty_digits, pack, name)
+    for split in mnist_data.load(str(tmp_path), tmp_path):
+        torch.testing.assert_close(split, fifty_digits)
 
 
 @pytest.mark.parametrize(
     "pack", [lambda data: data[:-1], lambda data: gzip.compress(data)[:-9], lambda data: b"<html>"]
 )
-def test_damaged_or_missing_idx_files_are_explained(tmp_path, pack):
+def test_damaged_or_missing_idx_files_are_explained(tmp_path, fifty_digits, pack):
     with pytest.raises(mnist_data.DataError, match="has no train-images"):
         mnist_data.load(str(tmp_path), tmp_path)
-    write_idx(tmp_path, pack)
+    write_idx(tmp_path, fifty_digits, pack)
     with pytest.raises(mnist_data.DataError, match="download it again"):
         mnist_data.load(str(tmp_path), tmp_path)
 
 
 @pytest.mark.parametrize(("source", "folder"), [("mnist", "MNIST"), ("fashion", "FashionMNIST")])
 def test_torchvision_data_is_loaded_and_a_failed_download_is_explained(
-    tmp_path, monkeypatch, source, folder
+    tmp_path, monkeypatch, fifty_digits, source, folder
 ):
     def offline(*_, **__):
         raise urllib.error.URLError("no network")
@@ -111,20 +135,30 @@ def test_torchvision_data_is_loaded_and_a_failed_download_is_explained(
     monkeypatch.setattr(urllib.request, "urlopen", offline)
     with pytest.raises(mnist_data.DataError, match="Instead, pass --data a folder"):
         mnist_data.load(source, tmp_path)
-    write_idx(tmp_path / folder / "raw")
+    write_idx(tmp_path / folder / "raw", fifty_digits)
     assert mnist_data.load(source, tmp_path)[1][0].shape == (50, 28, 28)
 
 
-def test_logistic_regression_approaches_scikit_learns_optimum(run_here, tmp_path):
-    output = run_here(EXAMPLES / "logistic_regression.py", "--steps=300")
-    gaps = {
-        (skew, name): float(gap)
-        for skew, name, gap in re.findall(r"(\w+) +(\w+) +(\S+) above", output)
-    }
-    assert len(gaps) == 10 and all(0 < gap < 0.2 for gap in gaps.values())
-    assert gaps["sorted", "LEAD"] < 1e-4 < gaps["iid", "DGD"] < gaps["sorted", "DGD"]
+def logistic_regression_gaps(folder, steps):
+    output = run_script(EXAMPLES / "logistic_regression.py", f"--steps={steps}", cwd=folder)
+    rows = re.findall(r"(\w+) +(\w+) +(\S+) above", output)
+    assert len(rows) == 10
+    return {(skew, name): float(gap) for skew, name, gap in rows}
+
+
+def test_logistic_regression_trains_every_method_and_writes_its_plot_and_logs(tmp_path):
+    gaps = logistic_regression_gaps(tmp_path, steps=25)
+    assert all(0 < gap < 0.6 for gap in gaps.values())
+    assert max(gaps["iid", "DGD"], gaps["sorted", "LEAD"]) < gaps["sorted", "DGD"]
     assert (tmp_path / "results" / "logistic_regression.png").stat().st_size > 10_000
     assert list(tmp_path.glob("runs/logistic_regression/sorted-ADC/rank-0/events*"))
+
+
+@pytest.mark.soak
+def test_logistic_regression_approaches_scikit_learns_optimum(tmp_path):
+    gaps = logistic_regression_gaps(tmp_path, steps=300)
+    assert all(0 < gap < 0.2 for gap in gaps.values())
+    assert gaps["sorted", "LEAD"] < 1e-4 < gaps["iid", "DGD"] < gaps["sorted", "DGD"]
 
 
 def test_sensors_agree_on_the_change_point(capsys):
@@ -133,34 +167,60 @@ def test_sensors_agree_on_the_change_point(capsys):
     assert pooled == agreed and abs(int(agreed) - change_point.CHANGE) <= 2
 
 
-@pytest.mark.processes
-def test_the_language_model_gives_the_same_loss_simulated_and_under_torchrun(run_here, tmp_path):
+preload_gpt2 = pytest.mark.preload("transformers.models.gpt2.modeling_gpt2")
+
+
+@pytest.fixture
+def language_command(tmp_path):
     (tmp_path / "text").write_text("".join(topics.values()), encoding="utf-8")
-    arguments = LANGUAGE_MODEL, "text", "--steps=60", "--width=32", "--lr=0.01"
-    simulated = run_here(*arguments, "--nodes=2")
-    real = python(*torchrun(2, *arguments), cwd=tmp_path)
-    loss = re.search(r"Held-out loss: (\S+)", simulated)
-    sent, two_models = re.search(
-        r"(\d+) bytes per step.* (\d+)", simulated.replace(",", "")
-    ).groups()
-    assert float(loss[1]) < 3.2 and loss[0] in real and "60/60" in real
-    assert 300 <= int(two_models) / int(sent) < 330
+    return LANGUAGE_MODEL, "text", "--width=32", "--lr=0.01"
+
+
+def held_out_loss(output):
+    return float(re.search(r"Held-out loss: (\S+)", output)[1])
+
+
+def under_torchrun(command, folder):
+    return python(*torchrun(2, *command), cwd=folder)
+
+
+def under_torchruns_variables(command, folder):
+    """Run two ranks with the environment that torchrun would set, which is far quicker to start."""
+    shared = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
+    environments = [shared | {"RANK": str(rank)} for rank in range(2)]
+    return "".join(launch(run_script_on_rank, 2, [command] * 2, environments, folder))
+
+
+@preload_gpt2
+@pytest.mark.processes
+@pytest.mark.parametrize(
+    "run", [under_torchruns_variables, pytest.param(under_torchrun, marks=pytest.mark.soak)]
+)
+def test_the_language_model_gives_the_same_loss_simulated_and_distributed(
+    tmp_path, language_command, run
+):
+    command = *language_command, "--steps=60"
+    simulated, real = run_script(*command, "--nodes=2", cwd=tmp_path), run(command, tmp_path)
+    assert held_out_loss(simulated) == held_out_loss(real) < 3.2 and "60/60" in real
+    sizes = re.search(r"(\d+) bytes per step.* (\d+)", simulated.replace(",", ""))
+    sent, two_models = map(int, sizes.groups())
+    assert 300 <= two_models / sent < 330
     assert len(simulated.rpartition("two full models")[2]) > 300
 
 
-@pytest.mark.processes
-def test_the_language_model_trains_in_a_swarm_from_one_command_line(tmp_path):
-    (tmp_path / "text").write_text("".join(topics.values()), encoding="utf-8")
+@preload_gpt2
+@pytest.mark.parametrize(
+    ("steps", "max_loss"), [(80, 3.3), pytest.param(250, 3, marks=pytest.mark.soak)]
+)
+def test_the_language_model_trains_in_a_swarm_from_one_command_line(
+    tmp_path, language_command, steps, max_loss
+):
     peers = [f"127.0.0.1:{free_port()}" for _ in range(2)]
-    arguments = LANGUAGE_MODEL, "text", "--steps=250", "--width=32", "--lr=0.01", "--peers", *peers
-
-    def member(address):
-        return python(*arguments, "--listen", address, cwd=tmp_path, env={"TORCH_ADC_KEY": KEY})
-
-    with ThreadPoolExecutor(2) as pool:
-        outputs = list(pool.map(member, peers))
-    (loss,) = {re.search(r"Held-out loss: (\S+)", output)[1] for output in outputs}
-    assert float(loss) < 3 and all("members=2" in each and KEY not in each for each in outputs)
+    command = *language_command, f"--steps={steps}", "--peers", *peers
+    commands = [(*command, "--listen", address) for address in peers]
+    outputs = launch(run_script_on_rank, 2, commands, [{"TORCH_ADC_KEY": KEY}] * 2, tmp_path)
+    (loss,) = set(map(held_out_loss, outputs))
+    assert loss < max_loss and all("members=2" in each and KEY not in each for each in outputs)
 
 
 @pytest.fixture
