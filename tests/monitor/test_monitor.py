@@ -1,6 +1,7 @@
 """Tests what `TensorBoardMonitor` writes, by reading its event files back."""
 
 import sys
+import time
 
 import pytest
 import torch
@@ -54,6 +55,7 @@ def test_curves_go_on_after_a_resume_without_doubling_back(tmp_path, restart):
     train(replicas, optimizer, 4)
     save_checkpoint(tmp_path, optimizer)
     train(replicas, optimizer, 4)
+    time.sleep(1)  # TensorBoard reads files by name, and within a second ".10" sorts before ".9"
     if restart:
         monitor.close()
         replicas, optimizer = build(2)
