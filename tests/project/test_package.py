@@ -1,6 +1,7 @@
 """Tests the package's layers, its public names, and that it works in bare environments."""
 
 import ast
+import functools
 import importlib.metadata
 import re
 import shutil
@@ -34,10 +35,17 @@ print(torch_adc.__file__, torch_adc.compressors.RandomRounding()(torch.tensor([3
 """
 
 
+@functools.cache
+def imports_and_attributes(path):
+    kinds = ast.Import, ast.ImportFrom, ast.Attribute
+    return [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, kinds)]
+
+
 def nodes_in(pattern):
     for path in sorted(PACKAGE.glob(pattern)):
-        for node in ast.walk(ast.parse(path.read_text())):
-            yield path.relative_to(PACKAGE), node
+        relative = path.relative_to(PACKAGE)
+        for node in imports_and_attributes(path):
+            yield relative, node
 
 
 def test_imports_point_down_the_rooms():
