@@ -51,11 +51,12 @@ def interrupted_at(line, work):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("stride", [37, pytest.param(7, marks=pytest.mark.soak)])
 @pytest.mark.parametrize("rule", ["adc", "lattice", "lead"])
 @pytest.mark.parametrize("done", [0, 2])
-def test_a_step_is_taken_whole_or_not_at_all(rule, done):
+def test_a_step_is_taken_whole_or_not_at_all(rule, done, stride):
     expected, outcomes = train(*build(2, rule, base=torch.optim.Adam), 4), set()
-    for line in itertools.count(0, 7):
+    for line in itertools.count(0, stride):
         replicas, optimizer = build(2, rule, base=torch.optim.Adam)
         train(replicas, optimizer, done)
         for node, replica in enumerate(replicas):

@@ -116,6 +116,7 @@ def resume_in_every_way(rank, nodes, folder):
     return [results[kind] for kind in SPLIT]
 
 
+@pytest.mark.slow
 def test_in_simulation(tmp_path):
     resume_in_every_way(0, 3, tmp_path)
 

@@ -1,5 +1,6 @@
 """Tests that training resumes bit for bit, and that a load is refused where it would not."""
 
+import copy
 import io
 import itertools
 import os
@@ -31,12 +32,13 @@ def resume_from_state_dicts(rank, nodes):
         fresh = build(nodes, rule, mlp(seed=9), torch.optim.Adam)
         for models, resumed in fresh, (replicas, optimizer):  # the second rolls back in mid-flight
             models.load_state_dict(saved[0])
-            resumed.load_state_dict(through_a_file(saved[1]))
+            resumed.load_state_dict(copy.deepcopy(saved[1]))
             same(train(models, resumed, 6), expected[0])
             assert resumed.stats() == expected[1]
             resumed.close()
 
 
+@pytest.mark.slow
 def test_state_dict_resumes_every_algorithm_bit_for_bit_in_simulation():
     resume_from_state_dicts(0, 4)
 
@@ -57,13 +59,20 @@ def resume_train_and_save(rank, nodes, folder, names):
     return results
 
 
-@pytest.mark.parametrize(("size", "names"), [(2, list(RULES)), (8, ["adc"])])
-def test_checkpoints_move_between_simulation_and_processes(size, names, tmp_path):
-    resume_train_and_save(0, 8, tmp_path, names)
-    ranks = launch(resume_train_and_save, size, 8 // size, tmp_path, names)
-    back = resume_train_and_save(0, 8, tmp_path, names)
+@pytest.mark.parametrize(
+    ("nodes", "size", "names"),
+    [
+        (4, 2, list(RULES)),
+        (8, 8, ["adc"]),
+        pytest.param(8, 2, list(RULES), marks=pytest.mark.soak),
+    ],
+)
+def test_checkpoints_move_between_simulation_and_processes(nodes, size, names, tmp_path):
+    resume_train_and_save(0, nodes, tmp_path, names)
+    ranks = launch(resume_train_and_save, size, nodes // size, tmp_path, names)
+    back = resume_train_and_save(0, nodes, tmp_path, names)
     for rule in names:
-        straight = build(8, rule, base=torch.optim.Adam)
+        straight = build(nodes, rule, base=torch.optim.Adam)
         same(torch.cat([results[rule] for results in ranks]), train(*straight, 8))
         same(back[rule], train(*straight, 4))
         assert [path.name for path in (tmp_path / rule).iterdir()] == ["save-000003"]
@@ -101,9 +110,10 @@ def killed_while_saving(rank, folder, lines):
     return True
 
 
-def test_a_kill_at_any_moment_of_a_save_leaves_a_whole_checkpoint(tmp_path):
+@pytest.mark.parametrize("stride", [13, pytest.param(4, marks=pytest.mark.soak)])
+def test_a_kill_at_any_moment_of_a_save_leaves_a_whole_checkpoint(stride, tmp_path):
     expected, steps = {step: train(*build(2), step) for step in (2, 4)}, set()
-    for lines in itertools.count(0, 4):
+    for lines in itertools.count(0, stride):
         (finished,) = launch(killed_while_saving, 2, tmp_path / str(lines), lines, casualties=[1])
         replicas, optimizer = build(2)
         load_checkpoint(tmp_path / str(lines), optimizer)

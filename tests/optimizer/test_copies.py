@@ -74,6 +74,7 @@ class WithoutACopy(Descent):
         return p - self.state[p]["spare"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["adc", "lattice", "dgd", "lead", "low-rank"])
 @pytest.mark.parametrize(
     "base", [InState, FlatAndNested, InAnInnerOptimizer, InOneVector, FromItsStart, WithoutACopy]

@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-from sklearn.datasets import load_digits
 from torch import nn
 
 import torch_adc
@@ -121,7 +120,10 @@ def test_the_model_can_move_after_wrapping():
         moved[1].step()
 
 
+@pytest.mark.slow
 def test_averaged_batch_norm_evaluates_well_and_is_put_back():
+    from sklearn.datasets import load_digits
+
     images, labels = map(torch.tensor, load_digits(return_X_y=True))
     images = images.float()
     model = nn.Sequential(nn.Linear(64, 48), nn.BatchNorm1d(48), nn.ReLU(), nn.Linear(48, 10))

@@ -186,14 +186,13 @@ def test_start_up_is_counted_apart_and_identical_models_are_not_sent():
     assert identical[1] == different[1] == 0
 
 
-def long_run(rank):
-
+def long_run(rank, steps):
     replicas, optimizer = build(1, model=Point(64))
     replicas[0].x.grad, peaks = torch.zeros(64).double(), []
-    for step in range(20_000):
+    for step in range(steps):
         replicas[0].x.grad.normal_().add_(replicas[0].x.detach())
         optimizer.step()
-        if step in (5000, 19_999):
+        if step in (steps // 4, steps - 1):
             peaks.append(
                 (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, len(gc.get_objects()))
             )
@@ -202,8 +201,9 @@ def long_run(rank):
 
 
 @pytest.mark.timeout(480)
-def test_twenty_thousand_steps_keep_memory_flat_and_estimates_identical():
-    ranks = launch(long_run, 4, timeout=450)
+@pytest.mark.parametrize("steps", [1200, pytest.param(20_000, marks=pytest.mark.soak)])
+def test_many_steps_keep_memory_flat_and_estimates_identical(steps):
+    ranks = launch(long_run, 4, steps, timeout=450)
     for ((early, few), (late, many)), held in ranks:
         assert late < 1.01 * early and many < few + 500
         assert len(held) == 3
