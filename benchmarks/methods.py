@@ -22,7 +22,7 @@ from torch.optim.lr_scheduler import LambdaLR
 
 import torch_adc
 from torch_adc import algorithms, compressors
-from torch_adc.transport.gloo import be_polite
+from torch_adc.transport.gloo import use_batch_scheduling
 
 from .jobs import Job, Split
 
@@ -188,7 +188,7 @@ def share_cores() -> None:
     torch_adc does the latter for its own links, so a fair comparison does it for the baselines too.
     """
     torch.set_num_threads(1)
-    be_polite()
+    use_batch_scheduling()
 
 
 def run_in_parallel(tasks: list[Callable[[], object]]) -> None:

@@ -30,7 +30,7 @@ class Member(NamedTuple):
 
 def _join(network: Network, present: list[Member]) -> Member:
     """Add a member, which joins through a random listening one. A quarter of all do not listen."""
-    listeners = [each.host.name for each in present if each.host.takes_calls]
+    listeners = [each.host.name for each in present if each.host.accepts_connections]
     peers = [network.chance.choice(listeners)] if listeners else []
     host = network.host(f"h{len(network.hosts)}", peers, listens=len(network.hosts) % 4 < 3)
     model = torch.nn.ParameterList([torch.randn(_WIDTH, _WIDTH)])

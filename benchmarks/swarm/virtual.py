@@ -1,4 +1,4 @@
-"""A network in memory, with time of its own, on which a swarm's real code runs in one thread."""
+"""Simulates a network and its time in memory, so that a swarm's real code runs in one thread."""
 
 import heapq
 import itertools
@@ -11,11 +11,9 @@ from typing import Any
 import networkx
 
 from torch_adc.transport.swarm import addresses
-from torch_adc.transport.swarm.connections import Stage
-from torch_adc.transport.swarm.driver import Driver
-from torch_adc.transport.swarm.entry import Fault
-from torch_adc.transport.swarm.membership import Whereabouts
-from torch_adc.transport.swarm.sockets import on_the_wire
+from torch_adc.transport.swarm.connections import CloseReason, Stage
+from torch_adc.transport.swarm.membership import Membership
+from torch_adc.transport.swarm.sockets import wire_size
 from torch_adc.wire import frames, membership
 
 PORT = 7447
@@ -42,16 +40,16 @@ class Network:
         heapq.heappush(self._events, (self.now + seconds, next(self._order), event))
 
     def graph(self) -> networkx.Graph:
-        """The live hosts that are in a swarm, and the links that both their ends have."""
+        """Return the live hosts that are in a swarm, and the links that both their ends have."""
         live = {
             host.id: host
             for host in self.hosts.values()
-            if host.alive and host.entered and isinstance(host.membership.outcome, bool)
+            if host.alive and host.entered and isinstance(host.outcome, bool)
         }
         listed = {
             (me, each.member)
             for me, host in live.items()
-            for each in host.membership.connections.values()
+            for each in host.connections.values()
             if each.stage is Stage.LINKED
         }
         graph = networkx.empty_graph([host.name for host in live.values()])
@@ -67,13 +65,13 @@ class Network:
         self.now = max(self.now, end)
 
     def host(self, name: str, peers: Any = (), **options: Any) -> "Host":
-        """A new member, in place of any earlier one of that name. Pass it as `swarm=`."""
+        """Add a member, in place of any earlier one of that name. Pass it as `swarm=`."""
         self.hosts[name] = Host(self, name, [f"{peer}:{PORT}" for peer in peers], **options)
         return self.hosts[name]
 
 
 class _End:
-    """Of a connection. `stream` has what it sent, each with when it may arrive."""
+    """This is one end of a connection. `stream` holds what it sent, with arrival times."""
 
     def __init__(self, host: "Host", number: int, target: str) -> None:
         self.host, self.number, self.target = host, number, target
@@ -82,12 +80,12 @@ class _End:
         self.moving = False
 
 
-class Host(Driver):
-    """`listens=False` is NAT. `walled=True` listens behind a firewall that drops all calls.
+class Host(Membership):
+    """A host behind NAT has `listens=False`. A `firewalled` one listens, but cannot be reached.
 
     Attributes:
-        frozen: it does nothing, and what comes waits.
-        bytes_by_kind: of message.
+        frozen: while it is true, the host does nothing and its incoming messages wait.
+        bytes_by_kind: the bytes sent, by the name of the message's class.
     """
 
     watched = False
@@ -98,29 +96,29 @@ class Host(Driver):
         name: str,
         seeds: list[str],
         listens: bool = True,
-        walled: bool = False,
+        firewalled: bool = False,
         timeout: float = 15,
     ) -> None:
-        where = Whereabouts(port=PORT if listens else None, address=None, seeds=seeds)
-        super().__init__(f"{network.chance.getrandbits(48):012x}", where, timeout)
-        self.network, self.name, self._open = network, name, listens and not walled
+        member = f"{network.chance.getrandbits(48):012x}"
+        super().__init__(member, PORT if listens else None, None, seeds, timeout)
+        self.network, self.name, self._reachable = network, name, listens and not firewalled
         self.alive, self.frozen = True, False
         self.bytes_by_kind: Counter[str] = Counter()
         self._ends: dict[int, _End] = {}
-        self._callers = itertools.count(-1, -1)
+        self._accepted = itertools.count(-1, -1)
         self._free_at = 0.0
 
     def enter(self, *arguments: Any) -> None:
         super().enter(*arguments)
-        self.soon(self._tick)
+        self.call_soon(self._tick)
 
     def _tick(self) -> None:
-        self.handle(self.membership.tick, self.now())
-        self.network.after(self.tick, partial(self._when_awake, self._tick))
+        self.tick()
+        self.network.after(self.tick_seconds, partial(self._when_awake, self._tick))
 
     def _when_awake(self, work: Callable[[], None]) -> None:
         if self.frozen and self.alive:
-            self.network.after(self.tick, partial(self._when_awake, work))
+            self.network.after(self.tick_seconds, partial(self._when_awake, work))
         elif self.alive:
             work()
 
@@ -130,10 +128,10 @@ class Host(Driver):
     def wait(self, seconds: float) -> None:
         self.network.run(seconds)
 
-    def soon(self, work: Callable[[], None]) -> None:
+    def call_soon(self, work: Callable[[], None]) -> None:
         self.network.after(0, partial(self._when_awake, work))
 
-    defer = soon
+    defer = call_soon
 
     def arriving(self, link: int) -> tuple[int, int]:
         return 0, 0
@@ -149,45 +147,45 @@ class Host(Driver):
         self.network.after(delay, partial(self._when_awake, once))
 
     def kill(self, *, silently: bool = False) -> None:
-        """As a process dies, whose kernel closes its connections, or else as a machine does."""
+        """Die like a process, whose kernel closes its connections, or `silently` like a machine."""
         self.alive = False
         for number in () if silently else list(self._ends):
-            self.hang_up(number)
+            self.disconnect(number)
 
     def close(self) -> None:
         if self.alive and self.entered:
-            self.handle(self.membership.leave)
+            self.leave()
         self.kill()
 
-    def dial(self, connection: int, address: str) -> None:
-        self._ends[connection] = _End(self, connection, addresses.split(address)[0])
+    def dial(self, number: int, address: str) -> None:
+        self._ends[number] = _End(self, number, addresses.split(address)[0])
 
     @property
-    def takes_calls(self) -> bool:
-        return self.alive and self.entered and self._open
+    def accepts_connections(self) -> bool:
+        return self.alive and self.entered and self._reachable
 
-    def accept(self, caller: _End) -> _End:
-        end = _End(self, next(self._callers), caller.host.name)
-        self._ends[end.number], end.other = end, caller
+    def accept(self, dialler: _End) -> _End:
+        end = _End(self, next(self._accepted), dialler.host.name)
+        self._ends[end.number], end.other = end, dialler
         return end
 
-    def transmit(self, connection: int, message: membership.Message) -> None:
-        if end := self._ends.get(connection):
+    def transmit(self, number: int, message: membership.Message) -> None:
+        if end := self._ends.get(number):
             length = len(membership.encode(message)[1]) + 1
-            for start in range(0, length, frames.PIECE):
-                size = on_the_wire(min(frames.PIECE, length - start))
+            for start in range(0, length, frames.FRAME_BYTES):
+                size = wire_size(min(frames.FRAME_BYTES, length - start))
                 self.bytes_sent += size
                 self.bytes_by_kind[type(message).__name__] += size
-                self._post(end, size, message if start + frames.PIECE >= length else Ellipsis)
+                self._post(end, size, message if start + frames.FRAME_BYTES >= length else Ellipsis)
 
-    def hang_up(self, connection: int) -> None:
-        if (end := self._ends.pop(connection, None)) and end.other:
+    def disconnect(self, number: int) -> None:
+        if (end := self._ends.pop(number, None)) and end.other:
             self._post(end, 0, None)
 
     def _post(self, end: _End, size: int, item: Any) -> None:
         """Short messages pass long ones of other connections, as TCP shares an uplink."""
         network = self.network
-        if size > frames.PIECE:
+        if size > frames.FRAME_BYTES:
             leaves = self._free_at = max(self._free_at, network.now) + size / network.rate
         else:
             leaves = network.now + size / network.rate * (1 + (self._free_at > network.now))
@@ -202,11 +200,11 @@ class Host(Driver):
         target = end.other.host if end.other else network.hosts.get(end.target)
         blocked = target is None or target.frozen or network.apart(self.name, end.target)
         held = self.alive and self._ends.get(end.number) is end
-        if held and not end.other and not blocked and target.takes_calls:
+        if held and not end.other and not blocked and target.accepts_connections:
             end.other = target.accept(end)
         if blocked or not end.other:
             if held or (end.other and end.other.host.alive):
-                network.after(self.tick, partial(self._move, end))
+                network.after(self.tick_seconds, partial(self._move, end))
             return
         while end.stream and end.stream[0][0] <= network.now + 1e-9:
             end.other.host.take(end.other, end.stream.pop(0)[1])
@@ -219,8 +217,8 @@ class Host(Driver):
         if not self.alive or self._ends.get(end.number) is not end:
             return
         if item is None:
-            self.handle(self.membership.ended, end.number, Fault.CLOSED)
+            self.on_closed(end.number, CloseReason.CLOSED)
         elif item is Ellipsis:
-            self.membership.heard(end.number, self.now())
+            self.on_part(end.number)
         else:
-            self.handle(self.membership.received, end.number, item, end.target, self.now())
+            self.on_message(end.number, item, end.target)

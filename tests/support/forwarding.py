@@ -1,4 +1,4 @@
-"""A forwarded port on loopback, which can also be a narrow link."""
+"""Forwards a port on loopback, and can limit its bandwidth."""
 
 import contextlib
 import socket
@@ -8,12 +8,12 @@ import time
 
 
 class Forwarder(socketserver.ThreadingTCPServer):
-    """It takes every call, and hangs up if nothing listens on the port behind it.
+    """It accepts every connection, and closes it if nothing listens on the port behind it.
 
     Attributes:
-        rate: bytes a second each way, or None.
-        dropped: how many calls found nobody.
-        carried: bytes so far.
+        rate: the limit in bytes a second each way, or None.
+        dropped: how many connections found nobody.
+        carried: the bytes forwarded so far.
     """
 
     daemon_threads = True
@@ -28,15 +28,15 @@ class Forwarder(socketserver.ThreadingTCPServer):
         self.shutdown()
         self.server_close()
 
-    def finish_request(self, caller, _address):
-        with socket.socket() as callee:
-            for each in caller, callee:
+    def finish_request(self, client, _address):
+        with socket.socket() as server:
+            for each in client, server:
                 each.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**17)
-            if callee.connect_ex(("127.0.0.1", self.behind)):
+            if server.connect_ex(("127.0.0.1", self.behind)):
                 self.dropped += 1
                 return
-            threading.Thread(target=self._copy, args=[caller, callee], daemon=True).start()
-            self._copy(callee, caller)
+            threading.Thread(target=self._copy, args=[client, server], daemon=True).start()
+            self._copy(server, client)
 
     def _copy(self, source, sink):
         with contextlib.suppress(OSError):

@@ -15,7 +15,7 @@ def step(host, seconds, count):
     host.repeat(seconds, lambda: host.clock.step(0) or host.clock.now >= count)
 
 
-@pytest.mark.parametrize(("silently", "cause"), [(False, "died"), (True, "no sign of life")])
+@pytest.mark.parametrize(("silently", "cause"), [(False, "died"), (True, "no heartbeat")])
 def test_the_death_of_the_last_neighbour_is_reported_once(said, silently, cause):
     network = grown(3)
     for name, count in ("2", 0), ("1", 1):

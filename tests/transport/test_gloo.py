@@ -21,8 +21,8 @@ from tests.support.processes import launch
 from torch_adc import PeerError
 from torch_adc.optimizer.base import parameter_device
 from torch_adc.runtime.network.mailbox import Kind
-from torch_adc.transport.gloo import frames
-from torch_adc.transport.gloo.transport import in_turn
+from torch_adc.transport.gloo.link import Link
+from torch_adc.transport.gloo.transport import connection_order
 from torch_adc.transport.ranks import collective_device
 
 SO_MAX_PACING_RATE = 47
@@ -68,7 +68,7 @@ def without_a_round_trip(rank, nodes, count, size):
         works.append(send(*arguments))
         return mock.Mock()
 
-    def fill(*arguments, fill=frames.Reader._fill):
+    def fill(*arguments, fill=Link._post_receives):
         with stopped:
             fill(*arguments)
 
@@ -77,7 +77,7 @@ def without_a_round_trip(rank, nodes, count, size):
             return peers.receive(Kind.CONTROL, {1: count})[1]
         return [peers.send(0, Kind.CONTROL, bytes([i]) * size) for i in range(count)]
 
-    with optimizer, mock.patch.object(frames.Reader, "_fill", fill):
+    with optimizer, mock.patch.object(Link, "_post_receives", fill):
         for _ in range(2):
             one_round()
         time.sleep(0.5)
@@ -99,13 +99,13 @@ def test_a_whole_round_fits_in_the_window(nodes, size, expected):
 
 def posted_around_a_long_message(rank):
     _, optimizer = build(1)
-    peers, counts, fill = optimizer._job.peers, [], frames.Reader._fill
+    peers, counts, fill = optimizer._job.peers, [], Link._post_receives
 
     def counted(reader, *arguments):
         fill(reader, *arguments)
         counts.append(len(reader._posted))
 
-    with optimizer, mock.patch.object(frames.Reader, "_fill", counted):
+    with optimizer, mock.patch.object(Link, "_post_receives", counted):
         dist.barrier()
         for size in 20_000_000, 1:
             peers.send(1 - rank, Kind.CONTROL, bytes(size))
@@ -164,7 +164,7 @@ def test_start_up_uses_the_parameters_device_where_the_cpu_will_not_do(
     ],
 )
 def test_links_open_in_few_turns_and_no_cycle_of_ranks_waits(graph, most):
-    waiting = {rank: in_turn(rank, graph[rank]) for rank in graph}
+    waiting = {rank: connection_order(rank, graph[rank]) for rank in graph}
     for _ in range(most):
         wanted = {rank: peers[0] for rank, peers in waiting.items() if peers}
         for rank, peer in wanted.items():

@@ -1,16 +1,17 @@
 """Who links to whom, on a network in memory."""
 
 import math
+from functools import partial
 
 import networkx
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch_adc.transport.swarm.planner import MAX_LINKS
 
 from benchmarks.swarm.virtual import Network
 from torch_adc import PeerError
 from torch_adc.transport.mesh import Clock, OtherTerms
-from torch_adc.transport.swarm.wiring import MOST_LINKS
 
 TIMEOUT = 15
 
@@ -58,7 +59,7 @@ def test_four_members_make_a_ring(seed):
 @pytest.mark.parametrize("pause", [0, 0.5])
 def test_many_that_name_one_member_have_few_links_and_a_short_diameter(pause):
     graph = whole(grown(40, pause=pause))
-    assert len(graph) == 40 and 4 <= degrees(graph)[0] <= degrees(graph)[-1] <= MOST_LINKS
+    assert len(graph) == 40 and 4 <= degrees(graph)[0] <= degrees(graph)[-1] <= MAX_LINKS
     assert sum(degrees(graph)) < 4.5 * 40 and networkx.diameter(graph) <= math.log2(40) + 1
 
 
@@ -80,7 +81,7 @@ def test_it_outlives_all_its_first_members(silently):
         assert len(whole(network)) == 6
 
 
-@pytest.mark.parametrize("barrier", [{"listens": False}, {"walled": True}])
+@pytest.mark.parametrize("barrier", [{"listens": False}, {"firewalled": True}])
 def test_members_that_take_no_calls_link_to_those_that_do(barrier):
     network = grown(2)
     for name in "ab":
@@ -152,9 +153,9 @@ def test_the_dead_are_forgotten():
         network.run(1)
         network.hosts[str(name)].kill()
     network.run(5 * TIMEOUT)
-    membership = network.hosts["0"].membership
-    assert len(membership._directory.cards) == 3 and len(membership._wiring._lost) <= 64
-    assert len(membership.connections) < 16 and len(membership._wiring._tries) <= 3
+    membership = network.hosts["0"]
+    assert len(membership._directory.records) == 3 and len(membership._planner._lost) <= 64
+    assert len(membership.connections) < 16 and len(membership._planner._tries) <= 3
 
 
 def test_the_clock_is_no_faster_for_having_more_members():
@@ -165,6 +166,13 @@ def test_the_clock_is_no_faster_for_having_more_members():
             for other in clocks:
                 other.hear(clock.now)
     assert {clock.now for clock in clocks} == {100}
+
+
+def close_if_it_gave_up(host):
+    """Close a member that could not join, as the optimizer's constructor would."""
+    if isinstance(host.outcome, Exception):
+        host.close()
+    return host.outcome is not None
 
 
 EVENTS = st.tuples(
@@ -184,7 +192,8 @@ def test_any_order_of_joins_deaths_and_delays_ends_in_one_swarm(events, seed, ji
         inside = sorted(network.graph())
         host = network.hosts[inside[which % len(inside)] if inside else "0"]
         if event in ("join", "hide"):
-            start(network, number, sorted({host.name, "0"}), walled=event == "hide")
+            new = start(network, number, sorted({host.name, "0"}), firewalled=event == "hide")
+            new.repeat(1, partial(close_if_it_gave_up, new))
         elif event in ("split", "heal"):
             cut = which if event == "split" else 0
             network.apart = lambda a, b, cut=cut: cut >> int(a) % 7 & 1 != cut >> int(b) % 7 & 1
@@ -197,5 +206,5 @@ def test_any_order_of_joins_deaths_and_delays_ends_in_one_swarm(events, seed, ji
     for host in network.hosts.values():
         host.frozen = False
     network.run(4 * TIMEOUT)
-    assert all(each.membership.outcome is not None for each in network.hosts.values() if each.alive)
+    assert all(each.outcome is not None for each in network.hosts.values() if each.alive)
     whole(network)

@@ -102,7 +102,7 @@ def answer_to_hello(port, configure):
         dealer.linger = 0
         configure(dealer)
         dealer.connect(f"tcp://127.0.0.1:{port}")
-        (hello,) = frames.cut(*membership.encode(membership.Hello("a", "", "", True)))
+        (hello,) = frames.split(*membership.encode(membership.Hello("a", "", "", True)))
         with contextlib.suppress(zmq.Again):
             dealer.send(hello, zmq.DONTWAIT)
         return dealer.poll(1500) and dealer.recv()
@@ -111,15 +111,15 @@ def answer_to_hello(port, configure):
 def test_only_the_key_gets_an_answer(member):
     port, (server, client) = port_of(member()), keys.pairs(KEY.encode())
 
-    def curve(pair):
+    def curve(public, secret):
         def configure(dealer):
             dealer.curve_serverkey = server.public
-            dealer.curve_publickey, dealer.curve_secretkey = pair
+            dealer.curve_publickey, dealer.curve_secretkey = public, secret
 
         return configure
 
-    assert b"LowRankADC" in answer_to_hello(port, curve(client))
-    assert not answer_to_hello(port, curve(zmq.curve_keypair()))
+    assert b"LowRankADC" in answer_to_hello(port, curve(client.public, client.secret))
+    assert not answer_to_hello(port, curve(*zmq.curve_keypair()))
     assert not answer_to_hello(port, lambda _dealer: None)
 
 

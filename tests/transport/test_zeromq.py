@@ -11,8 +11,7 @@ from tests.runtime.test_failures import SIGNALS, TIMEOUT, raising
 from tests.support.jobs import build, same, train
 from tests.support.processes import launch
 from torch_adc import PeerError, load_checkpoint, save_checkpoint
-from torch_adc.transport.zeromq import dialling
-from torch_adc.transport.zeromq.transport import SocketTransport
+from torch_adc.transport import zeromq
 
 
 def on_loopback(rank, links, function, *arguments):
@@ -23,7 +22,7 @@ def on_loopback(rank, links, function, *arguments):
 def with_one_mac(rank, folder):
     with mock.patch.object(sys, "platform", "darwin" if rank == 1 else "linux"):
         replicas, optimizer = build(1, "low-rank-late")
-    assert isinstance(optimizer._job.peers.transport, SocketTransport)
+    assert isinstance(optimizer._job.peers.transport, zeromq.ZeroMQTransport)
     with optimizer:
         train(replicas, optimizer, 7)
         save_checkpoint(folder, optimizer)
@@ -46,7 +45,7 @@ def test_every_survivor_names_the_dead_node(fault, tmp_path):
 
 
 def failing(rank):
-    refusal = mock.patch.object(dialling, "Sockets", side_effect=OSError("no port"))
+    refusal = mock.patch.object(zeromq, "Sockets", side_effect=OSError("no port"))
     if rank == 1:
         refusal.start()
     with pytest.raises(PeerError, match=r"rank 1 could not open its links: no port"):

@@ -36,7 +36,7 @@ def main():
     parsers = messages._open, messages._parse, entropy.read_section, payload.read_symbols
     parsers += link_messages.parse, entropy.read_unsigned
     parsers += (
-        frames.Joiner.add,
+        frames.Reassembler.add,
         membership.decode,
         peer_messages.decode,
         peer_messages._with_table,
@@ -83,7 +83,7 @@ def main():
     span = struct.pack("<BII", 1, 0, 3) + bytes(6)
     for flags in 2 | 32, 64:
         seeds.append(struct.pack("<BBIIIB", 1, flags, 0, 0, 2, 2 * len(span)) + span)
-    seeds += [next(frames.cut(*membership.encode(each))) for each in swarm_samples.MEMBERSHIP]
+    seeds += [next(frames.split(*membership.encode(each))) for each in swarm_samples.MEMBERSHIP]
     seeds += [peer_messages.encode(each, 0) for each in swarm_samples.PEER_MESSAGES]
     for index, seed in enumerate(seeds):
         decode(seed)  # compiles the loops before the fuzzer's clock starts

@@ -41,7 +41,7 @@ PEER_MESSAGES = [
 def parse_anything(data):
     """Each parser raises MessageError, or gives something that can be sent on unchanged."""
     with contextlib.suppress(MessageError):
-        if whole := frames.Joiner(10**6).add(data):
+        if whole := frames.Reassembler(10**6).add(data):
             message = membership.decode(*whole)
             assert membership.decode(*membership.encode(message)) == message
     with contextlib.suppress(MessageError):

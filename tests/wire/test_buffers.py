@@ -56,11 +56,11 @@ def test_a_long_turn_is_written_and_read_without_the_gil():
 
 
 def test_a_long_message_is_made_and_received_in_one_piece_of_memory():
-    tensor, joiner = torch.ones(2**22), frames.Joiner(2**30)
+    tensor, reassembler = torch.ones(2**22), frames.Reassembler(2**30)
     tracemalloc.start()
     try:
         data = records.dumps(tensor)
-        *_, (_, body) = map(joiner.add, frames.cut(0, data))
+        *_, (_, body) = map(reassembler.add, frames.split(0, data))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

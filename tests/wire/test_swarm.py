@@ -32,18 +32,28 @@ def test_messages_go_round():
         assert peer_messages.is_turn(data) == isinstance(message, peer_messages.Turn)
 
 
-@pytest.mark.parametrize("length", [0, 1, frames.PIECE, frames.PIECE + 1, 3 * frames.PIECE])
+@pytest.mark.parametrize(
+    "length", [0, 1, frames.FRAME_BYTES, frames.FRAME_BYTES + 1, 3 * frames.FRAME_BYTES]
+)
 def test_frames_go_round(length):
-    body, joiner = torch.randint(256, (length,)).byte().numpy().tobytes(), frames.Joiner(10**6)
+    body, reassembler = (
+        torch.randint(256, (length,)).byte().numpy().tobytes(),
+        frames.Reassembler(10**6),
+    )
     for _ in range(2):
-        *parts, last = frames.cut(5, body)
-        assert not any(map(joiner.add, parts)) and joiner.progress[0] == len(parts) * frames.PIECE
-        assert joiner.add(last) == (5, body) and max(map(len, [*parts, last])) <= frames.LONGEST
+        *parts, last = frames.split(5, body)
+        assert (
+            not any(map(reassembler.add, parts))
+            and reassembler.progress[0] == len(parts) * frames.FRAME_BYTES
+        )
+        assert (
+            reassembler.add(last) == (5, body) and max(map(len, [*parts, last])) <= frames.LONGEST
+        )
 
 
 def test_a_message_that_is_too_long_is_refused_at_its_first_frame():
     with pytest.raises(MessageError, match="declares 200000 bytes"):
-        frames.Joiner(10**5).add(next(frames.cut(0, bytes(200_000))))
+        frames.Reassembler(10**5).add(next(frames.split(0, bytes(200_000))))
 
 
 @given(st.sampled_from(PEER_MESSAGES), EDITS, st.integers(0, 9))

@@ -1,4 +1,4 @@
-"""Bytes to neighbouring processes: the interface, and one folder for each implementation."""
+"""Moves bytes between processes: over gloo or ZeroMQ in lock-step, or within a swarm."""
 
 from .base import VERSION, Alone, Listener, Rendezvous, Transport
 

@@ -1,22 +1,23 @@
-"""All that the runtime asks of a network. Timeouts, failure policy and collectives lie above it."""
+"""Defines the links between lock-step ranks. Their user adds timeouts and a failure policy."""
 
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from datetime import timedelta
-from typing import Protocol
+from typing import Any, Protocol
 
-VERSION = 8  # of what travels around the messages: frames, news and control traffic
-FRAME = 1 << 17  # bytes: few enough that a long message is also a steady sign of life
-FRAME_HEADER = 5  # the most that a transport may add to each frame, unless it encrypts
+VERSION = 8  # This versions everything on a link but the algorithms' messages.
+FRAME = 1 << 17  # A frame has so few bytes that those of a long message serve as heartbeats.
+FRAME_HEADER = 5  # A transport adds at most so many bytes to a frame, unless it encrypts.
 
 
 def framed(length: int) -> int:
-    """The most that a message of this length adds to `Transport.bytes_sent`, in the clear."""
+    """Return the most that an unencrypted message of this length adds to `bytes_sent`."""
     return length + FRAME_HEADER * (length // FRAME + 1)
 
 
 class Listener(Protocol):
-    """Called from the transport's own threads, in order for each peer. It must not block."""
+    """The transport's threads call these methods, in order for each peer. They must not block."""
 
     def on_message(self, peer: int, kind: int, data: bytes) -> None: ...
 
@@ -25,25 +26,25 @@ class Listener(Protocol):
 
 
 class Transport(ABC):
-    """A link to each neighbouring rank, on which messages arrive whole, once and in order.
+    """This holds a link to each peer, on which messages arrive whole, once and in order.
 
-    They travel without any call on the receiving side, and one link's end leaves the others be.
+    They travel without any call on the receiving side. Closing one link does not affect the others.
     """
 
     @abstractmethod
     def start(self, listener: Listener) -> None:
-        """Begin to deliver. What peers sent earlier is not lost."""
+        """Begin to deliver messages. What peers sent earlier is not lost."""
 
     @abstractmethod
     def send(self, peer: int, kind: int, data: bytes) -> bool:
-        """Start sending, from any thread and without blocking. False if the link has closed.
+        """Start sending from any thread, without blocking. Return False if the link has closed.
 
-        `kind` is a byte that means nothing here, and `data` has any length.
+        `kind` is a byte that is passed on as it is, and `data` may have any length.
         """
 
     @abstractmethod
     def heard_at(self, peer: int) -> float:
-        """The `time.monotonic()` at which anything last came, even part of a long message."""
+        """Return the `time.monotonic()` at which anything, even part of a message, last came."""
 
     @abstractmethod
     def hang_up(self, peer: int, grace: float = 0.0) -> None:
@@ -52,31 +53,31 @@ class Transport(ABC):
     @property
     @abstractmethod
     def bytes_sent(self) -> int:
-        """Of all messages on all links so far, with the transport's own framing."""
+        """Return the bytes of all messages on all links so far, with the transport's framing."""
 
 
 class Rendezvous(ABC):
-    """How the ranks of a job find each other. Nothing after start-up needs it.
-
-    Attributes:
-        bytes_sent: by `gather`, so far.
-    """
+    """The ranks of a job find each other through this. Nothing after start-up needs it."""
 
     rank: int
     size: int
-    bytes_sent: int
+    bytes_sent: int  # This counts what `gather` has sent.
 
     @abstractmethod
     def gather(self, data: bytes) -> list[bytes]:
-        """Every rank's `data`, in rank order. Collective."""
+        """Return every rank's `data`, in rank order. All ranks must call this together."""
 
     @abstractmethod
     def connect(self, bursts: Mapping[int, int], timeout: timedelta) -> Transport:
-        """Open a link to each peer, which will send so many messages a round. Collective."""
+        """Open a link to each peer, which will send so many messages a round. All ranks call it."""
+
+
+def gather_json(world: Rendezvous, value: Any) -> list[Any]:
+    return [json.loads(each) for each in world.gather(json.dumps(value).encode())]
 
 
 class Alone(Rendezvous, Transport):
-    """A simulation. Nodes of one process read each other's messages in place, and need no link."""
+    """This serves a single process, whose nodes read each other's messages and need no link."""
 
     rank, size, bytes_sent = 0, 1, 0
 

@@ -1,4 +1,4 @@
-"""Keeping our sockets out of forked children, such as a DataLoader's workers.
+"""Keeps our sockets out of forked children, such as a DataLoader's workers.
 
 A child's copy keeps a port taken, and a connection open after its process has died. Neither gloo
 nor ZeroMQ gives out its descriptors, so they are recognised by their addresses.
@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 
 
 class Endpoints(NamedTuple):
-    """The host and the port at each end of a TCP socket. A listener has no `remote`."""
+    """This holds the host and port at each end of a TCP socket. A listener has no `remote`."""
 
     local: tuple[str, int]
     remote: tuple[str, int] | None
@@ -24,15 +24,16 @@ class Owner(Protocol):
     def owns(self, endpoints: Endpoints) -> bool: ...
 
 
-owners: weakref.WeakSet[Owner] = weakref.WeakSet()  # a child lets go of their sockets
+owners: weakref.WeakSet[Owner] = weakref.WeakSet()  # A forked child closes their sockets.
 
 
 def tcp_sockets() -> dict[int, Endpoints]:
-    """This process's, by descriptor. There are none on Windows, which cannot fork."""
+    """Return this process's TCP sockets by descriptor, or none on Windows, which cannot fork."""
     found = {}
     for descriptor in _descriptors():
         with contextlib.suppress(OSError), _borrowed(descriptor) as each:
-            if each.family in (socket.AF_INET, socket.AF_INET6) and _is_stream(each):
+            is_stream = each.getsockopt(socket.SOL_SOCKET, socket.SO_TYPE) == socket.SOCK_STREAM
+            if is_stream and each.family in (socket.AF_INET, socket.AF_INET6):
                 found[descriptor] = Endpoints(each.getsockname()[:2], None)
                 found[descriptor] = found[descriptor]._replace(remote=each.getpeername()[:2])
     return found
@@ -42,14 +43,16 @@ def tcp_sockets() -> dict[int, Endpoints]:
 def freeing_the_port(owner: Owner) -> Iterator[None]:
     """Close the owner's sockets in this block. Its port is then free even if a child has a copy.
 
-    A child that was just forked has yet to let go, and one forked from C code never does.
+    A child that was just forked has yet to close its copy, and one forked from C code never does.
     """
     with contextlib.ExitStack() as stack:
         for descriptor, endpoints in tcp_sockets().items():
             if endpoints.remote is None and owner.owns(endpoints):
                 with contextlib.suppress(OSError):
                     copy = stack.enter_context(socket.socket(fileno=os.dup(descriptor)))
-                    if copy.getsockname()[:2] == endpoints.local:  # or the number was used again
+                    if (
+                        copy.getsockname()[:2] == endpoints.local
+                    ):  # The number may have been reused.
                         stack.callback(_shut_down, copy)
         yield
 
@@ -66,15 +69,11 @@ def _descriptors() -> list[int]:
     return []
 
 
-def _is_stream(each: socket.socket) -> bool:
-    return each.getsockopt(socket.SOL_SOCKET, socket.SO_TYPE) == socket.SOCK_STREAM
-
-
 @contextlib.contextmanager
 def _borrowed(descriptor: int) -> Iterator[socket.socket]:
-    """Under `setdefaulttimeout`, Python would make it non-blocking unless told that it is."""
+    """Wrap a descriptor. Under `setdefaulttimeout`, Python would also make it non-blocking."""
     if not stat.S_ISSOCK(os.fstat(descriptor).st_mode):
-        raise OSError("it is no socket")
+        raise OSError("it is not a socket")
     blocking, kind = os.get_blocking(descriptor), getattr(socket, "SOCK_NONBLOCK", -1)
     each = socket.socket(type=kind, fileno=descriptor)
     try:
@@ -85,8 +84,8 @@ def _borrowed(descriptor: int) -> Iterator[socket.socket]:
         each.detach()
 
 
-def _let_go() -> None:
-    """In a child. Each number stays in use, since the library that had it may yet close it."""
+def _close_in_child() -> None:
+    """Keep each descriptor's number in use, since the library that had it may yet close it."""
     inherited = list(owners)
     owners.clear()
     for descriptor, endpoints in tcp_sockets().items() if inherited else ():
@@ -96,4 +95,4 @@ def _let_go() -> None:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_let_go)
+    os.register_at_fork(after_in_child=_close_in_child)

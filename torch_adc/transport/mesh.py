@@ -1,4 +1,4 @@
-"""All that the runtime asks of a swarm: links that come and go, and a shared clock."""
+"""Defines what a swarm offers to training: links that come and go, and a shared clock."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 
 class Member(NamedTuple):
-    """One of `Swarm.members()`."""
+    """This describes one member in the list that `Swarm.members()` returns."""
 
     id: str
     address: str | None
@@ -15,31 +15,26 @@ class Member(NamedTuple):
 
 
 class Health(NamedTuple):
-    """Of a link, in seconds.
+    """This describes a link, in seconds. Both round trips are 0 until one has been measured."""
 
-    Attributes:
-        round_trip, least_round_trip: the latest, and the least of late. 0 until one is known.
-        resting: how long the other end has said that it takes no step.
-    """
-
-    round_trip: float = 0.0
-    least_round_trip: float = 0.0
-    resting: float = 0.0
+    round_trip: float = 0.0  # This is the latest measurement.
+    least_round_trip: float = 0.0  # This is the least of the recent measurements.
+    resting: float = 0.0  # The other end's heartbeats have shown no new step for this long.
 
 
 @dataclass
 class Clock:
-    """The swarm's progress, in steps of its fastest member.
+    """This counts the swarm's progress, in steps of its fastest member.
 
     A step counts from where the clock stood at the last one. So only steps that followed each other
     in time add up, and the clock is no faster for having more members.
 
     Attributes:
         stepped_to: its reading at this member's last step. The training thread writes it.
-        heard: the highest reading of any other member. The network's thread writes it.
-        run: the ID of the run that it counts, or 0. Another run's clock is not heard.
+        heard: the highest reading of any other member. The network thread writes it.
+        run: the ID of the run that it counts, or 0. Clocks of other runs are ignored.
         epoch: the steps in an epoch of the run, or 0 if nobody has said. A trainer sets its own
-            before it enters, and a member that takes over weights takes over the giver's.
+            before it joins, and a member that adopts another's weights adopts its epoch too.
     """
 
     stepped_to: int = 0
@@ -59,14 +54,14 @@ class Clock:
 
 
 class OtherTerms(Exception):
-    """The swarm at an address trains something else."""
+    """The swarm at an address has another configuration, such as another model."""
 
     def __init__(self, address: str, terms: Any, own: Any) -> None:
         self.address, self.terms, self.own = address, terms, own
 
 
 class MeshListener(Protocol):
-    """Called from the network's thread, in order for each link. It must not block."""
+    """The network thread calls these methods, in order for each link. They must not block."""
 
     def on_link(self, link: int, member: str) -> None: ...
 
@@ -76,15 +71,15 @@ class MeshListener(Protocol):
 
 
 class Mesh(ABC):
-    """One member's links. On each, messages arrive whole, once and in order until it ends.
+    """This holds one member's links, on which messages arrive whole, once and in order.
 
     Any thread may call it, and only `wait` and `close` block. A link's number is never used again.
 
     Attributes:
-        id: this member's, in hexadecimal digits. A restarted member has a new one.
+        id: this member's ID, in hexadecimal digits. A restarted member has a new one.
         timeout: seconds for which a member may be silent.
         watched: whether a person may be waiting at a terminal.
-        bytes_sent: all so far, with framing and encryption.
+        bytes_sent: the bytes sent so far, with framing and encryption.
     """
 
     id: str
@@ -95,14 +90,14 @@ class Mesh(ABC):
 
     @abstractmethod
     def enter(self, terms: dict[str, Any], longest: int, listener: MeshListener) -> None:
-        """Begin to look for members with equal `terms`, whose messages have at most that length."""
+        """Look for members whose configuration equals `terms`. No message may exceed `longest`."""
 
     @abstractmethod
     def founded(self) -> bool | None:
-        """Whether this member began a swarm or joined one, or None if it is too early to say.
+        """Return True if this member founded a swarm, False if it joined one, or None as yet.
 
         Raises:
-            PeerError, OtherTerms: it can do neither.
+            PeerError, OtherTerms: the member can neither found a swarm nor join one.
         """
 
     @abstractmethod
@@ -110,7 +105,7 @@ class Mesh(ABC):
 
     @abstractmethod
     def send(self, link: int, data: bytes) -> None:
-        """Nothing happens if the link has ended."""
+        """Queue a message, or do nothing if the link has closed."""
 
     @abstractmethod
     def drop(self, link: int) -> None: ...
@@ -120,11 +115,11 @@ class Mesh(ABC):
 
     @abstractmethod
     def arriving(self, link: int) -> tuple[int, int]:
-        """How many bytes of a long message have come, and how many it has. Zeros if none."""
+        """Return the bytes received and the length of a long message, or zeros if none is open."""
 
     @abstractmethod
     def now(self) -> float:
-        """Seconds, on a clock that never goes back."""
+        """Return the time in seconds, on a clock that never goes back."""
 
     @abstractmethod
     def wait(self, seconds: float) -> None:
@@ -132,8 +127,8 @@ class Mesh(ABC):
 
     @abstractmethod
     def defer(self, work: Callable[[], None]) -> None:
-        """Do something slow beside training and the network, after all that was deferred before."""
+        """Queue slow work for the worker thread, which runs it in order beside training."""
 
     @abstractmethod
     def close(self) -> None:
-        """Leave, once live neighbours have all that was sent."""
+        """Leave the swarm, once live neighbours have received all that was sent."""

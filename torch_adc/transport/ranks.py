@@ -1,7 +1,6 @@
-"""Start-up over the user's process group. Nothing later needs that group, its store or rank 0."""
+"""Starts a job over the user's process group. Nothing later needs it, its store or rank 0."""
 
 import importlib.util
-import json
 import os
 import struct
 import sys
@@ -14,15 +13,16 @@ import torch
 import torch.distributed as dist
 
 from . import gloo
-from .base import Alone, Rendezvous, Transport
+from .base import Alone, Rendezvous, Transport, gather_json
 
-_CONNECT = timedelta(minutes=1)  # the least time allowed for opening a link
+_MIN_CONNECT_TIMEOUT = timedelta(minutes=1)
 _SETTING = "TORCH_ADC_LINKS"
-_LENGTH, _SHORT = struct.Struct("<q"), 248  # and the bytes of data that may go with it
+_LENGTH = struct.Struct("<q")
+_INLINE_BYTES = 248
 
 
 def collective_device(group: Any, model_device: torch.device) -> torch.device:
-    """A device whose tensors the group can carry.
+    """Return a device whose tensors the group can carry.
 
     The current accelerator comes last: without `set_device` it is number 0 on every rank of a host.
     """
@@ -35,7 +35,7 @@ def collective_device(group: Any, model_device: torch.device) -> torch.device:
 
 
 def rendezvous(process_group: Any, model_device: torch.device) -> Rendezvous:
-    """The ranks of a process group, by default all, or this process alone if there is none."""
+    """Return the ranks of a process group, by default all, or `Alone` if there is no group."""
     if not (dist.is_available() and dist.is_initialized()):
         if process_group is not None:
             raise ValueError("process_group was given: call init_process_group first")
@@ -50,11 +50,13 @@ class _Ranks(Rendezvous):
     def __init__(self, group: Any, model_device: torch.device) -> None:
         self._group, self._device = group, collective_device(group, model_device)
         self.rank, self.size, self.bytes_sent = dist.get_rank(group), dist.get_world_size(group), 0
-        self._room = 0  # at first, as in every release, so that any two get to compare versions
+        self._room = (
+            0  # Every release gathers a bare length first, so any two can compare versions.
+        )
 
     def gather(self, data: bytes) -> list[bytes]:
         """A collective takes a round trip for each rank, so short data travels with its length."""
-        packed, room, self._room = zlib.compress(data), self._room, _SHORT
+        packed, room, self._room = zlib.compress(data), self._room, _INLINE_BYTES
         heads = self._gather(_LENGTH.pack(len(packed)) + packed[:room].ljust(room, b"\0"))
         sizes = [_LENGTH.unpack_from(head)[0] for head in heads]
         if max(sizes) <= room:
@@ -71,18 +73,18 @@ class _Ranks(Rendezvous):
         return [part.cpu().numpy().tobytes() for part in parts]
 
     def connect(self, bursts: Mapping[int, int], timeout: timedelta) -> Transport:
-        store, timeout = self._group.get_group_store(), max(timeout, _CONNECT)
-        if self._kind_of_links() == "gloo":
+        store, timeout = self._group.get_group_store(), max(timeout, _MIN_CONNECT_TIMEOUT)
+        if self._backend() == "gloo":
             return gloo.connect(self, store, bursts, timeout)
         from . import zeromq
 
         return zeromq.connect(self, bursts, _master(store), timeout.total_seconds())
 
-    def _kind_of_links(self) -> str:
-        """ZeroMQ's for all, if any rank needs or asks for them."""
+    def _backend(self) -> str:
+        """Choose ZeroMQ for all ranks if any rank needs it or asks for it, and otherwise gloo."""
         mine = os.environ.get(_SETTING) or ("gloo" if sys.platform == "linux" else "zeromq")
-        report = json.dumps([mine, importlib.util.find_spec("zmq") is not None]).encode()
-        kinds, able = zip(*map(json.loads, self.gather(report)), strict=True)
+        report = mine, importlib.util.find_spec("zmq") is not None
+        kinds, able = zip(*gather_json(self, report), strict=True)
         for rank, kind in enumerate(kinds):
             if kind not in ("gloo", "zeromq"):
                 raise ValueError(f"{_SETTING} is {kind!r} on rank {rank}: use gloo or zeromq")

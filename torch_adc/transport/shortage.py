@@ -1,4 +1,4 @@
-"""Errors which say that the process is short of memory, threads or file descriptors for now."""
+"""Recognises resource exhaustion: a passing lack of memory, threads or file descriptors."""
 
 import errno
 import re
@@ -12,7 +12,7 @@ _NUMBERS = errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS, errno.EAGAIN
 _WORDS = re.compile(
     r"can't start new thread|allocate (memory|lock)|(out of|not enough) memory|bad_alloc", re.I
 )
-_PAUSE, _TRIES = 0.05, 1200  # seconds between tries, and enough of them for a minute
+_PAUSE, _TRIES = 0.05, 1200  # The pauses are in seconds, and add up to a minute.
 
 
 def is_shortage(error: BaseException) -> bool:
@@ -22,7 +22,7 @@ def is_shortage(error: BaseException) -> bool:
 
 
 def retried(work: Callable[..., _Result], *arguments: object) -> _Result:
-    """Call `work` again while a shortage lasts. A call that fails must have changed nothing."""
+    """Call `work` again while resources are exhausted. A call that fails must change nothing."""
     for _ in range(_TRIES):
         try:
             return work(*arguments)

@@ -1,6 +1,6 @@
-"""Links over gloo, between the ranks of a `torch.distributed` process group."""
+"""Links the ranks of a `torch.distributed` process group over gloo."""
 
-from .link import be_polite
+from .link import use_batch_scheduling
 from .transport import connect
 
-__all__ = ["be_polite", "connect"]
+__all__ = ["connect", "use_batch_scheduling"]

@@ -1,32 +1,45 @@
-"""One connection between two processes, over a gloo group of its own.
+"""Carries messages between two processes, over a gloo group of their own.
 
-A gloo timeout closes every connection of its group for good, hence a group for each link.
+A gloo timeout closes every connection of its group for good, which is why each link has a group.
+
+gloo moves a payload only once its receive is posted, and does not report its size. So the reader
+keeps oversized receives posted, and each frame states its own length. A message thus needs no
+separate header and no extra round trip, as long as the posted receives can hold all of it.
 """
 
 import contextlib
 import math
+import mmap
 import os
 import queue
+import struct
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Iterator
 from datetime import timedelta
-from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
 from ...internals import is_profiling, set_recording
+from ...kernels.runtime import Array
+from ...wire import buffers
 from ..base import FRAME, Listener
-from . import frames
+from ..shortage import retried
 
+_HEADER = struct.Struct("<BI")  # It holds the kind, and the message's bytes from this frame on.
+_FOREVER = timedelta(days=365)  # The transport's user judges silence, and gloo must not.
+_SPARE = 8  # So many receives stay posted beyond those that two rounds of short messages need.
+_MAX_WINDOW = 512  # So many frames of long messages, or 64 MiB, may cross in one round trip.
+_STUCK = 50  # A thread on a closed connection that outlasts so many waits of 10 ms never returns.
 # Nothing is ever sent under this tag. With several interfaces in GLOO_SOCKET_IFNAME, gloo picks a
 # connection by tag modulo their number, and this must land on the same one as the frames' tag 0.
 _UNUSED_TAG = math.lcm(*range(1, 17))
-_STUCK = 50  # turns of 10 ms after which a thread on a closed connection is known not to return
 
 
-def be_polite() -> None:
+def use_batch_scheduling() -> None:
     """Stop this thread, and those it starts, from preempting others when they wake (Linux only).
 
     gloo's event loop spins on a lock that a sender holds. If it preempts that sender, it spins for
@@ -39,112 +52,142 @@ def be_polite() -> None:
 @contextlib.contextmanager
 def _unprofiled() -> Iterator[None]:
     """A send that outlasts the `torch.profiler` that saw it begin would write to freed memory."""
-    if not is_profiling():
-        yield
-        return
-    set_recording(False)
+    if profiling := is_profiling():
+        set_recording(False)
     try:
         yield
     finally:
-        set_recording(True)
+        if profiling:
+            set_recording(True)
+
+
+def _new_buffer() -> Array:
+    """Map separate pages. In the heap, a posted buffer would pin the memory that a model needed."""
+    return np.frombuffer(mmap.mmap(-1, _HEADER.size + FRAME, access=mmap.ACCESS_COPY), np.uint8)
 
 
 class Link:
-    """Ordered messages to and from one peer.
+    """This sends ordered messages to one peer, and receives that peer's.
 
     When a connection closes, gloo fails every wait on it but that for a frame in mid-transfer. So a
     watcher waits on a receive that nothing matches, and a thread that is stuck is left behind.
 
     Args:
-        group: of the two ranks alone.
+        group: a gloo group of the two ranks alone.
         burst: how many messages the peer sends in one round.
+
+    Attributes:
+        heard_at: when a frame last arrived, or the peer last took a full frame. The peer can send
+            only once gloo has told it of a posted receive, and that notice waits behind our frames.
     """
 
-    def __init__(self, group: Any, burst: int) -> None:
-        self.bytes_sent, self._taken_at = 0, -math.inf
-        self._group, self._other_side = group, 1 - group.rank()
-        self._messages = frames.Reader(group, burst)
+    def __init__(self, group: Any, peer: int, burst: int) -> None:
+        self.bytes_sent, self.heard_at = 0, time.monotonic()
+        self._group, self._peer, self._other_side, self._burst = (
+            group,
+            peer,
+            1 - group.rank(),
+            burst,
+        )
         self._sending, self._closed = threading.Lock(), False
         self._sends: queue.SimpleQueue[tuple[Any, torch.Tensor] | None] = queue.SimpleQueue()
+        self._posted: deque[tuple[Any, Array]] = deque()
+        self._extra_frames = deque([0, 0], 2 * burst + _SPARE)  # It counts for each recent message.
 
-    def start(self, peer: int, listener: Listener) -> None:
-        def thread(name: str, work: Callable[..., None], *arguments: Any) -> threading.Thread:
-            started = threading.Thread(None, work, f"torch_adc-{name}", arguments, daemon=True)
-            started.start()
-            return started
-
-        self._reader = thread("read", self._read, partial(listener.on_message, peer))
-        self._reaper = thread("send", self._reap)
-        self._watcher = thread("watch", self._watch, partial(listener.on_end, peer))
-
-    @property
-    def heard_at(self) -> float:
-        """That the peer takes our full frames counts too.
-
-        It can send only once gloo has told it of a posted receive, and that word waits behind them.
-        """
-        return max(self._messages.heard_at, self._taken_at)
+    def start(self, listener: Listener) -> None:
+        self._listener = listener
+        self._reader, self._reaper, self._watcher = threads = [
+            threading.Thread(target=work, name=f"torch_adc-{name}", daemon=True)
+            for name, work in [("read", self._read), ("send", self._reap), ("watch", self._watch)]
+        ]
+        for thread in threads:
+            thread.start()
 
     def send(self, kind: int, data: bytes) -> bool:
         with self._sending, _unprofiled():
             if self._closed:
                 return False
-            for frame in frames.cut(kind, data):
+            for start in range(0, max(len(data), 1), FRAME):
+                frame = bytearray(_HEADER.pack(kind, min(len(data) - start, 2**32 - 1)))
+                frame += memoryview(data)[start : start + FRAME]
+                tensor = torch.frombuffer(frame, dtype=torch.uint8)
                 try:
-                    self._sends.put((self._group.send([frame], self._other_side, 0), frame))
-                except RuntimeError:  # the watcher meets the same fault, and reports it
+                    self._sends.put((self._group.send([tensor], self._other_side, 0), tensor))
+                except RuntimeError:  # The watcher meets the same error, and reports it.
                     return False
                 self.bytes_sent += len(frame)
             return True
 
-    def hang_up(self, grace: float = 0.0) -> None:
+    def close(self, grace: float) -> None:
         """Close the connection and stop the threads, giving unsent frames `grace` seconds."""
         with self._sending:
             self._closed = True
         self._sends.put(None)
         self._reaper.join(grace)
-        self._await_closing(timedelta(milliseconds=1))
+        self._close_after(timedelta(milliseconds=1))
         self._watcher.join(5)
-        self._outlast(self._reaper)
+        self._join_unless_stuck(self._reaper)
 
-    def _await_closing(self, patience: timedelta) -> None:
-        """A receive that times out is the one way to make gloo close a connection."""
+    def _close_after(self, timeout: timedelta) -> None:
+        """Wait until the connection closes. Only a receive that times out makes gloo close one."""
         with contextlib.suppress(RuntimeError):
             unused = torch.empty(1, dtype=torch.uint8, device="cpu")
-            self._group.recv([unused], self._other_side, _UNUSED_TAG).wait(patience)
+            self._group.recv([unused], self._other_side, _UNUSED_TAG).wait(timeout)
 
-    def _outlast(self, thread: threading.Thread) -> None:
-        """Wait until `thread` ends or is stuck. Turns, unlike seconds, stand still with the GIL."""
-        turns, heard_at = 0, self.heard_at
-        while thread.is_alive() and turns < _STUCK:
+    def _join_unless_stuck(self, thread: threading.Thread) -> None:
+        """Count waits and not seconds, which would also pass while another thread held the GIL."""
+        waits, heard_at = 0, self.heard_at
+        while thread.is_alive() and waits < _STUCK:
             thread.join(0.01)
-            turns, heard_at = turns + 1 if heard_at == self.heard_at else 0, self.heard_at
+            waits, heard_at = waits + 1 if heard_at == self.heard_at else 0, self.heard_at
 
-    def _watch(self, report_end: Callable[[], None]) -> None:
-        be_polite()
-        self._await_closing(frames.FOREVER)
+    def _watch(self) -> None:
+        use_batch_scheduling()
+        self._close_after(_FOREVER)
         self._sends.put(None)
-        self._outlast(self._reader)
-        report_end()
+        self._join_unless_stuck(self._reader)
+        self._listener.on_end(self._peer)
 
     def _reap(self) -> None:
-        """gloo needs each send waited for once, with its tensor kept alive until then."""
-        be_polite()
+        """gloo needs each send to be waited for once, with its tensor kept alive until then."""
+        use_batch_scheduling()
         while send := self._sends.get():
-            with contextlib.suppress(RuntimeError):  # the watcher reports a broken connection
-                send[0].wait(frames.FOREVER)
+            with contextlib.suppress(RuntimeError):  # The watcher reports a broken connection.
+                send[0].wait(_FOREVER)
                 if len(send[1]) > FRAME:
-                    self._taken_at = time.monotonic()
+                    self.heard_at = time.monotonic()
             del send
 
-    def _read(self, deliver: Callable[[int, bytes], None]) -> None:
-        be_polite()
+    def _read(self) -> None:
+        use_batch_scheduling()
+        message = None
         try:
-            for kind, data in self._messages:
-                deliver(kind, data)
-                del data  # or it would last until the next message is complete
-        except RuntimeError:  # the watcher reports a broken connection
+            self._post_receives(None, 0)
+            while self._posted:
+                work, buffer = self._posted.popleft()
+                work.wait(_FOREVER)
+                self.heard_at = time.monotonic()
+                kind, left = _HEADER.unpack_from(buffer.data)
+                if message is None:
+                    self._extra_frames.append(left // FRAME)
+                    message = retried(buffers.reserved, left)
+                message.write(buffer[_HEADER.size : _HEADER.size + left].data)
+                if left <= FRAME:
+                    self._listener.on_message(self._peer, kind, message.getvalue())
+                    message = None
+                self._post_receives(buffer, left // FRAME)
+        except RuntimeError:  # The watcher reports a broken connection.
             pass
-        except Exception:  # nothing more will be read, and both ends have to know
-            self._await_closing(timedelta(milliseconds=1))
+        except Exception:  # Nothing more will be read, and both ends have to know.
+            self._close_after(timedelta(milliseconds=1))
             raise
+
+    def _post_receives(self, free: Array | None, missing_frames: int) -> None:
+        """A receive cannot be cancelled, so only a length that has recurred is expected again."""
+        expected = sorted(self._extra_frames)[-2] * self._burst
+        window = _SPARE + 2 * self._burst + min(max(missing_frames, expected), _MAX_WINDOW)
+        with contextlib.suppress(RuntimeError):  # Frames that have arrived must still be read.
+            while len(self._posted) < window:
+                buffer, free = retried(_new_buffer) if free is None else free, None
+                work = self._group.recv([torch.from_numpy(buffer)], self._other_side, 0)
+                self._posted.append((work, buffer))

@@ -1,4 +1,4 @@
-"""Members that find each other and keep themselves linked, with no coordinator."""
+"""Connects members that find each other and stay linked, with no coordinator."""
 
 from .swarm import Swarm, mesh_of
 

@@ -1,4 +1,4 @@
-"""What a member knows of one connection, and what it can ask to be done with one."""
+"""Holds the state of one connection between members, and the reasons for which it may close."""
 
 import enum
 import math
@@ -6,75 +6,60 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ...wire.membership import Message, Ping
 from ..mesh import Health
-from .wiring import Call
+
+# A connection becomes a link only if the end that dialled requests it, and the other end agrees.
+Stage = enum.Enum("Stage", ["OPENED", "GREETED", "REQUESTED", "LINKED", "CLOSING"])
 
 
-class Dial(NamedTuple):
-    connection: int
+class CloseReason(enum.Enum):
+    """Each value completes an error message that begins with the connection's address."""
+
+    SILENT = (
+        "did not answer. Start a member there first, raise timeout if it is still loading, and "
+        "check the address, the port, and any firewall or port forwarding"
+    )
+    NO_SUCH_HOST = "has a host name that cannot be resolved. Check its spelling"
+    WRONG_KEY = (
+        "refused the handshake: it has a different key, or is not a member of a swarm. Give all "
+        "members the same key"
+    )
+    CLOSED = "closed the connection. Start again, or name another member"
+    LEFT = "has left the swarm. Name another member"
+    EXHAUSTED = (
+        "could not be dialled, as this process is short of memory, threads or file descriptors. "
+        "Free some, or raise their limit"
+    )
+    NOT_JOINED = (
+        "is itself waiting to join. Start one member without peers, or have each list its own "
+        "address too"
+    )
+
+
+class Target(NamedTuple):
+    """This is an address to dial. `forced` requests a link even if this member has enough."""
+
     address: str
-
-
-class Send(NamedTuple):
-    connection: int
-    message: Message
-
-
-class HangUp(NamedTuple):
-    """What was sent last should still arrive, if that takes only a moment."""
-
-    connection: int
-
-
-class LinkUp(NamedTuple):
-    connection: int
-    member: str
-
-
-class LinkDown(NamedTuple):
-    connection: int
-
-
-class Deliver(NamedTuple):
-    connection: int
-    payload: bytes | memoryview
-
-
-Action = Dial | Send | HangUp | LinkUp | LinkDown | Deliver
-
-
-class Stage(enum.Enum):
-    OPENED = enum.auto()
-    GREETED = enum.auto()
-    ASKED = enum.auto()
-    LINKED = enum.auto()
-    PARTING = enum.auto()
+    member: str | None = None
+    forced: bool = False
 
 
 @dataclass(eq=False)
 class Connection:
-    """A connection becomes a link only if its caller asks for that, and the other end agrees.
-
-    Attributes:
-        call: None if the other end dialled.
-        since: when it reached its stage.
-        owed: members whose cards the other end has yet to be sent.
-        resumed_at: when the last outage ended, at either end or between them.
-        long_sent_at: when a long message was last sent, until it is known to have arrived.
-        confirmed_at: when the other end was last told that its long message is arriving.
-    """
+    """This is what a member knows about one connection. Times are read from `Mesh.now`."""
 
     number: int
-    call: Call | None
-    since: float
+    target: Target | None  # It is None if the other end dialled.
+    since: float  # The connection reached its stage at this time.
     heard_at: float
     stage: Stage = Stage.OPENED
     member: str = ""
-    owed: dict[str, None] = field(default_factory=dict)
-    resumed_at: float = -math.inf
-    long_sent_at: float | None = None
-    confirmed_at: float = -math.inf
+    owed: dict[str, None] = field(
+        default_factory=dict
+    )  # These members' records are yet to be sent.
+    resumed_at: float = -math.inf  # The last outage, at either end or between them, ended then.
+    long_sent_at: float | None = None  # It is set until a long message is known to have arrived.
+    acknowledged_at: float = -math.inf  # A part of a long message was last acknowledged then.
     health: Health = field(default_factory=Health)
     _round_trips: deque[float] = field(default_factory=lambda: deque(maxlen=16))
     _last_step: tuple[int, float] = -1, 0.0
@@ -84,13 +69,13 @@ class Connection:
             self.resumed_at = now
         self.heard_at = now
 
-    def pinged(self, ping: Ping, now: float) -> None:
-        if ping.stepped_to != self._last_step[0]:
-            self._last_step = ping.stepped_to, now
+    def on_ping(self, stepped_to: int, now: float) -> None:
+        if stepped_to != self._last_step[0]:
+            self._last_step = stepped_to, now
         self.health = self.health._replace(resting=now - self._last_step[1])
 
-    def answered(self, pinged_at: float, now: float) -> None:
-        """An outage is no round trip. Taken for one, it would make stale weights pass as level."""
+    def on_pong(self, pinged_at: float, now: float) -> None:
+        """Record the round trip unless it spans an outage, which would excuse stale weights."""
         if self.long_sent_at is not None and pinged_at > self.long_sent_at:
             self.long_sent_at = None
         if pinged_at >= self.resumed_at or not self._round_trips:

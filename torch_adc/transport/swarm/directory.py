@@ -1,87 +1,81 @@
-"""Every member's card, and so the whole graph as one member knows it."""
+"""Keeps every member's record, and so the swarm's graph as one member knows it."""
 
-from collections.abc import Iterable, Iterator, Set
+from collections.abc import Iterable, Set
 
 from ...wire.membership import MemberRecord
 
 
 class Directory:
-    """A link counts once both ends list it, and a member while a chain of links leads to it.
+    """A link counts once both ends list it, and a member is present while links lead to it.
 
-    So nobody has to declare another dead: it is enough that its neighbours no longer list it.
+    So nobody has to declare a member dead: it is enough that its neighbours no longer list it.
     """
 
     def __init__(self, me: str, addresses: tuple[str, ...]) -> None:
-        self.me = me
-        self.cards = {me: MemberRecord(me, 0, addresses, ())}
-        self._hops: dict[str, int] | None = None
+        self.me, self.records = me, {me: MemberRecord(me, 0, addresses, ())}
+        # A change replaces this cache, so another thread can never fill it with a stale search.
+        self._hops: dict[str, int] = {}
 
     @property
     def own(self) -> MemberRecord:
-        return self.cards[self.me]
+        return self.records[self.me]
 
-    def revise(self, addresses: Iterable[str], links: Iterable[str]) -> bool:
-        """Change this member's own card. Returns whether that made a difference."""
-        old = self.own
-        new = MemberRecord(self.me, old.version + 1, tuple(addresses), tuple(sorted(links)))
-        if new[2:] != old[2:]:
-            self.cards[self.me], self._hops = new, None
+    def update_own(self, addresses: Iterable[str], links: Iterable[str]) -> bool:
+        """Set this member's own record, and return whether it changed."""
+        new = MemberRecord(self.me, self.own.version + 1, tuple(addresses), tuple(sorted(links)))
+        if new[2:] != self.own[2:]:
+            self.records[self.me], self._hops = new, {}
         return self.own is new
 
-    def merge(self, cards: Iterable[MemberRecord]) -> list[str]:
-        """Returns whose were news."""
-        news = []
-        for card in cards:
-            known = self.cards.get(card.id)
-            if (known is None or known.version < card.version) and card.id != self.me:
-                self.cards[card.id], self._hops = card, None
-                news.append(card.id)
-        return news
+    def merge(self, records: Iterable[MemberRecord]) -> list[str]:
+        """Keep the records that are newer than the known ones, and return their members."""
+        changed = []
+        for record in records:
+            known = self.records.get(record.id)
+            if (known is None or known.version < record.version) and record.id != self.me:
+                self.records[record.id], self._hops = record, {}
+                changed.append(record.id)
+        return changed
 
     def hops(self) -> dict[str, int]:
-        """How many links away each member is, nearest first."""
-        if self._hops is None:
-            self._hops = {}
-            for member, before in self._search(frozenset(), None):
-                self._hops[member] = self._hops.get(before, -1) + 1
-        return self._hops
+        """Return how many links away each present member is, nearest first."""
+        if not (cache := self._hops):
+            cache |= {member: len(path) for member, path in self._paths(frozenset()).items()}
+        return cache
 
     def present(self) -> tuple[MemberRecord, ...]:
-        return tuple(self.cards[member] for member in self.hops())
+        return tuple(filter(None, map(self.records.get, self.hops())))
 
     def absent(self) -> list[MemberRecord]:
         present = self.hops()
-        return [card for card in self.cards.values() if card.id not in present]
+        return [record for record in self.records.values() if record.id not in present]
 
     def unknown(self) -> list[str]:
-        """Members that others list, and whose cards have not come."""
-        listed = (member for card in self.present() for member in card.links)
-        return sorted({member for member in listed if member not in self.cards})
+        """Return the members that others list as neighbours, but whose records have not come."""
+        return sorted(
+            {each for record in self.present() for each in record.links} - {*self.records}
+        )
 
-    def can_spare(self, neighbor: str) -> bool:
-        """Whether two other ways lead to a neighbour, with no member in common."""
-        used: set[str] = set()
-        for _ in range(2):
-            parents = {}
-            for member, before in self._search(used, neighbor):
-                parents[member] = before
-                if member == neighbor:
-                    break
-            else:
-                return False
-            while (member := parents[member]) != self.me:
-                used.add(member)
-        return True
+    def is_redundant(self, neighbor: str) -> bool:
+        """Return whether two other paths, with no member in common, lead to a neighbour."""
+        first = self._paths(frozenset(), neighbor).get(neighbor)
+        return first is not None and neighbor in self._paths(set(first[1:]), neighbor)
 
-    def _search(self, avoided: Set[str], not_directly: str | None) -> Iterator[tuple[str, str]]:
-        """Breadth first: each member, and the one before it."""
-        yield self.me, ""
-        cards, seen, queue = self.cards, {self.me, *avoided}, [self.me]
-        for member in queue:
-            for other in cards[member].links:
-                if other in seen or other not in cards or member not in cards[other].links:
+    def _paths(self, avoided: Set[str], goal: str | None = None) -> dict[str, tuple[str, ...]]:
+        """Search breadth first, and return the members that lie before each one that is reached.
+
+        The search stops at `goal`, and does not use the direct link to it.
+        """
+        paths: dict[str, tuple[str, ...]] = {self.me: ()}
+        queue = [self.own]
+        for member, _, _, links in queue:
+            path = (*paths[member], member)
+            for other in links:
+                if other in paths or other in avoided or (other == goal and member == self.me):
                     continue
-                if other != not_directly or member != self.me:
-                    seen.add(other)
-                    queue.append(other)
-                    yield other, member
+                if (record := self.records.get(other)) and member in record.links:
+                    paths[other] = path
+                    queue.append(record)
+            if goal in paths:
+                break
+        return paths

@@ -1,41 +1,24 @@
-"""CURVE's key pairs, from the secret that all members share."""
+"""Derives the key pairs for ZeroMQ's CURVE encryption from the secret that all members share."""
 
 import hashlib
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
-SHORTEST = 16  # characters
-_REMEDY = 'make one with `python -c "import secrets; print(secrets.token_urlsafe())"`'
+import zmq.utils.z85
 
 
-class Pair(NamedTuple):
-    """In ZeroMQ's printable form."""
+@dataclass(repr=False)
+class KeyPair:
+    """Both keys are in ZeroMQ's printable form. They stay out of `repr`, and so out of logs."""
 
     public: bytes
     secret: bytes
 
-    def __repr__(self) -> str:
-        return "Pair(...)"
 
+def pairs(secret: bytes) -> tuple[KeyPair, KeyPair]:
+    """Return the key pair of every listening socket, and that of every dialling socket.
 
-def checked(key: Any) -> bytes:
-    """No error shows any of it. Spaces around it are taken for a slip of copying."""
-    if not isinstance(key, str):
-        raise TypeError(
-            f"key is a {type(key).__name__}: pass a secret string that all members share, and "
-            f"{_REMEDY}"
-        )
-    if len(key := key.strip()) < SHORTEST:
-        raise ValueError(f"key is too short, at under {SHORTEST} characters: {_REMEDY}")
-    return key.encode(errors="surrogatepass")
-
-
-def pairs(secret: bytes) -> tuple[Pair, Pair]:
-    """For whoever listens, and for whoever dials.
-
-    A recorded handshake lets a stranger test guesses at the secret, so each guess is made slow.
+    A recorded handshake lets a stranger test guesses at the secret, so scrypt makes each one slow.
     """
-    import zmq.utils.z85
-
     seed = hashlib.scrypt(secret, salt=b"torch_adc swarm", n=2**14, r=8, p=1, dklen=64)
     server, client = (zmq.utils.z85.encode(half) for half in (seed[:32], seed[32:]))
-    return Pair(zmq.curve_public(server), server), Pair(zmq.curve_public(client), client)
+    return KeyPair(zmq.curve_public(server), server), KeyPair(zmq.curve_public(client), client)

@@ -1,369 +1,386 @@
-"""One member's part in keeping a swarm linked: events in, actions out.
+"""Implements the protocol by which one member joins a swarm and keeps its links.
 
-It has no sockets, threads or time of its own, so any order of faults can be played in one process.
+It has no sockets, threads or clock of its own, so any order of faults can be tested in one process.
 """
 
 import contextlib
 import hashlib
 import itertools
 import json
-import random
-from dataclasses import dataclass
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from ...wire import membership as wire
-from ...wire.frames import PIECE
-from ..mesh import Clock, Member
+from ...wire.frames import FRAME_BYTES
+from ..mesh import Clock, Health, Member, Mesh, MeshListener
 from . import addresses
-from .company import Company
-from .connections import Action, Connection, Deliver, Dial, HangUp, LinkDown, LinkUp, Send, Stage
+from .bootstrap import Bootstrap
+from .connections import CloseReason, Connection, Stage, Target
 from .directory import Directory
-from .entry import Entry, Fault
-from .wiring import MOST_LINKS, Call, Wiring, wanted
+from .isolation import IsolationMonitor
+from .planner import MAX_LINKS, LinkPlanner, target_degree
 
-BEATS = 15  # signs of life in a timeout
-TICKS = 5  # that are due in a beat
-_MOST_CALLS = 8  # under way at a time, beyond those to the seeds
-_PARTING = 3  # beats of silence for which a leaving member waits, if nothing long is on its way
-_OUTAGE = 1.5  # beats of silence, in which a link that works would have carried a ping
-_CONFIRM = 0.25  # seconds between signs of life to the sender of a long message, for any timeout
-_SIGN_OF_LIFE = wire.Records(())  # unlike a ping, it needs no answer
-
-
-@dataclass(frozen=True, kw_only=True)
-class Whereabouts:
-    """Where a member is, and where it looks for others.
-
-    Attributes:
-        port: where it listens, if it does.
-        address: how others reach it. If None, it learns that from them.
-    """
-
-    port: int | None
-    address: str | None
-    seeds: list[str]
+_HEARTBEATS = 15  # So many heartbeat periods make one timeout.
+_TICKS = 5  # So many ticks make one heartbeat period.
+_MAX_DIALS = 8  # So many addresses beyond the seeds may be dialled at a time.
+_LEAVING = 3  # A leaving member waits out so many periods of silence, unless it is sending a model.
+_OUTAGE = 1.5  # A link that works carries a ping within so many periods.
+_ACKNOWLEDGE = 0.25  # The parts of a long message are acknowledged every so many seconds.
+_HEARTBEAT = wire.Records(())  # Unlike a ping, this needs no answer.
 
 
-class Membership:
-    """Its own connections have positive numbers, and those that others open negative ones.
+class Membership(Mesh):
+    """A subclass supplies the network, and calls `tick` and the `on_` methods from one thread.
+
+    The connections that this member dials have positive numbers, and all others negative ones.
 
     Attributes:
-        actions: to be carried out in order, and removed.
-        outcome: once known, whether it founded the swarm, or why it could not enter one.
+        port: where this member listens, if it does.
+        seeds: the addresses of other members that the user gave.
+        outcome: whether this member founded the swarm, or why it could not join one, once known.
     """
 
     def __init__(
-        self, me: str, where: Whereabouts, terms: dict[str, Any], timeout: float, now: float
+        self, me: str, port: int | None, address: str | None, seeds: list[str], timeout: float
     ) -> None:
-        self.clock = Clock()
-        self.actions: list[Action] = []
+        """If `address` is None, the member learns from others how they reach it."""
+        self.id, self.port, self.seeds, self.timeout = me, port, seeds, timeout
+        self.clock, self.bytes_sent = Clock(), 0
+        self.entered = self.leaving = False
         self.connections: dict[int, Connection] = {}
         self.outcome: bool | Exception | None = None
-        self._me, self._where, self._timeout, self._beat = me, where, timeout, timeout / BEATS
-        self._terms = json.dumps({"swarm version": wire.VERSION} | terms)
-        self._digest = hashlib.sha256(self._terms.encode()).hexdigest()[:16]
-        self._directory = Directory(me, (where.address,) if where.address else ())
-        self._wiring = Wiring(self._directory, where.seeds, timeout, random.Random(me))
-        others = [seed for seed in where.seeds if seed != where.address]
-        self._entry = Entry(me, others, others != where.seeds, timeout, now)
-        self._company = Company(self.clock, timeout)
+        self._address, self._period = address, timeout / _HEARTBEATS
+        self.tick_seconds = self._period / _TICKS
+        self._directory = Directory(me, (address,) if address else ())
+        self._planner = LinkPlanner(self._directory, seeds, timeout)
+        self._isolation = IsolationMonitor(self.clock, timeout)
         self._links: dict[str, Connection] = {}
+        self._announced: set[int] = set()  # The listener knows of these links.
         self._numbers = itertools.count(1)
-        self._beat_at = self._call_at = now
-        self._leaving = False
+
+    @abstractmethod
+    def dial(self, number: int, address: str) -> None: ...
+
+    @abstractmethod
+    def transmit(self, number: int, message: wire.Message) -> None:
+        """Queue a message on a connection, or do nothing if that has closed."""
+
+    @abstractmethod
+    def disconnect(self, number: int) -> None:
+        """Close a connection. What was sent last should still arrive, if that takes a moment."""
+
+    @abstractmethod
+    def call_soon(self, work: Callable[[], None]) -> None:
+        """Run `work` in the network thread, after the present event."""
+
+    def enter(self, terms: dict[str, Any], longest: int, listener: MeshListener) -> None:
+        self._config = json.dumps({"swarm version": wire.VERSION} | terms)
+        self._digest = hashlib.sha256(self._config.encode()).hexdigest()[:16]
+        self._heartbeat_at = self._dial_at = now = self.now()
+        others = [seed for seed in self.seeds if seed != self._address]
+        self._bootstrap = Bootstrap(self.id, others, others != self.seeds, self.timeout, now)
+        self._listener, self.entered = listener, True
+
+    def founded(self) -> bool | None:
+        if isinstance(outcome := self.outcome, Exception):
+            raise outcome
+        return outcome
 
     def members(self) -> list[Member]:
         return [
-            Member(card.id, next(iter(card.addresses), None), card.id in self._links)
-            for card in self._directory.present()
+            Member(record.id, next(iter(record.addresses), None), record.id in self._links)
+            for record in (self._directory.present() if self.entered else ())
         ]
 
-    # Events
+    def send(self, link: int, data: bytes) -> None:
+        def send_now() -> None:
+            if (connection := self.connections.get(link)) and connection.stage is Stage.LINKED:
+                if len(data) > FRAME_BYTES:
+                    connection.long_sent_at = self.now()
+                self.transmit(link, wire.Data(data))
 
-    def tick(self, now: float) -> None:
-        """Call `TICKS` times a beat."""
+        self.call_soon(send_now)
+
+    def drop(self, link: int) -> None:
+        self.call_soon(partial(self.on_closed, link, CloseReason.CLOSED))
+
+    def health(self, link: int) -> Health:
+        connection = self.connections.get(link)
+        return connection.health if connection else Health()
+
+    def tick(self) -> None:
+        """Do whatever is due. It must be called every `tick_seconds`."""
+        now = self.now()
         for each in list(self.connections.values()):
-            brief = self._leaving and each.long_sent_at is None
-            if now - each.heard_at > (_PARTING * self._beat if brief else self._timeout):
-                self.ended(each.number, Fault.SILENT)
-        if self._leaving and now >= self._beat_at:
-            self._beat_at = now + self._beat
-            for each in self.connections.values():  # only a send shows that a caller has gone
-                self._send(each, _SIGN_OF_LIFE)
-        if self._leaving or isinstance(self.outcome, Exception):
+            brief = self.leaving and each.long_sent_at is None
+            if now - each.heard_at > (_LEAVING * self._period if brief else self.timeout):
+                self.on_closed(each.number, CloseReason.SILENT)
+        if heartbeat := now >= self._heartbeat_at:
+            self._heartbeat_at = now + self._period
+        if self.leaving and heartbeat:
+            for number in self.connections:  # Only a send shows that a dialling end has gone.
+                self.transmit(number, _HEARTBEAT)
+        if self.leaving or isinstance(self.outcome, Exception):
             return
-        self._company.review(now)
+        self._isolation.warn_if_due(now)
         if self.outcome is None:
-            self._try_to_enter(now)
-        if now >= self._call_at:
-            self._fill(now)
-        if now >= self._beat_at:
-            self._beat_at = now + self._beat
+            self._try_to_join(heartbeat)
+        if now >= self._dial_at:
+            self._add_link(now)
+        if heartbeat:
             self._maintain(now)
         for link in self._links.values():
-            self._pass_on_cards(link)
+            self._send_records(link)
 
-    def heard(self, number: int, now: float) -> None:
-        """A part of a message has come. The sender's pings wait behind it, so it gets no pongs."""
+    def on_part(self, number: int) -> None:
+        """Acknowledge a part of a long message, behind which the sender's pings have to wait."""
         if connection := self.connections.get(number):
-            connection.heard(now, _OUTAGE * self._beat)
-            if connection.stage is Stage.LINKED and now - connection.confirmed_at > _CONFIRM:
-                connection.confirmed_at = now
-                self._send(connection, _SIGN_OF_LIFE)
+            connection.heard(now := self.now(), _OUTAGE * self._period)
+            if connection.stage is Stage.LINKED and now - connection.acknowledged_at > _ACKNOWLEDGE:
+                connection.acknowledged_at = now
+                self.transmit(number, _HEARTBEAT)
 
-    def send(self, number: int, data: bytes, now: float) -> None:
-        if (link := self.connections.get(number)) and link.stage is Stage.LINKED:
-            link.long_sent_at = now if len(data) > PIECE else link.long_sent_at
-            self._send(link, wire.Data(data))
-
-    def received(self, number: int, message: wire.Message, host: str, now: float) -> None:
+    def on_message(self, number: int, message: wire.Message, host: str) -> None:
+        now = self.now()
         if isinstance(message, wire.Hello) and number < 0 and number not in self.connections:
             self.connections[number] = Connection(number, None, now, now)
         if (connection := self.connections.get(number)) is None:
-            if not isinstance(message, wire.Bye):  # a listener's hang-up closes no connection
-                self.actions.append(Send(number, wire.Bye()))
-            self.actions.append(HangUp(number))
+            if not isinstance(message, wire.Bye):  # The end that dialled has to close the socket.
+                self.transmit(number, wire.Bye())
+            self.disconnect(number)
             return
-        connection.heard(now, _OUTAGE * self._beat)
-        dialled = connection.call is not None
+        connection.heard(now, _OUTAGE * self._period)
         match connection.stage, message:
             case _, wire.Bye(leaving):
-                self._close(connection, Fault.LEFT if leaving else Fault.CLOSED)
-            case Stage.LINKED, _:
-                self._on_a_link(connection, message, now)
-            case Stage.PARTING, _:
-                pass
-            case Stage.OPENED, wire.Hello() if not dialled:
-                self._greet(connection, message, host)
-            case Stage.OPENED, wire.Welcome() if connection.call:
-                self._welcomed(connection, connection.call, message, now)
-            case Stage.OPENED, wire.Refuse() if connection.call:
-                self._entry.refused(connection.call.address, message.config, self._terms)
+                self._close(connection, CloseReason.LEFT if leaving else CloseReason.CLOSED)
+            case Stage.LINKED, wire.Data(payload):
+                self._listener.on_data(number, payload)
+            case Stage.LINKED, wire.Ping(microseconds, clock, stepped_to, run):
+                connection.on_ping(stepped_to, now)
+                if self.clock.run in (0, run):
+                    self.clock.hear(clock)
+                self.transmit(number, wire.Pong(microseconds))
+            case Stage.LINKED, wire.Pong(microseconds):
+                connection.on_pong(microseconds / 1e6, now)
+            case Stage.LINKED, wire.Records(records):
+                self._spread(self._directory.merge(records))
+                for record in records:
+                    if self._directory.records[record.id].version == record.version:
+                        connection.owed.pop(record.id, None)
+            case Stage.LINKED, wire.RecordRequest(ids):
+                connection.owed |= dict.fromkeys(ids)
+            case Stage.OPENED, wire.Hello() if not connection.target and not self.leaving:
+                self._on_hello(connection, message, host)
+            case Stage.OPENED, wire.Welcome() if connection.target:
+                self._on_welcome(connection, connection.target, message)
+            case Stage.OPENED, wire.Refuse(config) if connection.target:
+                self._bootstrap.refused(connection.target.address, config, self._config)
                 self._close(connection)
-            case Stage.GREETED, wire.LinkRequest() if not dialled and self._grants(
-                connection, message
-            ):
-                self._send(connection, wire.LinkGrant())
-                self._link(connection, now)
-            case Stage.ASKED, wire.LinkGrant() if connection.member not in self._links:
-                self._link(connection, now)
-            case _:
+            case Stage.GREETED, wire.LinkRequest(urgent) if self._grants(connection, urgent):
+                self.transmit(number, wire.LinkGrant())
+                self._link(connection)
+            case Stage.REQUESTED, wire.LinkGrant() if connection.member not in self._links:
+                self._link(connection)
+            case stage, _ if stage is not Stage.CLOSING:
                 self._close(connection)
 
-    def ended(self, number: int, fault: Fault) -> None:
-        if connection := self.connections.get(number):
-            if connection.call and connection.stage is Stage.OPENED:
-                self._entry.failed(connection.call.address, fault)
-            if connection.stage is Stage.LINKED and fault is Fault.SILENT:
-                self._wiring.fell_silent(connection.member)
-            self._close(connection, fault)
+    def on_closed(self, number: int, reason: CloseReason) -> None:
+        if (connection := self.connections.get(number)) is None:
+            self.disconnect(number)
+            return
+        if connection.target and connection.stage is Stage.OPENED:
+            self._bootstrap.failed(connection.target.address, reason)
+        if connection.stage is Stage.LINKED and reason is CloseReason.SILENT:
+            self._planner.timed_out(connection.member)
+        self._close(connection, reason)
 
     def drop_all(self) -> None:
-        """After an event that a shortage cut short, and that may have left anything half done."""
+        """Close everything, after resource exhaustion may have left any event half handled."""
         for link in list(self._links.values()):
-            self._unlink(link, Fault.SHORTAGE)
-        self._revise(self._directory.own.addresses)
+            self._unlink(link, CloseReason.EXHAUSTED)
+        self._publish()
+        for number in sorted(self._announced):
+            self._listener.on_end(number)
+            self._announced.discard(number)
         for number in self.connections:
-            self.actions += Send(number, wire.Bye()), HangUp(number)
+            self.transmit(number, wire.Bye())
+            self.disconnect(number)
         self.connections.clear()
 
     def leave(self) -> None:
-        """It has left once it has no connection. Each neighbour's answer shows that all arrived."""
-        self._leaving = True
+        """Say goodbye. Each connection stays until its answer shows that everything has arrived."""
+        self.leaving = True
         for connection in list(self.connections.values()):
             if connection.stage is Stage.LINKED:
-                self._unlink(connection, Fault.LEFT)
-                self._send(connection, wire.Bye(leaving=True))
-                connection.stage = Stage.PARTING
+                self._unlink(connection, CloseReason.LEFT)
+                self.transmit(connection.number, wire.Bye(leaving=True))
+                connection.stage = Stage.CLOSING
             else:
                 self._close(connection)
 
-    # From a call to a link
+    def _open(self, target: Target) -> None:
+        unlinked = (each for each in self.connections.values() if each.stage is not Stage.LINKED)
+        pending = [each.target.address for each in unlinked if each.target]
+        if target.address not in pending and len(pending) < _MAX_DIALS + len(self.seeds):
+            number, now = next(self._numbers), self.now()
+            self.connections[number] = Connection(number, target, now, now)
+            self.dial(number, target.address)
+            joining = self.outcome is None and target.member is None
+            self.transmit(number, wire.Hello(self.id, self._digest, target.address, joining))
 
-    def _dial(self, call: Call, now: float) -> None:
-        calls = [each.call for each in self.connections.values() if each.stage is not Stage.LINKED]
-        pending = [each.address for each in calls if each]
-        if call.address not in pending and len(pending) < _MOST_CALLS + len(self._where.seeds):
-            number = next(self._numbers)
-            self.connections[number] = connection = Connection(number, call, now, now)
-            self.actions.append(Dial(number, call.address))
-            entering = self.outcome is None and call.member is None
-            self._send(connection, wire.Hello(self._me, self._digest, call.address, entering))
+    def _on_hello(self, connection: Connection, hello: wire.Hello, host: str) -> None:
+        if hello.config_digest != self._digest:
+            self.transmit(connection.number, wire.Refuse(self._config))
+            connection.stage = Stage.CLOSING
+            return
+        connection.stage, connection.member = Stage.GREETED, hello.id
+        self._learn_address(hello.address)
+        joined = isinstance(self.outcome, bool)
+        records = self._directory.present() if joined and hello.joining else ()
+        welcome = wire.Welcome(self.id, host, joined, self._bootstrap.may_found, records)
+        self.transmit(connection.number, welcome)
 
-    def _greet(self, connection: Connection, hello: wire.Hello, host: str) -> None:
-        if self._leaving:
-            self._close(connection)
-        elif hello.config_digest != self._digest:
-            self._send(connection, wire.Refuse(self._terms))
-            connection.stage = Stage.PARTING
-        else:
-            connection.stage, connection.member = Stage.GREETED, hello.id
-            self._learn_address(hello.address)
-            inside = isinstance(self.outcome, bool)
-            cards = self._directory.present() if inside and hello.joining else ()
-            welcome = wire.Welcome(self._me, host, inside, self._entry.may_found, cards)
-            self._send(connection, welcome)
-
-    def _welcomed(
-        self, connection: Connection, call: Call, welcome: wire.Welcome, now: float
-    ) -> None:
-        connection.stage, connection.member, connection.since = Stage.GREETED, welcome.id, now
-        self._wiring.answered(call.address, welcome.id)
-        if welcome.id == self._me:
-            self._entry.found_itself(call.address)
-        else:
-            self._entry.welcomed(call.address, welcome, now)
-            if self._where.port:
-                self._learn_address(addresses.joined(welcome.host, self._where.port))
-        if welcome.id == self._me or not welcome.joined:
+    def _on_welcome(self, connection: Connection, target: Target, welcome: wire.Welcome) -> None:
+        connection.stage, connection.member, connection.since = (
+            Stage.GREETED,
+            welcome.id,
+            self.now(),
+        )
+        self._planner.answered(target.address, welcome.id)
+        self._bootstrap.welcomed(target.address, welcome, self.now())
+        if self.port and welcome.id != self.id:
+            self._learn_address(addresses.joined(welcome.host, self.port))
+        if welcome.id == self.id or not welcome.joined:
             self._close(connection)
             return
-        stranger = welcome.id not in self._directory.hops()
+        merging = welcome.id not in self._directory.hops() and self.outcome is not None
         self._spread(self._directory.merge(welcome.records))
-        card = self._directory.cards.get(welcome.id)
-        # All newcomers may name one member. If that has links enough, it is only their last resort.
-        if welcome.records and card and len(card.links) > wanted(len(welcome.records)):
-            self._call_at = now
+        record = self._directory.records.get(welcome.id)
+        # All new members may name the same seed. If it has enough links, they try others first.
+        if welcome.records and record and len(record.links) > target_degree(len(welcome.records)):
+            self._dial_at = self.now()
         else:
-            merging = stranger and self.outcome is not None
-            self._ask(connection, now, insist=call.insist or merging, urgent=merging)
+            self._request_link(connection, forced=target.forced or merging, urgent=merging)
 
-    def _ask(self, connection: Connection, now: float, *, insist: bool, urgent: bool) -> None:
-        asked = [each.member for each in self.connections.values() if each.stage is Stage.ASKED]
-        taken = {*asked, *self._links}
-        if connection.member in taken or not (insist or self._wiring.lacking(len(taken))):
+    def _requested(self) -> set[str]:
+        return {each.member for each in self.connections.values() if each.stage is Stage.REQUESTED}
+
+    def _request_link(self, connection: Connection, *, forced: bool, urgent: bool) -> None:
+        taken = {*self._requested(), *self._links}
+        if connection.member in taken or not (forced or self._planner.needs_link(len(taken))):
             self._close(connection)
         else:
-            connection.stage, connection.since = Stage.ASKED, now
-            self._send(connection, wire.LinkRequest(urgent))
+            connection.stage, connection.since = Stage.REQUESTED, self.now()
+            self.transmit(connection.number, wire.LinkRequest(urgent))
 
-    def _grants(self, connection: Connection, ask: wire.LinkRequest) -> bool:
-        """If two members ask each other at once, the lower id's call stands."""
-        crossed = self._me < connection.member and any(
-            each.member == connection.member and each.stage is Stage.ASKED
-            for each in self.connections.values()
-        )
-        room = ask.urgent or len(self._links) < MOST_LINKS
-        new = connection.member not in self._links and connection.member != self._me
-        return connection.call is None and room and new and not crossed
+    def _grants(self, connection: Connection, urgent: bool) -> bool:
+        """If two members request a link of each other at once, the lower ID's request wins."""
+        crossed = self.id < connection.member and connection.member in self._requested()
+        new = connection.member not in self._links and connection.member != self.id
+        has_room = urgent or len(self._links) < MAX_LINKS
+        return not connection.target and has_room and new and not crossed
 
-    def _link(self, connection: Connection, now: float) -> None:
-        connection.stage, connection.since = Stage.LINKED, now
+    def _link(self, connection: Connection) -> None:
+        connection.stage, connection.since = Stage.LINKED, self.now()
         self._links[connection.member] = connection
-        self._wiring.linked(connection.member)
-        self._company.linked(connection.member)
+        self._planner.linked(connection.member)
+        self._isolation.linked(connection.member)
         self.outcome = False if self.outcome is None else self.outcome
         connection.owed = dict.fromkeys(self._directory.hops())
-        self._revise(self._directory.own.addresses)
-        self._pass_on_cards(connection)
-        self._ping(connection, now)
-        self.actions.append(LinkUp(connection.number, connection.member))
-        self._call_at = now + self._beat / TICKS
+        self._publish()
+        self._send_records(connection)
+        self._ping(connection)
+        self._dial_at = self.now() + self.tick_seconds
+        self._announced.add(connection.number)
+        self._listener.on_link(connection.number, connection.member)
 
-    def _on_a_link(self, link: Connection, message: wire.Message, now: float) -> None:
-        match message:
-            case wire.Data():
-                self.actions.append(Deliver(link.number, message.payload))
-            case wire.Ping():
-                link.pinged(message, now)
-                if self.clock.run in (0, message.run):
-                    self.clock.hear(message.clock)
-                self._send(link, wire.Pong(message.microseconds))
-            case wire.Pong():
-                link.answered(message.microseconds / 1e6, now)
-            case wire.Records():
-                news = self._directory.merge(message.records)
-                self._spread(news)
-                for card in message.records:
-                    if self._directory.cards[card.id].version == card.version:
-                        link.owed.pop(card.id, None)
-            case wire.RecordRequest():
-                link.owed |= dict.fromkeys(message.ids)
-            case _:
-                self._close(link)
-
-    def _close(self, connection: Connection, fault: Fault = Fault.CLOSED) -> None:
+    def _close(self, connection: Connection, reason: CloseReason = CloseReason.CLOSED) -> None:
         if connection.stage is Stage.LINKED:
-            self._unlink(connection, fault)
-        if connection.stage not in (Stage.OPENED, Stage.PARTING):
-            self._send(connection, wire.Bye())
+            self._unlink(connection, reason)
+        if connection.stage not in (Stage.OPENED, Stage.CLOSING):
+            self.transmit(connection.number, wire.Bye())
         del self.connections[connection.number]
-        self.actions.append(HangUp(connection.number))
+        self.disconnect(connection.number)
 
-    def _unlink(self, link: Connection, fault: Fault) -> None:
+    def _unlink(self, link: Connection, reason: CloseReason) -> None:
         del self._links[link.member]
         if not self._links:
-            self._company.lost_last(link.member, fault, others=len(self._directory.cards) > 2)
-        self._revise(self._directory.own.addresses)
-        self.actions.append(LinkDown(link.number))
+            knows_others = len(self._directory.records) > 2
+            self._isolation.lost_last_neighbor(link.member, reason, knows_others)
+        self._publish()
+        if link.number in self._announced:
+            self._listener.on_end(link.number)
+            self._announced.discard(link.number)
 
-    # In its own time
+    def _try_to_join(self, redial: bool) -> None:
+        seeds = list(self._bootstrap.pending)
+        if outcome := self._bootstrap.decide(self.now()):
+            self.outcome = outcome
+            if seeds:
+                self._isolation.found_nobody(seeds)
+        elif redial:
+            for address in seeds:
+                self._open(Target(address))
 
-    def _try_to_enter(self, now: float) -> None:
-        if verdict := self._entry.verdict(now):
-            self.outcome = verdict
-            if silent := self._entry.due():
-                self._company.found_nobody(silent)
-        elif now >= self._beat_at:
-            for address in self._entry.due():
-                self._dial(Call(address), now)
-
-    def _fill(self, now: float) -> None:
-        """One call a beat, without waiting for those that a firewall may have swallowed."""
-        self._call_at = now + self._beat
+    def _add_link(self, now: float) -> None:
+        """Dial one member a period, without waiting for dials that a firewall may have dropped."""
+        self._dial_at = now + self._period
         for each in list(self.connections.values()):
-            if each.call and each.stage is Stage.GREETED and now - each.since > 1.5 * self._beat:
-                self._ask(each, now, insist=False, urgent=not self._links)
-        if self._wiring.lacking(len(self._links)) and (
-            call := self._wiring.partner(self._busy(), now)
-        ):
-            self._dial(call, now)
+            if (
+                each.target
+                and each.stage is Stage.GREETED
+                and now - each.since > 1.5 * self._period
+            ):
+                self._request_link(each, forced=False, urgent=not self._links)
+        needed = self._planner.needs_link(len(self._links))
+        if needed and (target := self._planner.new_neighbor(self._connected(), now)):
+            self._open(target)
 
-    def _busy(self) -> set[str]:
-        """Members that are not to be dialled."""
-        return {self._me, *(each.member for each in self.connections.values())}
+    def _connected(self) -> set[str]:
+        return {self.id, *(each.member for each in self.connections.values())}
 
     def _maintain(self, now: float) -> None:
         links = list(self._links.values())
         for link in links:
-            self._ping(link, now)
+            self._ping(link)
         if self.outcome is None:
             return
-        for call in self._wiring.search(self._busy(), now):
-            self._dial(call, now)
-        if unknown := self._wiring.review(now):
+        for target in self._planner.search(self._connected(), now):
+            self._open(target)
+        if unknown := self._planner.prune(now):
             for link in links:
-                self._send(link, wire.RecordRequest(tuple(unknown)))
-        if links and (spare := self._wiring.surplus(max(link.since for link in links), now)):
-            self._close(self._links[spare])
+                self.transmit(link.number, wire.RecordRequest(tuple(unknown)))
+        if links and (surplus := self._planner.surplus_neighbor(max(e.since for e in links), now)):
+            self._close(self._links[surplus])
 
-    def _ping(self, link: Connection, now: float) -> None:
-        run, clock = self.clock.run, self.clock
-        self._send(link, wire.Ping(int(now * 1e6), clock.now, clock.stepped_to, run))
-
-    # Cards
+    def _ping(self, link: Connection) -> None:
+        run, clock = self.clock.run, self.clock  # The run is read first, as a step may change it.
+        self.transmit(
+            link.number, wire.Ping(int(self.now() * 1e6), clock.now, clock.stepped_to, run)
+        )
 
     def _learn_address(self, address: str) -> None:
         known = self._directory.own.addresses
         with contextlib.suppress(ValueError):
-            if not self._where.address and address not in known:
+            if not self._address and address not in known:
                 ranked = sorted(
                     [*known, address], key=lambda a: addresses.is_loopback(addresses.split(a)[0])
                 )
-                self._revise(tuple(ranked[: wire.MAX_ADDRESSES]))
+                self._publish(tuple(ranked[: wire.MAX_ADDRESSES]))
 
-    def _revise(self, own_addresses: tuple[str, ...]) -> None:
-        if self._directory.revise(own_addresses, self._links):
-            self._spread([self._me])
+    def _publish(self, new_addresses: tuple[str, ...] = ()) -> None:
+        """Bring this member's own record up to date, and pass it on if it has changed."""
+        if self._directory.update_own(new_addresses or self._directory.own.addresses, self._links):
+            self._spread([self.id])
 
     def _spread(self, members: list[str]) -> None:
         for link in self._links.values() if members else ():
             link.owed |= dict.fromkeys(members)
 
-    def _pass_on_cards(self, link: Connection) -> None:
+    def _send_records(self, link: Connection) -> None:
         if link.owed:
-            known, owed, link.owed = self._directory.cards, link.owed, {}
-            self._send(link, wire.Records(tuple(known[each] for each in owed if each in known)))
-
-    def _send(self, connection: Connection, message: wire.Message) -> None:
-        self.actions.append(Send(connection.number, message))
+            records = tuple(filter(None, map(self._directory.records.get, link.owed)))
+            link.owed = {}
+            self.transmit(link.number, wire.Records(records))

@@ -1,13 +1,12 @@
-"""A port that an earlier `Swarm` of this very process still holds, as in a notebook."""
+"""Takes over a port that an earlier `Swarm` of this process still holds, as in a notebook."""
 
 import gc
 import inspect
 import logging
 import threading
 import weakref
-from collections.abc import Callable
 from types import CodeType
-from typing import NamedTuple
+from typing import Any
 
 import zmq
 
@@ -16,26 +15,20 @@ from .zeromq import ZeroMQMesh
 
 logger = logging.getLogger("torch_adc")
 
-
-class _Cell(NamedTuple):
-    """Top-level code that is running: a script, a notebook's cell or a typed statement."""
-
-    code: CodeType
-    namespace: int
-
-
+# A cell is the top-level code of a script, a notebook or a prompt, with the ID of its globals.
+_Cell = tuple[CodeType, int]
 _built_by: weakref.WeakKeyDictionary[ZeroMQMesh, _Cell | None] = weakref.WeakKeyDictionary()
 
 
-def opened(build: Callable[[], ZeroMQMesh], listen: str | None) -> ZeroMQMesh:
-    """The mesh that `build` makes. An earlier one on its port is closed if it is out of use."""
+def open_mesh(secret: bytes, listen: str | None, *options: Any) -> ZeroMQMesh:
+    """Build a `ZeroMQMesh`, and close an earlier one on its port if that is out of use."""
     cell = _running_cell()
     try:
-        mesh = build()
+        mesh = ZeroMQMesh(secret, listen, *options)
     except OSError as error:
         if not listen or error.errno != zmq.EADDRINUSE or not _holders(listen):
             raise
-        gc.collect()  # an optimizer that nothing refers to closes its swarm
+        gc.collect()  # An optimizer that nothing refers to closes its swarm.
         for earlier in _holders(listen):
             if not _is_superseded(earlier, cell):
                 raise OSError(
@@ -46,32 +39,33 @@ def opened(build: Callable[[], ZeroMQMesh], listen: str | None) -> ZeroMQMesh:
                 ) from None
             logger.warning("the earlier Swarm on %s is closed, and a new one has its port", listen)
             earlier.close(f"a later Swarm of this process took its place on {listen}")
-        mesh = build()
+        mesh = ZeroMQMesh(secret, listen, *options)
     _built_by[mesh] = cell
     return mesh
 
 
 def _holders(listen: str) -> list[ZeroMQMesh]:
     port = addresses.split(listen)[1]
-    return [mesh for mesh in list(_built_by) if mesh.where.port == port and not mesh.closed]
+    return [mesh for mesh in list(_built_by) if mesh.port == port and not mesh.closed]
 
 
 def _is_superseded(earlier: ZeroMQMesh, cell: _Cell | None) -> bool:
-    """Whether the cell that built it is being run again, while no other thread trains in it.
+    """Return whether the cell that built a mesh is running again, and no other thread uses it.
 
-    A cell is compiled anew for each run, and a script only once. With the same names in it, the
-    new run is about to overwrite those that hold the earlier swarm.
+    A notebook's cell is compiled anew for each run, and a script only once. If the new code has
+    the same names, it is about to overwrite the variables that hold the earlier swarm.
     """
     before, user = _built_by[earlier], earlier.used_by
-    if user is not threading.current_thread() and user.is_alive():
+    if not before or not cell or (user is not threading.current_thread() and user.is_alive()):
         return False
-    if not before or not cell or before.code is cell.code:
-        return False
-    return (before.namespace, before.code.co_names) == (cell.namespace, cell.code.co_names)
+    (old_code, old_globals), (code, its_globals) = before, cell
+    return (
+        code is not old_code and its_globals == old_globals and code.co_names == old_code.co_names
+    )
 
 
 def _running_cell() -> _Cell | None:
     frame = inspect.currentframe()
     while frame and frame.f_code.co_name != "<module>":
         frame = frame.f_back
-    return _Cell(frame.f_code, id(frame.f_globals)) if frame else None
+    return (frame.f_code, id(frame.f_globals)) if frame else None

@@ -1,8 +1,8 @@
-"""ZeroMQ's sockets, as encrypted connections that carry frames. One thread uses them at a time."""
+"""Carries frames on encrypted ZeroMQ connections, in a background thread that owns the sockets."""
 
 import hmac
 import itertools
-import socket
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -14,78 +14,71 @@ import zmq.utils.z85
 
 from ...wire import frames
 from .. import forks
-from . import addresses
-from .dealer import Dealer, Socket
-from .entry import Fault
-from .keys import Pair
+from . import addresses, keys
+from .connecting import Connector, Socket
+from .connections import CloseReason
 
-_QUEUED = 64  # frames that ZeroMQ holds for a connection, each way
-_MOST_HOSTS = 4  # that are tried for one name
-_LINGER = 200  # ms that a last message has to leave
-_RETRY = 2000  # ms, at most, between tries of an address where nobody answers yet
-_IDLE = 60  # seconds after which TCP checks that a caller is still there
-_SEALING = 33  # bytes that CURVE adds to a frame
-_REQUEST = 9  # parts in ZeroMQ's request to admit a caller, with its envelope
+_QUEUED = 64  # ZeroMQ holds so many frames for a connection, in each direction.
+_LINGER_MS = 200  # The last message on a connection has this long to leave.
+_MAX_RETRY_MS = 2000  # An address where nobody answers yet is tried again within this time.
+_IDLE_SECONDS = 60  # TCP checks after this long that the other end is still there.
+_CURVE_BYTES = 33  # Encryption adds this much to a frame.
+_ZAP_PARTS = 9  # ZeroMQ's authentication request has so many parts, with its envelope.
 
 
-def on_the_wire(length: int) -> int:
-    """A frame's bytes, as ZeroMQ hands them to TCP."""
-    return length + _SEALING + (2 if length + _SEALING < 256 else 9)
-
-
-def resolve(host: str) -> list[str]:
-    """It may take seconds. ZeroMQ would hold up all links meanwhile, and try one result only."""
-    try:
-        found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
-    except (OSError, UnicodeError):
-        return []
-    return list(dict.fromkeys(addresses.host_of(each[4]) for each in found))[:_MOST_HOSTS]
+def wire_size(length: int) -> int:
+    """Return how many bytes ZeroMQ hands to TCP for a frame of this length."""
+    return length + _CURVE_BYTES + (2 if length + _CURVE_BYTES < 256 else 9)
 
 
 class Receiver(Protocol):
-    def on_frame(self, connection: int, frame: bytes, host: str) -> None: ...
+    def serve(self) -> None:
+        """Call `Sockets.poll` in a loop while `Sockets.running`. The sockets close afterwards."""
 
-    def on_closed(self, connection: int, fault: Fault) -> None: ...
+    def on_frame(self, number: int, frame: bytes, host: str) -> None: ...
+
+    def on_closed(self, number: int, reason: CloseReason) -> None: ...
 
 
 @dataclass(eq=False)
-class _Line:
-    """One connection.
-
-    Attributes:
-        route: the socket to send on and, if that is the listener, the caller's identity there.
-        dealers: one for each host that was dialled for it.
-    """
-
-    route: tuple[Socket, list[bytes]] | None = None
-    dealers: list[Dealer] = field(default_factory=list)
+class _Connection:
+    socket: Socket | None = None  # It is None until a handshake has succeeded.
+    envelope: list[bytes] = field(
+        default_factory=list
+    )  # The ROUTER needs the other end's identity.
+    connectors: list[Connector] = field(default_factory=list)  # There is one for each host dialled.
     unsent: deque[Iterator[bytes]] = field(default_factory=deque)
-    refused: bytes | None = None  # the frame for which there was no room
+    blocked: bytes | None = None  # ZeroMQ had no room for this frame.
 
 
 class Sockets:
-    """A ROUTER on the one port takes all calls, and each call that is made has a DEALER.
+    """One ROUTER socket accepts all connections, and each dialled one has a DEALER socket.
 
-    Attributes:
-        port: where it listens, if it does.
+    Once `thread` has been started, other threads may use only `call_soon` and `close`.
     """
 
-    def __init__(self, keys: tuple[Pair, Pair], listen: str | None, timeout: float) -> None:
+    def __init__(
+        self, secret: bytes, listen: str | None, timeout: float, receiver: Receiver
+    ) -> None:
         self.port: int | None = None
-        self.bytes_sent = 0
-        self._server, self._client = keys
-        self._timeout, self._context, self._poller = timeout, zmq.Context(), zmq.Poller()
-        self._readers: dict[Socket, Callable[[Receiver], None]] = {}
-        self._lines: dict[int, _Line] = {}
-        self._callers: dict[bytes, int] = {}
+        self.bytes_sent, self.running = 0, True
+        self.thread = threading.Thread(target=self._run, name="torch_adc network", daemon=True)
+        self._server, self._client = keys.pairs(secret)
+        self._receiver, self._timeout = receiver, timeout
+        self._context, self._poller = zmq.Context(), zmq.Poller()
+        self._readers: dict[Socket, Callable[[], object]] = {}
+        self._connections: dict[int, _Connection] = {}
+        self._accepted: dict[bytes, int] = {}
         self._numbers = itertools.count(-1, -1)
-        self._host: str | None = None  # on which it listens
+        self._listen_host: str | None = None
         self._dialled: set[str] = set()
+        self._queue: deque[Callable[[], None]] = deque()
+        self._lock = threading.RLock()  # It guards `_waker`, which every thread uses.
         forks.owners.add(self)
-        self._bell, self._ear = self._context.socket(zmq.PAIR), self._context.socket(zmq.PAIR)
-        self._ear.bind("inproc://bell")
-        self._bell.connect("inproc://bell")
-        self._watch(self._ear, lambda _: deque(_ready(self._ear), 0).clear())
+        self._waker, woken = self._context.socket(zmq.PAIR), self._context.socket(zmq.PAIR)
+        woken.bind("inproc://wake")
+        self._waker.connect("inproc://wake")
+        self._watch(woken, lambda: list(_received(woken)))
         try:
             if listen:
                 self._listen(listen)
@@ -93,60 +86,92 @@ class Sockets:
             self.close()
             raise
 
-    def _socket(self, kind: int, host: str, keys: Pair) -> Socket:
+    def call_soon(self, work: Callable[[], None]) -> None:
+        """Queue `work` for the network thread, and wake that thread."""
+        with self._lock:
+            if self.running:
+                self._queue.append(work)
+                if self._waker.poll(0, zmq.POLLOUT):
+                    self._waker.send(b"")
+
+    def close(self) -> None:
+        """Finish the queued work, stop the thread and free the port."""
+        self.call_soon(partial(setattr, self, "running", False))
+        if not self.thread.is_alive():
+            self._destroy()
+        elif self.thread is not threading.current_thread():
+            self.thread.join()
+
+    def _run(self) -> None:
+        try:
+            self._receiver.serve()
+        finally:
+            self._destroy()
+
+    def _destroy(self) -> None:
+        if self._context.closed:  # By now the port may be another listener's.
+            return
+        with self._lock:
+            self.running = False
+        with forks.freeing_the_port(self):
+            try:
+                self.disconnect_all()
+            finally:
+                self._queue.clear()
+                self._context.destroy(_LINGER_MS)
+                forks.owners.discard(self)
+
+    def _socket(self, kind: int, host: str, pair: keys.KeyPair) -> Socket:
         new = self._context.socket(kind)
-        new.maxmsgsize = on_the_wire(frames.LONGEST)
+        new.maxmsgsize = wire_size(frames.LONGEST)
         new.sndhwm = new.rcvhwm = _QUEUED
-        new.linger, new.ipv6 = _LINGER, ":" in host
-        new.curve_publickey, new.curve_secretkey = keys
+        new.linger, new.ipv6 = _LINGER_MS, ":" in host
+        new.curve_publickey, new.curve_secretkey = pair.public, pair.secret
         return new
 
     def _listen(self, address: str) -> None:
         host, port = addresses.split(address)
-        guard = self._context.socket(zmq.ROUTER)  # a REP would be stuck once an answer had failed
-        guard.bind("inproc://zeromq.zap.01")
-        self._watch(guard, partial(self._admit, guard))
-        hosts = sorted(resolve(host), key=lambda each: ":" in each)
-        if not hosts:
+        zap = self._context.socket(zmq.ROUTER)  # A REP would be stuck once an answer had failed.
+        zap.bind("inproc://zeromq.zap.01")
+        self._watch(zap, partial(self._authenticate, zap))
+        if not (hosts := addresses.resolve(host)):
             raise OSError(f"cannot listen on {address}: its host name cannot be resolved")
-        self._router = router = self._socket(zmq.ROUTER, hosts[0], self._server)
+        host = min(hosts, key=lambda each: ":" in each)
+        router = self._socket(zmq.ROUTER, host, self._server)
         router.curve_server = router.router_mandatory = True
         router.zap_domain = b"swarm"
-        # This frees what a vanished caller has left. ZeroMQ's own heartbeats would abort the
-        # process if a connection broke while its queue was full.
-        router.tcp_keepalive, router.tcp_keepalive_idle = 1, _IDLE
+        # Keepalive frees the connection of a host that has vanished. ZeroMQ's own heartbeats would
+        # abort the process if a connection broke while its queue was full.
+        router.tcp_keepalive, router.tcp_keepalive_idle = 1, _IDLE_SECONDS
         try:
-            router.bind(f"tcp://{addresses.joined(hosts[0], port)}")
+            router.bind(f"tcp://{addresses.joined(host, port)}")
         except zmq.ZMQError as error:
-            cause = error.strerror.partition(" (")[0]
             raise OSError(
                 error.errno,
-                f"cannot listen on {address}: {cause}. Choose a free port, and an address of this "
-                'machine or "0.0.0.0"',
+                f"cannot listen on {address}: {error.strerror.partition(' (')[0]}. Choose a free "
+                'port, and an address of this machine or "0.0.0.0"',
             ) from None
         self.port = int(router.get_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
-        self._host = hosts[0]
-        self._watch(router, self._read_callers)
+        self._listen_host = host
+        self._watch(router, partial(self._read_accepted, router))
 
-    def _admit(self, guard: Socket, _receiver: Receiver) -> None:
-        """CURVE alone would let in anybody who knows the listener's public key."""
-        parts = guard.recv_multipart()
-        if len(parts) < _REQUEST:  # the rest of one whose reading failed
+    def _authenticate(self, zap: Socket) -> None:
+        """Check the client's key. CURVE alone admits anybody who has the listener's public key."""
+        if len(parts := zap.recv_multipart()) < _ZAP_PARTS:  # Reading its first parts has failed.
             return
-        caller, _, version, request, *_, mechanism, key = parts
+        sender, _, version, request, *_, mechanism, key = parts
         expected = zmq.utils.z85.decode(self._client.public)
-        known = mechanism == b"CURVE" and hmac.compare_digest(key, expected)
-        status = b"200" if known else b"400"
-        guard.send_multipart([caller, b"", version, request, status, b"", b"", b""])
+        status = b"200" if mechanism == b"CURVE" and hmac.compare_digest(key, expected) else b"400"
+        zap.send_multipart([sender, b"", version, request, status, b"", b"", b""])
 
     def owns(self, endpoints: forks.Endpoints) -> bool:
         host, port = endpoints.local
-        if self._host and port == self.port:
-            everywhere = addresses.is_wildcard(self._host) and (":" in host) == (":" in self._host)
-            return everywhere or host == self._host.partition("%")[0]
+        if (own := self._listen_host) and port == self.port:
+            everywhere = addresses.is_wildcard(own) and (":" in host) == (":" in own)
+            return everywhere or host == own.partition("%")[0]
         return bool(endpoints.remote and addresses.joined(*endpoints.remote) in self._dialled)
 
-    def _watch(self, watched: Socket, reader: Callable[[Receiver], None]) -> None:
+    def _watch(self, watched: Socket, reader: Callable[[], object]) -> None:
         self._readers[watched] = reader
         self._poller.register(watched, zmq.POLLIN)
 
@@ -155,119 +180,108 @@ class Sockets:
             self._poller.register(each, 0)
             self._readers.pop(each, None)
 
-    def ring(self) -> None:
-        """End a `poll` early. Any one thread at a time may."""
-        if self._bell.poll(0, zmq.POLLOUT):
-            self._bell.send(b"")
-
-    def poll(self, seconds: float, receiver: Receiver) -> None:
-        """Send what there is room for, and wait for anything to come."""
-        backlog = [self._flush(number, receiver) for number in list(self._lines)]
+    def poll(self, seconds: float) -> None:
+        """Send what there is room for, wait for anything to arrive, and run the queued work."""
+        backlog = [self._flush(number) for number in list(self._connections)]
         # A ROUTER cannot be asked to say when one connection has room again.
-        for ready, _ in self._poller.poll(1 + int(1000 * seconds) if not any(backlog) else 2):
+        for ready, _ in self._poller.poll(2 if any(backlog) else 1 + int(1000 * seconds)):
             if ready in self._readers:
-                self._readers[ready](receiver)
+                self._readers[ready]()
+        while self._queue:
+            self._queue.popleft()()
 
     def open(self, number: int) -> None:
-        """What is sent from now on waits for `connect`."""
-        self._lines[number] = _Line()
+        """Create a connection, whose messages are queued until `connect` has succeeded."""
+        self._connections[number] = _Connection()
 
     def connect(self, number: int, hosts: list[str], port: int) -> None:
-        """The first of the hosts to complete a handshake is kept."""
-        for host in hosts if number in self._lines else ():
+        """Dial all the hosts, and keep the first that completes a handshake."""
+        for host in hosts if number in self._connections else ():
             self._dialled.add(addresses.joined(host.partition("%")[0], port))
-            new = self._socket(zmq.DEALER, host, self._client)
-            new.curve_serverkey = self._server.public
-            new.reconnect_ivl_max = min(int(100 * self._timeout), _RETRY)
-            dealer = Dealer(new, f"tcp://{addresses.joined(host, port)}", f"{number}-{host}")
-            self._lines[number].dealers.append(dealer)
-            for each in dealer.signals:
-                self._watch(each, partial(self._read_signals, number, dealer))
-            self._watch(new, partial(self._read_answers, number, new))
+            dealer = self._socket(zmq.DEALER, host, self._client)
+            dealer.curve_serverkey = self._server.public
+            dealer.reconnect_ivl_max = min(int(100 * self._timeout), _MAX_RETRY_MS)
+            connector = Connector(
+                dealer, f"tcp://{addresses.joined(host, port)}", f"{number}-{host}"
+            )
+            self._connections[number].connectors.append(connector)
+            for each in connector.watched:
+                self._watch(each, partial(self._read_events, number, connector))
+            self._watch(dealer, partial(self._read_dialled, number, dealer))
 
-    def send(self, number: int, pieces: Iterator[bytes]) -> None:
-        if number in self._lines:
-            self._lines[number].unsent.append(pieces)
+    def send(self, number: int, kind: int, body: bytes | memoryview) -> None:
+        if number in self._connections:
+            self._connections[number].unsent.append(frames.split(kind, body))
 
-    def hang_up(self, number: int) -> None:
-        if line := self._lines.get(number):
-            self._flush(number, None)
-            line.unsent.clear()
-            for dealer in list(line.dealers):
-                self._discard(line, dealer)
-            for identity in line.route[1] if line.route else ():
-                self._callers.pop(identity, None)
-            del self._lines[number]
+    def disconnect(self, number: int) -> None:
+        if connection := self._connections.get(number):
+            self._flush(number)
+            connection.unsent.clear()
+            self._close_connectors(connection)
+            for identity in connection.envelope:
+                self._accepted.pop(identity, None)
+            del self._connections[number]
 
-    def hang_up_all(self) -> None:
-        for number in list(self._lines):
-            self.hang_up(number)
-        self._callers.clear()
+    def disconnect_all(self) -> None:
+        for number in list(self._connections):
+            self.disconnect(number)
+        self._accepted.clear()
 
-    def _discard(self, line: _Line, dealer: Dealer) -> None:
-        self._unwatch(dealer.socket, *dealer.signals)
-        dealer.close()
-        line.dealers.remove(dealer)
+    def _close_connectors(self, connection: _Connection, keep: Connector | None = None) -> None:
+        for connector in [each for each in connection.connectors if each is not keep]:
+            self._unwatch(connector.socket, *connector.watched)
+            connector.close()
+            connection.connectors.remove(connector)
 
-    def _flush(self, number: int, receiver: Receiver | None) -> bool:
-        """Returns whether anything is left to send."""
-        line = self._lines.get(number)
-        for _ in range(2 * _QUEUED):  # a fast link must not keep the others waiting
-            if not (line and line.route and line.unsent):
+    def _flush(self, number: int) -> bool:
+        """Hand queued frames to ZeroMQ, and return whether any are left."""
+        connection = self._connections[number]
+        for _ in range(2 * _QUEUED):  # A fast link must not keep the others waiting.
+            if not (connection.socket and connection.unsent):
                 return False
-            frame, line.refused = line.refused or next(line.unsent[0], None), None
+            frame, connection.blocked = connection.blocked or next(connection.unsent[0], None), None
             if frame is None:
-                line.unsent.popleft()
+                connection.unsent.popleft()
                 continue
             try:
-                line.route[0].send_multipart([*line.route[1], frame], zmq.DONTWAIT)
+                connection.socket.send_multipart([*connection.envelope, frame], zmq.DONTWAIT)
+                self.bytes_sent += wire_size(len(frame))
             except zmq.Again:
-                line.refused = frame
-                return True
-            except zmq.ZMQError:  # the caller has gone
-                line.unsent.clear()
-                if receiver:
-                    receiver.on_closed(number, Fault.CLOSED)
-            else:
-                self.bytes_sent += on_the_wire(len(frame))
+                connection.blocked = frame
+                break
+            except zmq.ZMQError:  # The end that dialled has gone.
+                connection.unsent.clear()
+                self.call_soon(partial(self._receiver.on_closed, number, CloseReason.CLOSED))
         return True
 
-    def _read_callers(self, receiver: Receiver) -> None:
-        for parts in _ready(self._router):
+    def _read_accepted(self, router: Socket) -> None:
+        for parts in _received(router):
             identity, frame = parts[0].bytes, parts[-1]
-            if identity not in self._callers:
-                self._callers[identity] = number = next(self._numbers)
-                self._lines[number] = _Line((self._router, [identity]))
-            receiver.on_frame(self._callers[identity], frame.bytes, str(frame.get("Peer-Address")))
+            if identity not in self._accepted:
+                self._accepted[identity] = number = next(self._numbers)
+                self._connections[number] = _Connection(router, [identity])
+            host = str(frame.get("Peer-Address"))
+            self._receiver.on_frame(self._accepted[identity], frame.bytes, host)
 
-    def _read_answers(self, number: int, dealer: Socket, receiver: Receiver) -> None:
-        for parts in _ready(dealer):
-            receiver.on_frame(number, parts[-1].bytes, "")
+    def _read_dialled(self, number: int, dealer: Socket) -> None:
+        for parts in _received(dealer):
+            self._receiver.on_frame(number, parts[-1].bytes, "")
 
-    def _read_signals(self, number: int, dealer: Dealer, receiver: Receiver) -> None:
-        line = self._lines[number]
-        dealer.review()
-        if dealer.connected and not line.route:
-            line.route = dealer.socket, []
-            self._unwatch(probe := dealer.signals[-1])
+    def _read_events(self, number: int, connector: Connector) -> None:
+        connection = self._connections[number]
+        connector.update()
+        if connector.connected and not connection.socket:
+            connection.socket = connector.socket
+            self._unwatch(probe := connector.watched[-1])
             probe.close()
-            for other in [each for each in line.dealers if each is not dealer]:
-                self._discard(line, other)
-        if dealer.fault:
-            self._read_answers(number, dealer.socket, receiver)
-            receiver.on_closed(number, dealer.fault)
-
-    def close(self) -> None:
-        with forks.freeing_the_port(self):
-            try:
-                self.hang_up_all()
-            finally:
-                self._context.destroy(_LINGER)
-                forks.owners.discard(self)
+            self._close_connectors(connection, keep=connector)
+        if connector.close_reason:
+            self._read_dialled(number, connector.socket)
+            self._receiver.on_closed(number, connector.close_reason)
 
 
-def _ready(source: Socket) -> Iterator[list[Any]]:
-    """The messages that have come, but not so many that other sockets would be kept waiting."""
+def _received(source: Socket) -> Iterator[list[Any]]:
+    """Yield the messages that have arrived, but not so many that other sockets are kept waiting."""
     for _ in range(2 * _QUEUED):
         if source.closed:
             return

@@ -1,23 +1,24 @@
-"""A member's way into a swarm, as the user gives it."""
+"""Defines the public `Swarm`, which checks the user's arguments and owns a mesh."""
 
 import importlib
 import weakref
 from collections.abc import Iterable
 from datetime import timedelta
-from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from ..mesh import Member, Mesh
-from . import addresses, keys
+from . import addresses
 
 if TYPE_CHECKING:
     from .zeromq import ZeroMQMesh
 
+_MIN_KEY_LENGTH = 16
+_MAKE_A_KEY = 'make one with `python -c "import secrets; print(secrets.token_urlsafe())"`'
 _meshes: "weakref.WeakKeyDictionary[Swarm, ZeroMQMesh]" = weakref.WeakKeyDictionary()
 
 
 def mesh_of(swarm: Any) -> Mesh:
-    """For the one optimizer that will use it."""
+    """Return the mesh of a `Swarm` that is open and has no optimizer yet."""
     if isinstance(swarm, Mesh):
         return swarm
     if not isinstance(swarm, Swarm):
@@ -30,32 +31,32 @@ def mesh_of(swarm: Any) -> Mesh:
 
 
 class Swarm:
-    """Training with machines that come, go and differ in speed, over encrypted links.
+    """Trains with machines that join, leave and differ in speed, over encrypted links.
 
     Pass it to one `DecentralizedOptimizer`, whose constructor founds or joins the swarm. It needs
-    no `torch.distributed`, but the `swarm` extra. docs/swarm.md is its manual.
+    the `swarm` extra, and does not use `torch.distributed`. See docs/swarm.md.
 
     Args:
-        listen: the "host:port" at which to take calls, such as "0.0.0.0:7447", or "[::]:7447" for
-            IPv6 as well. Port 0 takes a free one. With None this member only dials out, as it
-            must behind NAT.
+        listen: the "host:port" at which to accept connections, such as "0.0.0.0:7447", or
+            "[::]:7447" for IPv6 as well. Port 0 takes a free one. With None this member only dials
+            out, as it must behind NAT.
         peers: addresses of members, of which one has to be live. With none, this member founds
             the swarm. It also does if it is among them itself and no other is live, so one list
             serves all hosts.
         key: the secret that all members share, of at least 16 characters.
         advertise: the address at which others reach `listen`, if its port is forwarded.
-        timeout: how long `peers` are tried, and how long a neighbour may give no sign of life.
+        timeout: how long `peers` are tried, and how long a neighbour may send no heartbeat.
 
     Raises:
-        OSError: it cannot listen there.
+        OSError: the member cannot listen at `listen`.
 
     Example:
         >>> import secrets, torch, torch_adc
         >>> swarm = torch_adc.Swarm(listen="127.0.0.1:0", key=secrets.token_urlsafe())
         >>> model = torch.nn.Linear(200, 200)
         >>> base = torch.optim.SGD(model.parameters(), lr=0.1)
-        >>> rule = torch_adc.algorithms.LowRankADC()
-        >>> with torch_adc.DecentralizedOptimizer(model, base, algorithm=rule, swarm=swarm) as opt:
+        >>> adc = torch_adc.algorithms.LowRankADC()
+        >>> with torch_adc.DecentralizedOptimizer(model, base, algorithm=adc, swarm=swarm) as opt:
         ...     while opt.stats().swarm_step < 3:
         ...         opt.step()
         ...     len(swarm.members())
@@ -71,15 +72,15 @@ class Swarm:
         advertise: str | None = None,
         timeout: timedelta = timedelta(seconds=15),
     ) -> None:
-        secret = keys.checked(key)
+        secret = _checked_key(key)
         if isinstance(peers, str) or not isinstance(peers, Iterable | None):
             raise TypeError(f'peers is a {type(peers).__name__}: pass a list, like ["host:7447"]')
         seeds = [addresses.checked("peers", each, to_dial=True) for each in peers or ()]
         if listen is not None:
             listen = addresses.checked("listen", listen, to_dial=False)
         elif advertise is not None or not seeds:
-            fault = "advertise names nothing" if seeds else "there are no peers to dial"
-            raise ValueError(f'with listen=None, {fault}: pass listen="0.0.0.0:7447"')
+            problem = "advertise names nothing" if seeds else "there are no peers to dial"
+            raise ValueError(f'with listen=None, {problem}: pass listen="0.0.0.0:7447"')
         if advertise is not None:
             advertise = addresses.checked("advertise", advertise, to_dial=True)
         if not isinstance(timeout, timedelta) or not 1 <= timeout.total_seconds() <= 86_400:
@@ -88,30 +89,30 @@ class Swarm:
             )
         _require_extra()
         from . import ports
-        from .zeromq import ZeroMQMesh
 
         seeds = list(dict.fromkeys(seeds))
-        build = partial(ZeroMQMesh, secret, listen, advertise, seeds, timeout.total_seconds())
-        mesh = _meshes[self] = ports.opened(build, listen)
-        self._listen = listen and addresses.joined(addresses.split(listen)[0], mesh.where.port or 0)
-        weakref.finalize(self, _close_unused, mesh)
+        mesh = ports.open_mesh(secret, listen, advertise, seeds, timeout.total_seconds())
+        _meshes[self] = mesh
+        self._listen = listen and addresses.joined(addresses.split(listen)[0], mesh.port or 0)
+        weakref.finalize(self, lambda: mesh.entered or mesh.close())  # An optimizer closes its own.
 
     @property
     def address(self) -> str | None:
-        """Where this member listens, with the port that it was given."""
+        """This is the address at which the member listens, with the port that it was given."""
         return self._listen
 
     def members(self) -> list[Member]:
-        """Who is there, nearest first and beginning with this member. Local, and a moment late.
+        """Return the swarm's members, nearest first and beginning with this one.
 
-        Each has an `id`, an `address` or None, and says whether it is a `neighbor`. The list is
-        empty until an optimizer has entered the swarm, and once it has left.
+        Each has an `id`, an `address` or None, and says whether it is a `neighbor`. The call
+        does not communicate, so the list may be a moment out of date. It is empty until an
+        optimizer has joined the swarm, and once that has left.
         """
         mesh = _meshes[self]
         return [] if mesh.closed else mesh.members()
 
     def close(self) -> None:
-        """Leave, and free the port. Closing the optimizer does so too."""
+        """Leave the swarm and free the port. Closing the optimizer does so too."""
         _meshes[self].close()
 
     def __enter__(self) -> Self:
@@ -124,12 +125,19 @@ class Swarm:
         raise TypeError("a Swarm cannot be copied or saved: build one in each process")
 
     def __repr__(self) -> str:
-        return f"Swarm(listen={self._listen!r}, peers={_meshes[self].where.seeds})"
+        return f"Swarm(listen={self._listen!r}, peers={_meshes[self].seeds})"
 
 
-def _close_unused(mesh: "ZeroMQMesh") -> None:
-    if not mesh.entered:
-        mesh.close()
+def _checked_key(key: Any) -> bytes:
+    """Strip the spaces that copying may have added. No error shows any part of the key."""
+    if not isinstance(key, str):
+        raise TypeError(
+            f"key is a {type(key).__name__}: pass a secret string that all members share, and "
+            f"{_MAKE_A_KEY}"
+        )
+    if len(key := key.strip()) < _MIN_KEY_LENGTH:
+        raise ValueError(f"key is too short, at under {_MIN_KEY_LENGTH} characters: {_MAKE_A_KEY}")
+    return key.encode(errors="surrogatepass")
 
 
 def _require_extra() -> None:

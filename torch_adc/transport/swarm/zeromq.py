@@ -1,4 +1,4 @@
-"""A mesh over real sockets, with a thread for the network and one for slow work."""
+"""Runs a swarm's membership over ZeroMQ, with a network thread and a worker thread."""
 
 import contextlib
 import logging
@@ -8,37 +8,36 @@ import queue
 import secrets
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 from ... import interrupts
 from ...errors import MessageError, PeerError
-from ...wire import frames, membership
+from ...wire import frames
+from ...wire import membership as wire
 from ..mesh import MeshListener
 from ..shortage import is_shortage
-from . import addresses, keys
-from .driver import Driver
-from .entry import Fault
-from .membership import Whereabouts
-from .sockets import Sockets, resolve
+from . import addresses
+from .connections import CloseReason
+from .membership import Membership
+from .sockets import Sockets
 
 logger = logging.getLogger("torch_adc")
 
-_LONGEST_CONTROL = 1 << 24  # bytes: the cards of 100,000 members
-_POLL = 0.005  # seconds between looks at pending signals, while it closes
-_PAUSE = 0.05  # seconds that the network's thread rests after a shortage
+_MAX_CONTROL_BYTES = 1 << 24  # This holds the records of 100,000 members.
+_POLL_SECONDS = 0.005  # While it closes, the mesh looks for pending signals this often.
+_PAUSE_SECONDS = 0.05  # The network thread pauses this long after resource exhaustion.
 
 
-class ZeroMQMesh(Driver):
+class ZeroMQMesh(Membership):
     """It takes its port at once, and answers from `enter` on.
 
-    A shortage of memory, threads or descriptors in its threads ends the connection that it hits,
-    or all if that is not known. Any other error there is raised by `founded`.
+    If one of its threads runs out of memory, threads or descriptors, the affected connection is
+    closed, or all are if it is not known which. `founded` raises any other error of those threads.
 
     Attributes:
-        used_by: the thread that built it, or that last took a step in it.
+        used_by: the thread that built the mesh, or that last took a step in it.
     """
 
     watched = True
@@ -47,39 +46,32 @@ class ZeroMQMesh(Driver):
         self,
         secret: bytes,
         listen: str | None,
-        advertise: str | None,
+        address: str | None,
         seeds: list[str],
         timeout: float,
     ) -> None:
-        self._sockets = Sockets(keys.pairs(secret), listen, timeout)
-        port = self._sockets.port
-        if listen and port and not addresses.is_wildcard(host := addresses.split(listen)[0]):
-            # A name may mean this machine to itself alone, as its own often does.
-            advertise = advertise or (
-                addresses.joined(host, port) if host in resolve(host) else None
-            )
-        where = Whereabouts(port=port, address=advertise, seeds=seeds)
-        super().__init__(secrets.token_hex(6), where, timeout)
-        self.closed, self.used_by = False, threading.current_thread()
-        self._why_closed = ""
-        self._short, self._warned_at = False, -math.inf
+        self._sockets = Sockets(secret, listen, timeout, self)
+        if listen and (port := self._sockets.port) and not address:
+            # A name is not advertised, since it may mean this machine only to this machine.
+            host = addresses.split(listen)[0]
+            if not addresses.is_wildcard(host) and host in addresses.resolve(host):
+                address = addresses.joined(host, port)
+        super().__init__(secrets.token_hex(6), self._sockets.port, address, seeds, timeout)
+        self.closed, self.used_by, self._pid = False, threading.current_thread(), os.getpid()
+        self._why_closed, self._closing = "", False
+        self._exhausted, self._warned_at = False, -math.inf
         self._own_hosts = {addresses.split(each)[0] for each in [*seeds, listen] if each}
         self._failure: BaseException | None = None
-        self._joiners: dict[int, frames.Joiner] = {}
-        self._errands: deque[Callable[[], None]] = deque()
-        self._chores: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
-        self._ringing, self._worked, self._pid = threading.Lock(), threading.Event(), os.getpid()
-        self._running, self._leaving, self._chores_done = True, False, 0
-        self._threads = [
-            threading.Thread(target=target, name=f"torch_adc {name}", daemon=True)
-            for name, target in (("network", self._serve), ("chores", self._do_chores))
-        ]
+        self._arriving: dict[int, frames.Reassembler] = {}
+        self._work: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self._worker = threading.Thread(target=self._do_work, name="torch_adc worker", daemon=True)
+        self._progressed, self._worked_at = threading.Event(), -math.inf
 
     def enter(self, terms: dict[str, Any], longest: int, listener: MeshListener) -> None:
         super().enter(terms, longest, listener)
-        self._longest = max(longest, _LONGEST_CONTROL)
-        for thread in self._threads:
-            thread.start()
+        self._longest = max(longest, _MAX_CONTROL_BYTES)
+        self._sockets.thread.start()
+        self._worker.start()
 
     def founded(self) -> bool | None:
         self.used_by = threading.current_thread()
@@ -94,180 +86,146 @@ class ZeroMQMesh(Driver):
         return time.monotonic()
 
     def wait(self, seconds: float) -> None:
-        self._worked.wait(seconds)
-        self._worked.clear()
+        self._progressed.wait(seconds)
+        self._progressed.clear()
 
     def defer(self, work: Callable[[], None]) -> None:
-        self._chores.put(work)
+        self._work.put(work)
 
-    def soon(self, work: Callable[[], None]) -> None:
-        with self._ringing:
-            if self._running:
-                self._errands.append(work)
-                self._sockets.ring()
+    def call_soon(self, work: Callable[[], None]) -> None:
+        self._sockets.call_soon(work)
 
     def arriving(self, link: int) -> tuple[int, int]:
-        joiner = self._joiners.get(link)
-        return joiner.progress if joiner else (0, 0)
+        reassembler = self._arriving.get(link)
+        return reassembler.progress if reassembler else (0, 0)
 
     @interrupts.deferred
     def close(self, reason: str = "") -> None:
-        """It waits while a neighbour is still receiving, unless Ctrl-C or SIGTERM comes."""
-        if self.closed or os.getpid() != self._pid:  # a forked child owns no socket
+        """Leave the swarm. Wait while a neighbour is receiving, unless Ctrl-C or SIGTERM comes."""
+        if self.closed or os.getpid() != self._pid:  # A forked child owns no socket.
             return
-        self.closed, self._why_closed = True, reason
-        network, chores = self._threads
-        self._chores.put(None)
-        done, since = self._chores_done, self.now()
-        # A chore may be waiting for the very caller.
-        while (
-            chores.is_alive()
-            and self.now() - since < self.timeout
-            and not interrupts.stop_requested()
-        ):
-            chores.join(_POLL)
-            if done != self._chores_done:
-                done, since = self._chores_done, self.now()
-        self._leaving = True
-        self.soon(lambda: None)
-        while network.is_alive():
-            network.join(_POLL)
-            if interrupts.stop_requested():
-                self.soon(partial(setattr, self, "_running", False))
-        with self._ringing:
-            self._running = False
-            self._sockets.close()
+        self.closed, self._why_closed, self._worked_at = True, reason, self.now()
+        self._work.put(None)
+        # The wait is bounded, since the worker may itself be waiting for the thread that closes.
+        _join(self._worker, lambda: self.now() - self._worked_at >= self.timeout)
+        self._closing = True
+        self.call_soon(self.leave)
+        _join(self._sockets.thread, lambda: False)
+        self._sockets.close()
 
-    def _do_chores(self) -> None:
-        while work := self._chores.get():
+    def _do_work(self) -> None:
+        while work := self._work.get():
             try:
                 work()
             except Exception as error:
-                self._survive(error)
-            del work  # it may hold a whole model
-            self._chores_done += 1
-            self._worked.set()
+                self._note_error(error)
+            del work  # It may hold a whole model.
+            self._worked_at = self.now()
+            self._progressed.set()
 
-    def _survive(self, error: Exception) -> None:
-        """After a shortage, what the links share may be half changed. So all are made again."""
+    def _note_error(self, error: Exception) -> None:
+        """After resource exhaustion any link's state may be half changed, so all are made anew."""
         if is_shortage(error):
-            self._short = True
-            self._report(error)
+            self._exhausted = True
+            self._warn_of_exhaustion(error)
         else:
             self._failure = self._failure or error
 
-    def _report(self, error: Exception) -> None:
+    def _warn_of_exhaustion(self, error: Exception) -> None:
         with contextlib.suppress(MemoryError):
             if self.now() - self._warned_at > self.timeout:
                 self._warned_at = self.now()
                 logger.warning(
                     "this process is short of memory, threads or file descriptors (%s). The member "
-                    "goes on, and makes again any link that this costs",
+                    "goes on, and restores any link that it loses",
                     repr(error),
                 )
 
-    # In the network's thread
-
-    def _serve(self) -> None:
-        tick_at, outcome, left = 0.0, None, False
-        while self._running and not (left and not self.membership.connections):
+    def serve(self) -> None:
+        tick_at, outcome = 0.0, None
+        while self._sockets.running and not (self.leaving and not self.connections):
             try:
-                if self._short:  # before anything that follows a lost frame is read or sent
-                    self._drop_all()
-                self._sockets.poll(max(tick_at - self.now(), 0), self)
-                leaving = self._leaving  # read first, so that all that was sent before it goes
-                while self._errands:
-                    self._errands.popleft()()
-                if leaving and not left:
-                    left = True
-                    self.handle(self.membership.leave)
+                if self._exhausted:  # Nothing that follows a lost frame may be read or sent.
+                    self._exhausted = False
+                    self._arriving.clear()
+                    self.drop_all()
+                    self._sockets.disconnect_all()
+                self._sockets.poll(max(tick_at - self.now(), 0))
                 if self.now() >= tick_at:
-                    self.handle(self.membership.tick, self.now())
-                    tick_at = self.now() + self.tick
+                    self.tick()
+                    tick_at = self.now() + self.tick_seconds
                 self.bytes_sent = self._sockets.bytes_sent
-                if outcome is not self.membership.outcome:
-                    outcome = self.membership.outcome
-                    self._worked.set()
+                if outcome is not self.outcome:
+                    outcome = self.outcome
+                    self._progressed.set()
             except Exception as error:
-                self._survive(error)
-                if self._leaving or not is_shortage(error):
+                self._note_error(error)
+                if self._closing or not is_shortage(error):
                     return
-                time.sleep(_PAUSE)
-
-    def _drop_all(self) -> None:
-        self._short = False
-        self._joiners.clear()
-        self.drop_all()
-        self._sockets.hang_up_all()
+                time.sleep(_PAUSE_SECONDS)
 
     @contextlib.contextmanager
-    def _risking(self, connection: int) -> Iterator[None]:
-        """A shortage in the block ends only that connection."""
+    def _closing_if_exhausted(self, number: int) -> Iterator[None]:
+        """Close only this connection if the block runs out of resources."""
         try:
             yield
         except Exception as error:
             if not is_shortage(error):
                 raise
-            self._report(error)
-            self.soon(partial(self.on_closed, connection, Fault.SHORTAGE))
+            self._warn_of_exhaustion(error)
+            self.call_soon(partial(self.on_closed, number, CloseReason.EXHAUSTED))
 
-    def dial(self, connection: int, address: str) -> None:
+    def dial(self, number: int, address: str) -> None:
+        is_seed = address in self.seeds  # The user wrote a seed's zone for this machine.
+
         def look_up() -> None:
-            with self._risking(connection):
-                hosts, port = self._resolve(address)
-                self.soon(partial(connect, hosts, port))
+            hosts, port = [], 0
+            with self._closing_if_exhausted(number):
+                with contextlib.suppress(ValueError):  # Another member may publish anything.
+                    host, port = addresses.split(address)
+                    names = [host] if is_seed else addresses.in_zones(host, list(self._own_hosts))
+                    hosts = [each for name in names for each in addresses.resolve(name)]
+                self.call_soon(partial(connect, list(dict.fromkeys(hosts)), port))
 
         def connect(hosts: list[str], port: int) -> None:
-            self._own_hosts.update(host for host in hosts if "%" in host and named)
-            with self._risking(connection):
-                self._sockets.connect(connection, hosts, port)
+            self._own_hosts.update(host for host in hosts if "%" in host and is_seed)
+            with self._closing_if_exhausted(number):
+                self._sockets.connect(number, hosts, port)
             if not hosts:
-                self.on_closed(connection, Fault.NO_SUCH_HOST)
+                self.on_closed(number, CloseReason.NO_SUCH_HOST)
 
-        named = address in self.where.seeds
-        self._sockets.open(connection)
-        with self._risking(connection):
+        self._sockets.open(number)
+        with self._closing_if_exhausted(number):
             threading.Thread(target=look_up, name="torch_adc look-up", daemon=True).start()
 
-    def _resolve(self, address: str) -> tuple[list[str], int]:
-        """In a thread of its own."""
-        try:
-            host, port = addresses.split(address)
-        except ValueError:
-            return [], 0
-        named = address in self.where.seeds
-        names = [host] if named else addresses.in_zones(host, list(self._own_hosts))
-        return list(dict.fromkeys(each for name in names for each in resolve(name))), port
+    def transmit(self, number: int, message: wire.Message) -> None:
+        self._sockets.send(number, *wire.encode(message))
 
-    def transmit(self, connection: int, message: membership.Message) -> None:
-        self._sockets.send(connection, frames.cut(*membership.encode(message)))
+    def disconnect(self, number: int) -> None:
+        self._arriving.pop(number, None)
+        self._sockets.disconnect(number)
 
-    def hang_up(self, connection: int) -> None:
-        self._joiners.pop(connection, None)
-        self._sockets.hang_up(connection)
-
-    def on_frame(self, connection: int, frame: bytes, host: str) -> None:
+    def on_frame(self, number: int, frame: bytes, host: str) -> None:
         if "%" in host:
             self._own_hosts.add(host)
-        joiner = self._joiners.setdefault(connection, frames.Joiner(self._longest))
         try:
-            whole = joiner.add(frame)
-            message = whole and membership.decode(*whole)
+            whole = self._arriving.setdefault(number, frames.Reassembler(self._longest)).add(frame)
+            message = wire.decode(*whole) if whole else None
         except MessageError as error:
             logger.debug("a connection is dropped: %s", error)
-            self.on_closed(connection, Fault.CLOSED)
-            return
+            self.on_closed(number, CloseReason.CLOSED)
         except MemoryError as error:
-            self._report(error)
-            self.on_closed(connection, Fault.SHORTAGE)
-            return
-        if message:
-            self.handle(self.membership.received, connection, message, host, self.now())
-        elif connection in self.membership.connections:
-            self.handle(self.membership.heard, connection, self.now())
+            self._warn_of_exhaustion(error)
+            self.on_closed(number, CloseReason.EXHAUSTED)
         else:
-            self.hang_up(connection)
+            if message is not None:
+                self.on_message(number, message, host)
+            elif number in self.connections:
+                self.on_part(number)
+            else:
+                self.disconnect(number)
 
-    def on_closed(self, connection: int, fault: Fault) -> None:
-        self.handle(self.membership.ended, connection, fault)
-        self.hang_up(connection)
+
+def _join(thread: threading.Thread, give_up: Callable[[], bool]) -> None:
+    while thread.is_alive() and not give_up() and not interrupts.stop_requested():
+        thread.join(_POLL_SECONDS)
