@@ -7,11 +7,11 @@ import networkx
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from torch_adc.transport.swarm.planner import MAX_LINKS
 
 from benchmarks.swarm.virtual import Network
 from torch_adc import PeerError
 from torch_adc.transport.mesh import Clock, OtherTerms
+from torch_adc.transport.swarm.planner import MAX_LINKS
 
 TIMEOUT = 15
 

@@ -45,6 +45,6 @@ def test_a_small_message_cannot_ask_for_much_memory(parts, text):
         link_messages.decode(link_messages.encode(LinkMessage(parts), SIZE, 0, 0), SIZE, 0, 0)
 
 
-def test_a_broadcast_message_is_no_parcel():
-    with pytest.raises(MessageError, match="not from a link rule"):
+def test_a_broadcast_message_is_refused_on_a_link():
+    with pytest.raises(MessageError, match="not from a pairwise algorithm"):
         link_messages.decode(sample(SIZE), SIZE, 4, 9)

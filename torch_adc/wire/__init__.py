@@ -1,1 +1,1 @@
-"""Symbols to checked, versioned bytes and back. docs/wire.md describes the format."""
+"""Converts messages to checked, versioned bytes and back. docs/wire.md describes the format."""

@@ -1,4 +1,4 @@
-"""Building long `bytes` without holding the GIL.
+"""Builds long `bytes` without holding the GIL.
 
 `bytes(view)`, `+` and a `join` of memoryviews hold it for the whole copy. For a large model that
 stops the background threads for seconds, and neighbours take the silence for a failure.
@@ -9,11 +9,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-_SHORT = 1 << 20  # bytes that are copied in under a millisecond
+_SHORT = 1 << 20  # So many bytes are copied in under a millisecond.
 
 
 def reserved(length: int) -> io.BytesIO:
-    """A stream with room for so many bytes. Once it is full, `getvalue()` makes no copy.
+    """Return a stream with room for so many bytes. Once it is full, `getvalue()` makes no copy.
 
     The system provides its pages as they are written.
     """
@@ -21,7 +21,7 @@ def reserved(length: int) -> io.BytesIO:
 
 
 def joined(pieces: Sequence[bytes | memoryview]) -> bytes:
-    """As `b"".join(pieces)`. Each memoryview must be of single bytes."""
+    """Return `b"".join(pieces)`, and let other threads run. Each memoryview must hold bytes."""
     length = sum(map(len, pieces))
     if length <= _SHORT:
         return b"".join(pieces)

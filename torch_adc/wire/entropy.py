@@ -1,4 +1,4 @@
-"""Length-prefixed sections of a message, entropy coded where that pays."""
+"""Writes and reads a message's length-prefixed sections, entropy coded where that pays."""
 
 import threading
 
@@ -9,8 +9,8 @@ from . import buffers
 
 Bytes = bytes | memoryview
 
-WORTH_CODING = 48  # shorter streams cannot pay for a Huffman table
-_MAGIC = zstandard.FRAME_HEADER  # the same in every frame, so it is not sent
+WORTH_CODING = 48  # A shorter stream cannot pay for a Huffman table.
+_MAGIC = zstandard.FRAME_HEADER  # This is the same in every zstd frame, so it is not sent.
 
 # The streams are close to memoryless, and chance matches cost more than Huffman codes. A tiny hash
 # table and long minimum matches leave zstd only the real runs, and make it several times faster.
@@ -29,7 +29,7 @@ _zstd = _Contexts()
 
 
 def section(data: Bytes, *, code: bool) -> list[Bytes]:
-    """The pieces of one section: a varint of 2·length + coded, then the bytes."""
+    """Return the pieces of one section: a varint of 2·length + coded, then the bytes."""
     coded = False
     if code and len(data) >= WORTH_CODING:
         frame = memoryview(_zstd.compress(data))[len(_MAGIC) :]
@@ -39,7 +39,7 @@ def section(data: Bytes, *, code: bool) -> list[Bytes]:
 
 
 def unsigned(number: int) -> bytes:
-    """As LEB128."""
+    """Encode a number as unsigned LEB128."""
     if number < 128:
         return number.to_bytes()
     prefix = bytearray()
@@ -50,7 +50,7 @@ def unsigned(number: int) -> bytes:
 
 
 def read_unsigned(data: memoryview) -> tuple[int, memoryview]:
-    """The first number, and what follows it."""
+    """Return the LEB128 number at the start of `data`, and what follows it."""
     number = 0
     for used, byte in enumerate(data[:9]):
         number |= (byte & 127) << 7 * used
@@ -60,7 +60,7 @@ def read_unsigned(data: memoryview) -> tuple[int, memoryview]:
 
 
 def read_section(data: memoryview, limit: int) -> tuple[Bytes, memoryview]:
-    """The first section, of at most `limit` bytes once decoded, and what follows it."""
+    """Return the first section, of at most `limit` bytes once decoded, and what follows it."""
     prefix, data = read_unsigned(data)
     length, coded = divmod(prefix, 2)
     body, rest = data[:length], data[length:]

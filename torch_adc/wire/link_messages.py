@@ -1,4 +1,4 @@
-"""A message on one link: a few arrays of integers, and perhaps exact parts."""
+"""Encodes a pairwise algorithm's message: a few arrays of integers, and perhaps exact parts."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,28 +15,28 @@ from .payload import read_symbol_sections, symbol_sections
 
 MOST_PARTS = 16
 _IS_LINK_MESSAGE = 128
-_TABLE_MATTERS = 1 << 14  # symbols. In fewer, a Huffman table may cost more than it saves.
+_TABLE_MATTERS = 1 << 14  # With fewer symbols, a Huffman table may cost more than it saves.
 
 
 class LinkMessage(NamedTuple):
-    """`parts` are 1-D, and int16 where that holds them or else int64."""
+    """Each of `parts` is a 1-D array, of int16 if that can hold it and otherwise of int64."""
 
     parts: Sequence[Array] = ()
     exact: Sequence[spans.Span] = ()
 
 
 def symbol_limit(size: int) -> int:
-    """How many integers a parcel about `size` values may carry."""
+    """Return how many integers a message about `size` values may carry."""
     return min(64 * size + 1024, messages.MAX_SIZE)
 
 
-def encode(parcel: LinkMessage, size: int, sender: int, step: int) -> bytes:
+def encode(message: LinkMessage, size: int, sender: int, step: int) -> bytes:
     pieces: list[Bytes] = []
-    if parcel.exact:
-        pieces += spans.as_section(parcel.exact)
-    for part in parcel.parts:
+    if message.exact:
+        pieces += spans.as_section(message.exact)
+    for part in message.parts:
         pieces += unsigned(len(part)), _shortest(part[None]) if len(part) else b""
-    flags = _IS_LINK_MESSAGE | messages.HAS_EXACT * bool(parcel.exact)
+    flags = _IS_LINK_MESSAGE | messages.HAS_EXACT * bool(message.exact)
     return messages.seal(flags, pieces, size, sender, step)
 
 
@@ -49,13 +49,13 @@ def _shortest(row: Array) -> bytes:
 
 
 def decode(message: bytes, size: int, sender: int, step: int) -> LinkMessage:
-    """Check that this is the expected parcel, whole and well formed, and parse it."""
+    """Check that this is the expected message, whole and well formed, and parse it."""
     return messages.read(message, size, sender, step, parse)
 
 
 def parse(flags: int, rest: memoryview, size: int) -> LinkMessage:
     if flags & ~messages.HAS_EXACT != _IS_LINK_MESSAGE:
-        raise MessageError("it is not from a link rule")
+        raise MessageError("it is not from a pairwise algorithm")
     exact: list[spans.Span] = []
     if flags & messages.HAS_EXACT:
         exact, rest = spans.from_section(rest, size)

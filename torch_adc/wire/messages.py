@@ -1,4 +1,4 @@
-"""The envelope of a gossip message."""
+"""Encodes a broadcast algorithm's message, and the header and checksum that all messages have."""
 
 import math
 import struct
@@ -19,7 +19,7 @@ from .payload import Packed, Payload, read_symbol_sections, read_symbols, symbol
 VERSION = 1
 MAX_SIZE = 2**32 - 1
 
-_HEADER = struct.Struct("<BBIII")  # version, flags, sender, sequence, vector size
+_HEADER = struct.Struct("<BBIII")  # It holds the version, flags, sender, sequence and vector size.
 _GAIN = struct.Struct("<d")
 _CHECKSUM = struct.Struct("<I")
 _HAS_GAIN, _HAS_FLOAT32, _HAS_FLOAT64, _HAS_SYMBOLS, _IN_SECTIONS = 1, 2, 4, 8, 16
@@ -29,12 +29,12 @@ _Content = TypeVar("_Content")
 
 
 def float_limit(size: int) -> int:
-    """How many side floats a message about `size` values may carry."""
+    """Return how many side floats a message about `size` values may carry."""
     return 2 * size + 1024
 
 
 def encode(payload: Payload, size: int, first_sender: int, sequence: int) -> list[bytes]:
-    """One message for each row of the payload. A simulation may have thousands, all tiny."""
+    """Return one message for each row of the payload. A simulation may have thousands, all tiny."""
     symbols, floats = payload.symbols, payload.floats
     assert not isinstance(symbols, Packed)
     flags, gain = 0, b""
@@ -52,7 +52,8 @@ def encode(payload: Payload, size: int, first_sender: int, sequence: int) -> lis
             out, table = packing.pack_sparse(symbols, size)
         else:
             out, table = packing.pack_dense(symbols)
-        streams, cuts = out.data, table.T.tolist()  # a list a row would wake the garbage collector
+        # A list for each row would trigger the garbage collector, so there is one for each column.
+        streams, cuts = out.data, table.T.tolist()
 
     messages, exact, narrowed = [], payload.exact, payload.narrowed
     for row, (start, middle, end) in enumerate(zip(*cuts, strict=True)):
@@ -63,7 +64,7 @@ def encode(payload: Payload, size: int, first_sender: int, sequence: int) -> lis
             pieces += spans.as_section(exact[row])
         if narrowed:
             pieces += spans.as_section(narrowed[row])
-        elif floats is not None:  # floats alone are the uncompressed baseline, and stay as they are
+        elif floats is not None:  # Floats alone are the uncompressed baseline, and are not coded.
             raw = np.ascontiguousarray(floats[row]).view(np.uint8).data
             pieces += section(raw, code=symbols is not None)
         if end - start < WORTH_CODING:
@@ -115,8 +116,8 @@ def _open(message: bytes, size: int, sender: int, sequence: int) -> tuple[int, m
     if its_sender != sender:
         raise MessageError(f"it comes from node {its_sender}")
     if its_sequence != sequence:
-        fault = "repeated" if its_sequence < sequence else "out of order"
-        raise MessageError(f"it is {fault}, being number {its_sequence}")
+        problem = "repeated" if its_sequence < sequence else "out of order"
+        raise MessageError(f"it is {problem}, being number {its_sequence}")
     if its_size != size:
         raise MessageError(
             f"it declares {its_size} values where this model trains {size} (ranks must unfreeze "

@@ -1,4 +1,4 @@
-"""What messages carry: integer symbols, side floats, and the gain they were amplified by."""
+"""Defines what messages carry: integer symbols, side floats, and the gain applied to them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from .spans import Span
 
 
 class Packed(NamedTuple):
-    """One row's checked codes. They stay this small until the moment they are applied."""
+    """This holds one row's checked codes, which stay packed until the moment they are applied."""
 
     length: int
     width: int
@@ -33,7 +33,7 @@ class Packed(NamedTuple):
 
 
 class Payload(NamedTuple):
-    """The messages of consecutive nodes, one row each.
+    """This holds the messages of consecutive nodes, one in each row.
 
     Attributes:
         narrowed: the floats again, in the dtypes in which they are to travel.
@@ -56,19 +56,19 @@ class Payload(NamedTuple):
         return symbols.dense(size) if isinstance(symbols, Sparse) else symbols
 
     def peak(self) -> float:
-        """The largest magnitude that a symbol stands for."""
+        """Return the largest magnitude that a symbol stands for."""
         symbols = self.unpacked()
         values = symbols.values if isinstance(symbols, Sparse) else symbols
         return to_number(max(int(values.max(initial=0)), -int(values.min(initial=0))))
 
 
 def symbol_sections(streams: memoryview, start: int, middle: int, end: int) -> list[Bytes]:
-    """A packed row's two streams, each with a Huffman code of its own."""
+    """Return a packed row's two streams as sections, each with a Huffman code of its own."""
     return section(streams[start:middle], code=True) + section(streams[middle:end], code=True)
 
 
 def read_symbol_sections(rest: memoryview, size: int) -> tuple[Packed | Sparse, memoryview]:
-    """Also returns what follows them."""
+    """Parse the two sections of one row of symbols, and also return what follows them."""
     streams = []
     for bytes_per_symbol in gaps.MOST_BYTES, gaps.MOST_MAGNITUDE_BYTES:
         stream, rest = read_section(rest, 16 + bytes_per_symbol * size)

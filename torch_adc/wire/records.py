@@ -1,4 +1,4 @@
-"""Plain containers and tensors as checked bytes, without pickle, for traffic outside `step()`."""
+"""Serializes plain containers and tensors without pickle, for traffic outside `step()`."""
 
 import hashlib
 import json
@@ -14,12 +14,12 @@ from ..errors import MessageError
 from . import buffers
 from .messages import VERSION
 
-_HEADER = struct.Struct("<BIQ")  # version, checksum of the rest, length of the JSON outline
+_HEADER = struct.Struct("<BIQ")  # It holds the version, a checksum and the JSON outline's length.
 _SEQUENCES = {"list": list, "tuple": tuple}
 
 
 def _outline(value: Any, blobs: list[memoryview]) -> Any:
-    """`value` as JSON, with the bytes of its tensors moved to `blobs`."""
+    """Return `value` in a form that JSON can hold, and append its tensors' bytes to `blobs`."""
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, torch.Tensor):
@@ -46,7 +46,7 @@ def _pieces(value: Any) -> list[memoryview]:
 
 
 def digest(value: Any) -> str:
-    """A fingerprint of the structure and of every bit."""
+    """Return a fingerprint of the structure and of every bit."""
     running = hashlib.sha256()
     for piece in _pieces(value):
         running.update(piece)
@@ -61,7 +61,7 @@ def dumps(value: Any) -> bytes:
 
 
 def _empty(shape: list[int], dtype: torch.dtype) -> torch.Tensor:
-    """A lack of memory is not the sender's fault, though torch raises it as it does a bad shape."""
+    """Raise MemoryError if memory is short. torch raises the same error as for a bad shape."""
     try:
         return torch.empty(shape, dtype=dtype, device="cpu")
     except RuntimeError as error:
@@ -71,7 +71,7 @@ def _empty(shape: list[int], dtype: torch.dtype) -> torch.Tensor:
 
 
 class _Blobs:
-    """Those yet to be read. A recursive closure would hold them until the collector next ran."""
+    """This holds the unread bytes. A recursive closure would keep them until the next GC run."""
 
     def __init__(self, data: memoryview) -> None:
         self._rest = data

@@ -1,7 +1,7 @@
-"""Everyday Python and NumPy values as the plain ones that load without running any code.
+"""Converts everyday Python and NumPy values to plain ones that load without running any code.
 
-`flatten` puts a stand-in where each such value was, such as a list for a deque, and notes its kind
-under its number in a walk of the whole. Plain data is left as it is, and needs no notes.
+`flatten` replaces each such value by a plain one, such as a deque by a list, and notes the original
+kind under the value's position in a depth-first walk. Plain data is left as it is, with no note.
 """
 
 import argparse
@@ -36,7 +36,7 @@ def _through_text(kind: Any) -> tuple[_Conversion, _Conversion]:
     return str, getattr(kind, "fromisoformat", kind)
 
 
-# For each type whose stand-in says it all: the way there, and the way back.
+# These types need no note but their name. Each has a conversion to plain data, and one back.
 _SIMPLE: dict[type, tuple[_Conversion, _Conversion]] = {
     set: (list, set),
     frozenset: (tuple, frozenset),
@@ -68,8 +68,8 @@ _SIMPLE: dict[type, tuple[_Conversion, _Conversion]] = {
 _BACK = {kind.__name__: back for kind, (_, back) in _SIMPLE.items()}
 
 
-def _stand_in(value: Any, where: str) -> tuple[Any, list[Any]]:
-    """A plain value, whose items may still need stand-ins, and its kind if it is not `value`."""
+def _to_plain(value: Any, where: str) -> tuple[Any, list[Any]]:
+    """Return a plain value, whose items may still need converting, and its note if it changed."""
     kind = type(value)
     if value is None or kind in (bool, int, float, str, list, tuple, *_MAPPINGS):
         return value, []
@@ -103,7 +103,7 @@ def _stand_in(value: Any, where: str) -> tuple[Any, list[Any]]:
 
 
 def _named_tuple(module: str, name: str, fields: list[str]) -> Any:
-    """The class if the program has it, or else one like it. Nothing is imported or called."""
+    """Return the class if the program has it, or else one like it. Nothing is imported or run."""
     found = getattr(sys.modules.get(module), "__dict__", {}).get(name)
     is_tuple = isinstance(found, type) and issubclass(found, tuple)
     if is_tuple and getattr(found, "_fields", None) == tuple(fields):
@@ -135,12 +135,12 @@ def _original(value: Any, kind: list[Any]) -> Any:
 
 
 def _rebuilt(value: Any, visit: Callable[[Any, str], Any], where: str) -> Any:
-    """A copy of a plain container, with `visit` applied to everything in it in order."""
+    """Return a copy of a plain container, with `visit` applied to everything in it in order."""
     if type(value) in (list, tuple):
         return type(value)(visit(item, f"{where}[{i}]") for i, item in enumerate(value))
     if not isinstance(value, dict):
         return value
-    copy = shallow_copy(value)  # with its attributes: a state dict has its modules' versions there
+    copy = shallow_copy(value)  # This keeps attributes, such as a state dict's module versions.
     copy.clear()
     for key, item in value.items():
         new_key = visit(key, f"a key of {where}")
@@ -151,12 +151,12 @@ def _rebuilt(value: Any, visit: Callable[[Any, str], Any], where: str) -> Any:
 
 
 def flatten(whole: Any) -> tuple[Any, Kinds]:
-    """Raises TypeError, with its place, for a value that has no stand-in."""
+    """Return plain data and the notes for `restore`. Raise TypeError for an unsupported value."""
     kinds: Kinds = {}
     numbers = itertools.count()
 
     def visit(value: Any, where: str) -> Any:
-        number, (plain, kind) = next(numbers), _stand_in(value, where)
+        number, (plain, kind) = next(numbers), _to_plain(value, where)
         if kind:
             kinds[number] = kind
         return _rebuilt(plain, visit, where)

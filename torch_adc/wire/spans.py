@@ -1,4 +1,4 @@
-"""Stretches of a vector as raw floats, each in a dtype of its own."""
+"""Encodes ranges of a vector as raw floats, each range in a dtype of its own."""
 
 import struct
 from collections.abc import Iterable
@@ -12,13 +12,13 @@ from . import buffers
 from .entropy import Bytes, read_section, section
 
 _DTYPES = torch.float16, torch.bfloat16, torch.float32, torch.float64
-_HEADER = struct.Struct("<BII")  # dtype, first column, number of values
+_HEADER = struct.Struct("<BII")  # It holds the dtype, the first column and the number of values.
 
-MOST_BYTES = _HEADER.size + 8  # for one value
+MOST_BYTES = _HEADER.size + 8  # One value never takes more than this.
 
 
 class Stretch(NamedTuple):
-    """Consecutive columns whose parameters have one dtype."""
+    """This is a range of columns whose parameters have one dtype."""
 
     start: int
     stop: int
@@ -27,11 +27,11 @@ class Stretch(NamedTuple):
 
 class Span(NamedTuple):
     start: int
-    values: torch.Tensor  # on the CPU
+    values: torch.Tensor  # The values are on the CPU.
 
 
 def cut(vector: torch.Tensor, stretches: Iterable[Stretch]) -> list[Span]:
-    """Copies of those stretches, each rounded to its dtype unless that would overflow."""
+    """Copy those ranges of `vector`, each rounded to its dtype unless that would overflow."""
     spans = []
     for start, stop, dtype in stretches:
         wide = vector[start:stop]
@@ -59,7 +59,7 @@ def encode(spans: Iterable[Span]) -> bytes:
 
 
 def decode(data: Bytes, size: int) -> list[Span]:
-    """They must be finite, in order and within a vector of `size` values."""
+    """Parse spans, which must be finite, in order and within a vector of `size` values."""
     spans, rest, end = [], memoryview(data), 0
     while len(rest):
         if len(rest) < _HEADER.size:
@@ -84,6 +84,6 @@ def as_section(spans: Iterable[Span]) -> list[Bytes]:
 
 
 def from_section(rest: memoryview, size: int) -> tuple[list[Span], memoryview]:
-    """Also returns what follows the section."""
+    """Parse a section of spans, and also return what follows it."""
     data, rest = read_section(rest, MOST_BYTES * size)
     return decode(data, size), rest
