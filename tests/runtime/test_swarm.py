@@ -11,7 +11,7 @@ from torch import nn
 
 import torch_adc
 from benchmarks.swarm.virtual import Network
-from tests.support.swarms import WIDTH, Learner, virtual
+from tests.support.swarms import FAST_LR, WIDTH, Learner, virtual
 from torch_adc import PeerError, algorithms, load_checkpoint, save_checkpoint
 from torch_adc.algorithms import LowRankADC
 from torch_adc.optimizer import job_of
@@ -33,11 +33,11 @@ def trained(network, members, until, seconds=None):
 
 
 def test_members_learn_what_only_others_see_within_their_bytes():
-    network, members = virtual(4)
-    trained(network, members, 400)
+    network, members = virtual(4, lr=FAST_LR)
+    trained(network, members, 200)
     for member in members:
         stats = member.optimizer.stats()
-        assert member.error < 0.1 and stats.swarm_step == 400 and stats.wait_seconds == 0
+        assert member.error < 0.1 and stats.swarm_step == 200 and stats.wait_seconds == 0
         assert 0.7 < stats.bytes_sent / (stats.step * 8 * (WIDTH + 1) * WIDTH / 20) <= 1
         total = stats.bytes_sent + stats.startup_bytes + stats.control_bytes
         assert total == member.swarm.bytes_sent
@@ -106,17 +106,17 @@ def test_a_newcomers_first_steps_are_short():
 
 
 def test_a_slow_member_holds_nobody_up_and_finishes_with_the_rest():
-    network, members = virtual(4)
+    network, members = virtual(4, lr=FAST_LR)
     for member, seconds in zip(members, (0.1, 0.1, 0.1, 0.4), strict=True):
-        member.train(400, seconds)
-    for _ in range(40):
+        member.train(200, seconds)
+    for _ in range(20):
         network.run(1)
         assert members[0].clock - members[3].clock < 25
     network.run(2)
     steps = [member.optimizer.stats().step for member in members]
-    assert min(steps[:3]) > 385 and steps[3] < 110
+    assert min(steps[:3]) > 192 and steps[3] < 55
     for member in members:
-        assert member.clocks == sorted(member.clocks) and member.clocks[-1] <= member.clock == 400
+        assert member.clocks == sorted(member.clocks) and member.clocks[-1] <= member.clock == 200
         assert member.error < 0.25
 
 
@@ -161,12 +161,14 @@ def test_a_pause_of_many_steps_within_the_timeout_sets_nobody_back(how):
 
 
 def test_every_member_is_killed_and_restarted_in_turn():
-    network, members = virtual(4)
-    trained(network, members, 500, 5)
+    network, members = virtual(4, lr=FAST_LR)
+    for member in members:
+        member.train(170, 0.2)
+    network.run(5)
     for n in range(4):
         members[n].swarm.kill()
         network.run(2)
-        members[n] = Learner(network.host(str(n), "0123"), 10 + n, part=n).train(500)
+        members[n] = Learner(network.host(str(n), "0123"), 10 + n, n, lr=FAST_LR).train(170, 0.2)
         network.run(4)
     network.run(30)
     assert max(member.error for member in members) < 0.1
@@ -174,9 +176,11 @@ def test_every_member_is_killed_and_restarted_in_turn():
 
 
 def test_a_split_swarm_becomes_one_model_again():
-    network, members = virtual(4)
+    network, members = virtual(4, lr=FAST_LR)
     network.apart = lambda a, b: int(a) % 2 != int(b) % 2
-    trained(network, members, 600, 20)
+    for member in members:
+        member.train(190, 0.25)
+    network.run(20)
     assert min(member.error for member in members) > 0.5
     network.apart = lambda a, b: False
     network.run(42)
@@ -317,10 +321,12 @@ def test_reloading_a_state_dict_keeps_the_link():
 def test_other_dtypes(dtype):
     network = Network()
     members = [
-        Learner(network.host(str(n), "0"[:n]), n, n, nn.Linear(WIDTH, WIDTH, dtype=dtype))
+        Learner(
+            network.host(str(n), "0"[:n]), n, n, nn.Linear(WIDTH, WIDTH, dtype=dtype), lr=FAST_LR
+        )
         for n in range(3)
     ]
-    trained(network, members, 250)
+    trained(network, members, 120)
     with members[0].optimizer.averaged():
         assert members[0].error < 0.3
 
@@ -341,10 +347,10 @@ def test_other_dtypes(dtype):
     ids=["empty", "rounded-weights", "full-weights", "turn"],
 )
 def test_a_bad_message_costs_only_its_link(junk, caplog):
-    network, members = virtual(2)
-    trained(network, members, 400, 3)
+    network, members = virtual(2, lr=FAST_LR)
+    trained(network, members, 150, 3)
     members[0].swarm.send(next(iter(station(members[0]).sessions)), junk)
-    network.run(38)
+    network.run(13)
     assert "is dropped" in caplog.text and max(member.error for member in members) < 0.1
 
 

@@ -5,11 +5,11 @@ import torch
 from torch import nn
 
 from benchmarks.swarm.virtual import Network
-from tests.support.swarms import WIDTH, Learner
+from tests.support.swarms import FAST_LR, WIDTH, Learner
 from torch_adc import load_checkpoint, save_checkpoint
 from torch_adc.runtime.swarm.origin import FRESH
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.slow]
 
 MODEL = 4 * WIDTH * (WIDTH + 1)  # bytes
 
@@ -34,17 +34,17 @@ def run(network, members, until):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float64])
 def test_no_link_among_them_carries_a_model(dtype):
     network = Network()
-    members = [member(network, name, dtype=dtype, part=ord(name)) for name in "abc"]
-    run(network, members, 250)
+    members = [member(network, name, dtype=dtype, part=ord(name), lr=FAST_LR) for name in "abc"]
+    run(network, members, 100)
     assert all(peer.neighbor for each in members for peer in each.swarm.members()[1:])
     assert sent(members) < MODEL / 4 and max(each.error for each in members) < 0.3
 
 
 def test_weights_that_were_given_before_any_step_are_not_sent_again():
     network = Network()
-    members = [member(network, name, ord(name), part=ord(name)) for name in "abc"]
+    members = [member(network, name, ord(name), part=ord(name), lr=FAST_LR) for name in "abc"]
     synced = sent(members)
-    run(network, members, 250)
+    run(network, members, 100)
     assert synced > 2 * MODEL and sent(members) - synced < MODEL / 4
     assert max(each.error for each in members) < 0.3
 

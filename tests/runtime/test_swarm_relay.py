@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from benchmarks.swarm.virtual import Network
-from tests.support.swarms import WIDTH, Learner
+from tests.support.swarms import FAST_LR, WIDTH, Learner
 from torch_adc import load_checkpoint, save_checkpoint
 from torch_adc.algorithms import LowRankADC
 
@@ -19,17 +19,17 @@ def behind_nat(network, number, **options):
 
 @pytest.mark.parametrize(("own_steps", "ratio"), [(0, 20), (5, 5)])
 def test_they_learn_from_each_other_and_the_listeners_model_is_left_alone(own_steps, ratio):
-    network, options = Network(), {"rule": LowRankADC(ratio)}
+    network, options = Network(), {"rule": LowRankADC(ratio), "lr": FAST_LR}
     hub = Learner(network.host("hub"), **options)
-    laptops = [behind_nat(network, number, **options).train(600) for number in range(2)]
+    laptops = [behind_nat(network, number, **options).train(200) for number in range(2)]
     for _ in range(own_steps):
         hub.step()
     untouched = hub.weight.clone()
-    network.run(62)
+    network.run(22)
     assert max(each.error for each in laptops) < 0.4  # 0.7 alone
     assert torch.equal(hub.weight, untouched)
     stats = hub.optimizer.stats()
-    assert stats.step == own_steps and stats.bytes_sent < 600 * 8 * WIDTH * (WIDTH + 1) / ratio
+    assert stats.step == own_steps and stats.bytes_sent < 200 * 8 * WIDTH * (WIDTH + 1) / ratio
     assert stats.bytes_sent + stats.startup_bytes + stats.control_bytes == hub.swarm.bytes_sent
     with hub.optimizer.averaged():
         torch.testing.assert_close(hub.weight, (laptops[0].weight + laptops[1].weight) / 2)

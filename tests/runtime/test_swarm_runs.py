@@ -150,13 +150,13 @@ def from_zero():
 def test_weights_that_leap_when_the_rate_rises_have_not_diverged(first_rate, base, rate, caplog):
     network = Network()
     members = [
-        Learner(network.host(str(n), "0"[:n]), n, None, from_zero(), base, lr=first_rate).train(250)
+        Learner(network.host(str(n), "0"[:n]), n, None, from_zero(), base, lr=first_rate).train(170)
         for n in range(3)
     ]
     for member in members:  # one after another, as each goes by its own epochs
         network.run(3)
         member.optimizer.param_groups[0]["lr"] = rate
-    network.run(18)
+    network.run(9)
     assert "diverged" not in caplog.text and max(member.error for member in members) < 0.2
 
 
@@ -172,7 +172,7 @@ def test_weights_that_grow_far_beyond_their_start_have_not_diverged(caplog):
     for member in members:
         member.swarm.repeat(0.1, lambda member=member: step(member))
         network.run(0.5)
-    network.run(20)
+    network.run(13)
     assert "diverged" not in caplog.text
     assert max((m.weight / 1e4 - TRUTH).norm() / TRUTH.norm() for m in members) < 0.1
 

@@ -12,6 +12,7 @@ from torch_adc.algorithms import LowRankADC
 
 KEY = "a key that only tests use"
 WIDTH = 24
+FAST_LR = 0.7  # for tests that train until the error is small, so that they need few steps
 TRUTH = torch.randn(WIDTH, WIDTH, generator=torch.Generator().manual_seed(99)) / WIDTH**0.5
 
 
