@@ -1,4 +1,4 @@
-"""ADC's default grids suit any model, and runs that began on the paper's grid stay on it."""
+"""Checks that ADC's default grids suit any model, and that older runs keep the paper's grid."""
 
 import math
 from functools import partial
@@ -15,12 +15,12 @@ from tests.support.jobs import Point, build, flat, mlp, same, train
 from tests.support.processes import launch
 from torch_adc import algorithms, compressors, load_checkpoint, save_checkpoint
 
-RELEASED = Path(__file__).parents[1] / "fixtures" / "format-1" / "adc"
+RELEASED_CHECKPOINT = Path(__file__).parents[1] / "fixtures" / "format-1" / "adc"
 STEPS = 150
 
 
 class Halves(nn.Module):
-    """A linear map that starts at zero, and takes each half of its inputs in a unit of its own."""
+    """Starts as a linear map of zeros, and scales each half of its inputs by its own unit."""
 
     def __init__(self, units, dtype):
         super().__init__()
@@ -32,8 +32,8 @@ class Halves(nn.Module):
         return sum((unit * part).to(w.dtype) @ w for part, unit, w in parts)
 
 
-def fit(rule, base, units=(1, 1), dtype=torch.float32, schedule=lambda step: 1, noise=0.1):
-    """The worst node's loss, and the ratio. To the base optimizer, all units are one problem."""
+def fit(algorithm, base, units=(1, 1), dtype=torch.float32, schedule=lambda step: 1, noise=0.1):
+    """Return the worst node's loss and the compression ratio. The rates compensate for `units`."""
     generator = torch.Generator().manual_seed(0)
     draw = partial(torch.randn, generator=generator, dtype=torch.float64)
     truth = draw(48, 32) / 7
@@ -48,7 +48,7 @@ def fit(rule, base, units=(1, 1), dtype=torch.float32, schedule=lambda step: 1, 
         {"params": [model.weights[half] for model in replicas], "lr": rate / unit**power}
         for half, unit in enumerate(units)
     ]
-    optimizer = torch_adc.DecentralizedOptimizer(replicas, kind(groups), algorithm=rule)
+    optimizer = torch_adc.DecentralizedOptimizer(replicas, kind(groups), algorithm=algorithm)
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, schedule)
     for _ in range(STEPS):
         optimizer.zero_grad()
@@ -68,7 +68,7 @@ PROBLEMS = {
     "tiny weights": (PLAIN, (1e12, 1e12)),
     "huge weights": (PLAIN, (1e-12, 1e-12)),
     "beyond float32": (PLAIN, (1e100, 1e-100), torch.float64),
-    "unlike tensors": (MOMENTUM, (1e4, 1e-4), torch.float32, warm_up_and_decay),
+    "differently scaled tensors": (MOMENTUM, (1e4, 1e-4), torch.float32, warm_up_and_decay),
     "adam": (ADAM, (1e3, 1), torch.float32, warm_up_and_decay),
     "sudden decay": (PLAIN, (300, 300), torch.float32, lambda step: 2 if step < 80 else 0.01),
     "no noise": (PLAIN, (300, 300), torch.float32, lambda step: 1, 0),
@@ -77,10 +77,13 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_regression_ends_as_under_dgd_in_any_units(name):
-    (loss, ratio), (due, _) = (fit(rule, *PROBLEMS[name]) for rule in (None, algorithms.DGD()))
-    assert loss < 1.05 * due < 0.02
+    (loss, ratio), (baseline, _) = (
+        fit(algorithm, *PROBLEMS[name]) for algorithm in (None, algorithms.DGD())
+    )
+    assert loss < 1.05 * baseline < 0.02
     assert ratio > (9 if name.endswith("16") else 18)
 
 
@@ -114,10 +117,10 @@ def test_nodes_that_start_apart_and_make_no_update_meet_at_their_mean(graph):
     torch.testing.assert_close(train(models, optimizer, 150), mean.expand(8, -1), rtol=0, atol=2e-6)
 
 
-def test_nodes_with_unlike_data_come_to_rest_where_dgd_does():
+def test_nodes_with_different_data_come_to_rest_where_dgd_does():
     targets, ends = torch.randn(4, 500, generator=torch.Generator().manual_seed(0)), []
-    for rule in "adc", "dgd":
-        replicas, optimizer = build(4, rule, Point(500), partial(SGD, lr=0.1))
+    for algorithm in "adc", "dgd":
+        replicas, optimizer = build(4, algorithm, Point(500), partial(SGD, lr=0.1))
         for _ in range(300):
             for model, target in zip(replicas, targets, strict=True):
                 model.x.grad = model.x.detach() - target
@@ -127,14 +130,14 @@ def test_nodes_with_unlike_data_come_to_rest_where_dgd_does():
 
 
 @pytest.mark.parametrize("gamma", [0.8, 1])
-def test_naming_gamma_selects_the_published_rule(gamma):
-    rule = algorithms.ADC(gamma)
-    published = train(*build(2, algorithm=rule, compressor=compressors.RandomRounding()), 3)
-    same(train(*build(2, algorithm=rule), 3), published)
+def test_naming_gamma_selects_the_published_algorithm(gamma):
+    algorithm = algorithms.ADC(gamma)
+    published = train(*build(2, algorithm=algorithm, compressor=compressors.RandomRounding()), 3)
+    same(train(*build(2, algorithm=algorithm), 3), published)
 
 
-def released(rule):
-    return build(2, rule, nn.Linear(12, 5), Adam)
+def released(algorithm):
+    return build(2, algorithm, nn.Linear(12, 5), Adam)
 
 
 def drop_the_biases(replicas):
@@ -144,13 +147,13 @@ def drop_the_biases(replicas):
 
 def test_a_released_checkpoint_stays_on_its_grid_through_later_saves(tmp_path):
     ends = []
-    for rule in "adc", "adc-paper":
-        replicas, optimizer = released(rule)
-        load_checkpoint(RELEASED, optimizer)
+    for algorithm in "adc", "adc-paper":
+        replicas, optimizer = released(algorithm)
+        load_checkpoint(RELEASED_CHECKPOINT, optimizer)
         train(replicas, optimizer, 3)
-        save_checkpoint(tmp_path / rule, optimizer)
-        replicas, optimizer = released(rule)
-        load_checkpoint(tmp_path / rule, optimizer)
+        save_checkpoint(tmp_path / algorithm, optimizer)
+        replicas, optimizer = released(algorithm)
+        load_checkpoint(tmp_path / algorithm, optimizer)
         train(replicas, optimizer, 3)
         drop_the_biases(replicas)
         optimizer.load_state_dict(optimizer.state_dict())
@@ -173,12 +176,12 @@ def test_a_new_run_stays_on_its_grids_whenever_it_is_saved(steps, change):
     same(*ends)
 
 
-def test_each_load_brings_its_own_grid_and_the_papers_operator_refuses_the_default(tmp_path):
+def test_each_load_restores_its_grid_and_the_papers_compressor_rejects_the_default(tmp_path):
     replicas, optimizer = released("adc")
     train(replicas, optimizer, 3)
     save_checkpoint(tmp_path, optimizer)
     expected = train(replicas, optimizer, 3)
-    load_checkpoint(RELEASED, optimizer)
+    load_checkpoint(RELEASED_CHECKPOINT, optimizer)
     train(replicas, optimizer, 1)
     load_checkpoint(tmp_path, optimizer)
     same(train(replicas, optimizer, 3), expected)
@@ -192,11 +195,11 @@ def test_each_load_brings_its_own_grid_and_the_papers_operator_refuses_the_defau
     same(flat(replicas), before)
 
 
-def with_unlike_compressors(rank):
+def with_different_compressors(rank):
     with pytest.raises(ValueError, match="the ranks disagree") as caught:
         build(1, compressor=compressors.RandomRounding() if rank else None)
     return str(caught.value)
 
 
-def test_ranks_with_the_default_and_with_the_papers_operator_refuse_each_other():
-    assert "AdaptiveRounding(step=1.0) on rank 0" in launch(with_unlike_compressors, 2)[1]
+def test_ranks_with_the_default_and_with_the_papers_compressor_refuse_each_other():
+    assert "AdaptiveRounding(step=1.0) on rank 0" in launch(with_different_compressors, 2)[1]

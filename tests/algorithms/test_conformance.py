@@ -1,4 +1,4 @@
-"""The conformance suite of update rules. A new rule joins with a row in `RULES`."""
+"""Checks what every algorithm must do. A new algorithm joins with a row in `RULES`."""
 
 import warnings
 from functools import partial
@@ -13,21 +13,23 @@ from tests.support.jobs import RULES, Point, build, flat, mlp, same, set_gradien
 from torch_adc import algorithms, compressors
 from torch_adc.kernels import runtime
 
-ON_LINKS = [name for name, (rule, _) in RULES.items() if isinstance(rule, algorithms.LinkAlgorithm)]
-every_rule = pytest.mark.parametrize("rule", RULES)
-every_broadcast_rule = pytest.mark.parametrize("rule", [it for it in RULES if it not in ON_LINKS])
+PAIRWISE = [name for name, row in RULES.items() if isinstance(row[0], algorithms.LinkAlgorithm)]
+every_algorithm = pytest.mark.parametrize("name", RULES)
+every_broadcast_algorithm = pytest.mark.parametrize(
+    "name", [it for it in RULES if it not in PAIRWISE]
+)
 
 
-@every_broadcast_rule
+@every_broadcast_algorithm
 @pytest.mark.parametrize("common_start", [True, False])
-def test_every_step_equals_the_dense_reference(rule, common_start):
-    algorithm, compressor = RULES[rule]
+def test_every_step_equals_the_dense_reference(name, common_start):
+    algorithm, compressor = RULES[name]
     compressor = compressor or algorithm.default_compressor()
     models = torch_adc.Replicas(mlp(torch.float64, seed) for seed in range(5))
     optimizer = torch_adc.DecentralizedOptimizer(
         models,
         torch.optim.SGD(models.parameters(), lr=0.05),
-        topology="complete" if rule == "sparseloco" else networkx.lollipop_graph(3, 2),
+        topology="complete" if name == "sparseloco" else networkx.lollipop_graph(3, 2),
         algorithm=algorithm,
         compressor=compressor,
         seed=7,
@@ -35,9 +37,9 @@ def test_every_step_equals_the_dense_reference(rule, common_start):
     )
     start = flat([mlp(torch.float64, 0 if common_start else seed) for seed in range(5)])
     targets = torch.randn_like(start)
-    name = "adc_by_default" if rule == "adc" else type(algorithm).__name__.lower()
-    reference = getattr(dense, name)(
-        optimizer if rule in ("adc", "lattice") else algorithm,
+    function = "adc_by_default" if name == "adc" else type(algorithm).__name__.lower()
+    reference = getattr(dense, function)(
+        optimizer if name in ("adc", "lattice") else algorithm,
         start,
         optimizer.topology.matrix(),
         lambda x: -0.05 * (x - targets),
@@ -60,9 +62,9 @@ def test_adc_without_compression_is_dgd():
     torch.testing.assert_close(adc, dgd, rtol=0, atol=1e-13)
 
 
-@every_rule
-def test_one_node_is_the_base_optimizer(rule):
-    replicas, optimizer = build(1, rule, base=torch.optim.AdamW)
+@every_algorithm
+def test_one_node_is_the_base_optimizer(name):
+    replicas, optimizer = build(1, name, base=torch.optim.AdamW)
     model = mlp()
     base = torch.optim.AdamW(model.parameters())
     for step in range(10):
@@ -72,23 +74,23 @@ def test_one_node_is_the_base_optimizer(rule):
     assert (optimizer.stats().step, optimizer.stats().bytes_sent) == (10, 0)
 
 
-@every_broadcast_rule
-def test_torch_twins_give_the_same_bits_as_the_compiled_loops(rule, monkeypatch):
-    replicas, optimizer = build(4, rule)
+@every_broadcast_algorithm
+def test_torch_fallbacks_give_the_same_bits_as_the_compiled_loops(name, monkeypatch):
+    replicas, optimizer = build(4, name)
     expected = train(replicas, optimizer, 15), optimizer.stats()
     monkeypatch.setattr(runtime, "USE_LOOPS", False)
-    replicas, optimizer = build(4, rule)
+    replicas, optimizer = build(4, name)
     same(train(replicas, optimizer, 15), expected[0])
     assert optimizer.stats() == expected[1]
 
 
 @pytest.mark.parametrize(
     "algorithm",
-    [*(RULES[rule][0] for rule in ON_LINKS), *(algorithms.LowRankADC(300, d) for d in (1, 4))],
+    [*(RULES[name][0] for name in PAIRWISE), *(algorithms.LowRankADC(300, d) for d in (1, 4))],
     ids=repr,
 )
-def test_a_link_rules_twins_differ_only_by_the_order_of_their_sums(algorithm, monkeypatch):
-    """In float64, where such a difference is too small to tip a symbol."""
+def test_pairwise_fallbacks_differ_only_in_the_order_of_their_sums(algorithm, monkeypatch):
+    """The model is float64, in which such a difference is too small to change a symbol."""
 
     def run():
         model = mlp(torch.float64) if algorithm.ratio < 300 else Point(40_000)
@@ -102,10 +104,10 @@ def test_a_link_rules_twins_differ_only_by_the_order_of_their_sums(algorithm, mo
     assert stats == expected[1] and stats.bytes_sent > 5000
 
 
-@every_rule
-def test_seed_reproduces_and_global_rng_is_left_alone(rule):
+@every_algorithm
+def test_seed_reproduces_and_global_rng_is_left_alone(name):
     before = torch.get_rng_state()
-    same(train(*build(3, rule, seed=5), 8), train(*build(3, rule, seed=5), 8))
+    same(train(*build(3, name, seed=5), 8), train(*build(3, name, seed=5), 8))
     same(torch.get_rng_state(), before)
 
 
@@ -116,15 +118,15 @@ def test_noise_differs_between_seeds_and_between_nodes():
         for replica in replicas:
             replica.x.grad = torch.full_like(replica.x, -10.0 if step == 0 else 0.0)
         optimizer.step()
-    estimates = optimizer._job.state.estimates  # each is 0.5 rounded at random
+    estimates = optimizer._job.state.estimates  # Each value is 0.5, rounded at random.
     assert abs(estimates.corrcoef()[0, 1]) < 0.04
 
 
-@every_rule
-def test_an_edit_between_steps_is_kept(rule):
+@every_algorithm
+def test_an_edit_between_steps_is_kept(name):
     results = []
     for shift in 0.0, 5.0:
-        replicas, optimizer = build(3, rule, mlp(torch.float64))
+        replicas, optimizer = build(3, name, mlp(torch.float64))
         train(replicas, optimizer, 5)
         with torch.no_grad():
             for replica in replicas:
@@ -133,16 +135,16 @@ def test_an_edit_between_steps_is_kept(rule):
         optimizer.step()
         results.append(replicas[1][2].bias.detach())
     # LEAD sends the edit within the step, and LatticeADC stops holding back half a grid step.
-    # The other two send the edited tensor whole, which makes up for what they had left unsent.
+    # SparseLoCo and LowRankADC send the edited tensor whole, with what they had left unsent.
     loose = {"lead": 0.5, "lattice": 0.1, "sparseloco": 0.2, "low": 0.2}
-    tolerance = loose.get(rule.split("-")[0], 1e-12)
+    tolerance = loose.get(name.split("-")[0], 1e-12)
     torch.testing.assert_close(results[1], results[0] + 5, rtol=0, atol=tolerance)
 
 
-@every_rule
+@every_algorithm
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])
-def test_nan_is_named_and_reaches_no_other_node(rule, bad):
-    replicas, optimizer = build(4, rule)
+def test_nan_is_named_and_reaches_no_other_node(name, bad):
+    replicas, optimizer = build(4, name)
     train(replicas, optimizer, 3)
     replicas[2][2].weight.grad[1, 4] = bad
     with pytest.raises(FloatingPointError, match=r"node 2 .* parameter 2\.weight"):
@@ -155,8 +157,8 @@ def test_nan_is_named_and_reaches_no_other_node(rule, bad):
 @pytest.mark.parametrize("jump", [1e3, 1e12, 1e37])
 def test_huge_differences_arrive_whole(dtype, jump):
     base = partial(torch.optim.SGD, lr=1)
-    rule = algorithms.ADC(400)
-    replicas, optimizer = build(2, "adc-paper", Point(3, dtype), base, algorithm=rule)
+    algorithm = algorithms.ADC(400)
+    replicas, optimizer = build(2, "adc-paper", Point(3, dtype), base, algorithm=algorithm)
     for step in range(4):
         replicas[0].x.grad = torch.tensor([-jump, jump, 0]).to(dtype) if step == 2 else None
         optimizer.step()
@@ -164,9 +166,9 @@ def test_huge_differences_arrive_whole(dtype, jump):
     assert optimizer.stats().amplification == 256 / torch.finfo(dtype).eps
 
 
-@pytest.mark.parametrize("rule", ["adc", "adc-paper"])
-def test_stats_count_each_copy_of_each_encoded_message(rule):
-    replicas, optimizer = build(4, rule, topology="star")
+@pytest.mark.parametrize("name", ["adc", "adc-paper"])
+def test_stats_count_each_copy_of_each_encoded_message(name):
+    replicas, optimizer = build(4, name, topology="star")
     expected = 0
     for _ in range(5):
         train(replicas, optimizer, 1)
@@ -174,7 +176,7 @@ def test_stats_count_each_copy_of_each_encoded_message(rule):
         expected += 3 * sizes[0] + sum(sizes[1:])
     stats = optimizer.stats()
     assert (stats.step, stats.bytes_sent) == (5, expected)
-    assert rule == "adc" or stats.amplification == 5
+    assert name == "adc" or stats.amplification == 5
     assert stats.bytes_uncompressed == 5 * 6 * 4 * flat(replicas).shape[1]
     assert stats.compression_ratio == stats.bytes_uncompressed / expected
     with pytest.raises(AttributeError):
@@ -189,28 +191,28 @@ def test_max_transmitted_is_the_amplified_value():
     assert optimizer.stats().max_transmitted == 2 * 20
 
 
-@pytest.mark.parametrize("rule", [algorithms.ADC, algorithms.ECD, algorithms.QDGD, algorithms.LEAD])
+@pytest.mark.parametrize("kind", [algorithms.ADC, algorithms.ECD, algorithms.QDGD, algorithms.LEAD])
 @pytest.mark.parametrize("compressor", [compressors.Sign(), compressors.TopK(0.1)])
-def test_biased_compressors_are_refused(rule, compressor):
+def test_biased_compressors_are_refused(kind, compressor):
     with pytest.raises(ValueError, match=r"biased.*CHOCO"):
-        build(2, algorithm=rule(), compressor=compressor)
+        build(2, algorithm=kind(), compressor=compressor)
 
 
-@pytest.mark.parametrize("rule", [algorithms.ADC, algorithms.ECD])
+@pytest.mark.parametrize("kind", [algorithms.ADC, algorithms.ECD])
 @pytest.mark.parametrize(
     "compressor", [compressors.QSGD(), compressors.TernGrad(), compressors.RandomK(0.5)]
 )
-def test_relative_errors_warn_at_the_users_line(rule, compressor):
+def test_relative_errors_warn_at_the_users_line(kind, compressor):
     with pytest.warns(UserWarning, match=r"may diverge.*CHOCO") as caught:
-        build(2, algorithm=rule(), compressor=compressor)
+        build(2, algorithm=kind(), compressor=compressor)
     assert caught[0].filename.endswith("jobs.py")
 
 
-@every_rule
-def test_fitting_pairs_do_not_warn(rule):
+@every_algorithm
+def test_a_suitable_compressor_gives_no_warning(name):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        train(*build(2, rule), 2)
+        train(*build(2, name), 2)
     assert not caught
 
 
@@ -229,6 +231,6 @@ def test_small_gamma_warns():
         (lambda: build(2, "dgd", compressor=compressors.Sign()), "NaiveCompressedDGD"),
     ],
 )
-def test_bad_settings_are_shown(make, text):
+def test_an_invalid_setting_is_named_in_the_error(make, text):
     with pytest.raises(ValueError, match=text):
         make()

@@ -1,4 +1,4 @@
-"""A user has all that the built-in rules have."""
+"""Checks that a user's algorithm can do everything that the built-in ones do."""
 
 import ast
 import re
@@ -24,18 +24,18 @@ def test_the_manual_has_every_member_of_the_interface():
 
 
 @pytest.mark.parametrize(("name", "kind"), [("nodes", algorithms.Nodes), ("link", algorithms.Link)])
-def test_the_built_in_rules_use_nothing_else(name, kind):
+def test_the_built_in_algorithms_use_exactly_the_public_interface(name, kind):
     used = {
         node.attr
         for path in (ROOT / "torch_adc/algorithms").glob("*.py")
         for node in ast.walk(ast.parse(path.read_text()))
         if isinstance(node, ast.Attribute) and ast.unparse(node.value) in (name, f"self._{name}")
     }
-    assert used == members(kind)  # and nothing is exported that no rule needs
+    assert used == members(kind)
 
 
 class OwnGrid(torch_adc.Algorithm):
-    """Plain torch, with a grid that follows each node's updates."""
+    """Rounds in plain torch, to a grid that follows each node's updates."""
 
     def before_update(self, nodes):
         nodes.scratch["x"] = nodes.x.clone()
@@ -64,7 +64,7 @@ def with_own_symbols(rank, nodes, folder):
     return x, job[1].stats().compression_ratio, job[1].consensus_error()
 
 
-def test_a_rule_with_its_own_rounding_mixes_resumes_and_runs_on_processes(tmp_path):
+def test_an_algorithm_with_its_own_rounding_mixes_resumes_and_runs_on_processes(tmp_path):
     x, ratio, error = with_own_symbols(0, 3, tmp_path)
     alone = train(*build(3, algorithm=Silent()), 20)
     assert ratio > 6 and error < 0.5 * (alone - alone.mean(0)).norm()
@@ -97,15 +97,17 @@ def csr(starts, columns, values):
         (csr([0, 1, 1], [0], [0.5]), "integer arrays"),
     ],
 )
-def test_mistakes_in_a_custom_rule_are_explained(step, text):
-    rule = type("Mistaken", (torch_adc.Algorithm,), {"step": staticmethod(step)})()
+def test_mistakes_in_a_custom_algorithm_are_explained(step, text):
+    algorithm = type("Mistaken", (torch_adc.Algorithm,), {"step": staticmethod(step)})()
     with pytest.raises((RuntimeError, ValueError, FloatingPointError), match=text):
-        build(2, algorithm=rule)[1].step()
+        build(2, algorithm=algorithm)[1].step()
 
 
 def test_scalars_that_cannot_be_saved_are_named():
-    rule = type("Counting", (torch_adc.Algorithm,), {"step": lambda _, n: n.scalars.update(k=1.0)})
-    _, optimizer = build(2, algorithm=rule())
+    algorithm = type(
+        "Counting", (torch_adc.Algorithm,), {"step": lambda _, n: n.scalars.update(k=1.0)}
+    )
+    _, optimizer = build(2, algorithm=algorithm())
     optimizer.step()
     with pytest.raises(TypeError, match=r"scalars\['k'\].* a row for each"):
         optimizer.state_dict()
@@ -118,8 +120,8 @@ def test_addresses_are_offered_only_where_they_can_be_trusted(dtype):
     def step(nodes):
         seen.extend([nodes.addresses, nodes.x, nodes.addresses])
 
-    rule = type("Looking", (torch_adc.Algorithm,), {"step": staticmethod(step)})()
-    replicas, optimizer = build(2, model=mlp(dtype), algorithm=rule)
+    algorithm = type("Looking", (torch_adc.Algorithm,), {"step": staticmethod(step)})()
+    replicas, optimizer = build(2, model=mlp(dtype), algorithm=algorithm)
     optimizer.step()
     places = [[p.data_ptr() for p in replica.parameters()] for replica in replicas]
     assert seen[0].tolist() == places if dtype == torch.float32 else seen[0] is None

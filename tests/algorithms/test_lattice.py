@@ -1,4 +1,4 @@
-"""What LatticeADC promises beyond the conformance suite."""
+"""Checks what LatticeADC promises beyond the conformance suite."""
 
 import networkx
 import pytest
@@ -9,11 +9,12 @@ from torch.optim import lr_scheduler
 import torch_adc
 from tests.support.digits import digits, learn
 from tests.support.jobs import Point, build, flat, train
+from tests.support.marks import soak
 from torch_adc import algorithms, compressors
 
 
 @pytest.mark.slow
-def test_digits_on_a_hundredth_of_the_bytes():
+def test_digits_are_learned_on_a_hundredth_of_the_bytes():
     exact, _ = learn(digits(), algorithms.DGD())
     accuracy, optimizer = learn(digits(), algorithms.LatticeADC())
     _, coarse = learn(digits(), algorithms.LatticeADC(3))
@@ -31,7 +32,7 @@ def test_skew_is_noticed_and_corrected():
 
 
 def noisy_quadratic(steps, nodes=4, schedule=lambda step: 1, size=2000, **options):
-    """Bytes of each step, and the distance from the optimum, at 1, after every hundredth."""
+    """Return each step's bytes, and the distance to the optimum of 1 after every 100 steps."""
     replicas, optimizer = build(
         nodes,
         model=Point(size, torch.float32),
@@ -52,14 +53,16 @@ def noisy_quadratic(steps, nodes=4, schedule=lambda step: 1, size=2000, **option
 
 
 @pytest.mark.slow
-def test_fifty_thousand_steps_at_a_constant_rate_neither_diverge_nor_grow():
-    sent, distances = noisy_quadratic(50_000, nodes=2, size=500, schedule=lambda step: 5)
-    assert distances.max() < 1  # where the nodes started
+@pytest.mark.parametrize("steps", [4000, soak(50_000)])
+def test_error_and_bytes_do_not_grow_at_a_constant_rate(steps):
+    sent, distances = noisy_quadratic(steps, nodes=2, size=500, schedule=lambda step: 5)
+    assert distances.max() < 1  # The nodes started at a distance of 1.
     for series in sent, distances:
         tenths = series.view(10, -1).mean(1)
         assert tenths[2:].max() < 1.05 * tenths[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "schedule",
     [
@@ -75,6 +78,7 @@ def test_schedules_need_no_tuning(schedule):
     assert distances[-1] < 0.25 and sent.mean() < 8 * 4 * 2000 / 50
 
 
+@pytest.mark.slow
 def test_a_matrix_that_barely_contracts_is_stable():
     w = (
         0.49 * networkx.to_numpy_array(networkx.cycle_graph(4))
@@ -111,6 +115,7 @@ def test_the_network_mean_moves_by_the_updates_alone():
     torch.testing.assert_close(whole.mean(0), total, rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_gossip_without_updates_stays_cheap_and_within_a_grid_step():
     replicas, optimizer = build(3, model=nn.Linear(50, 50), algorithm=algorithms.LatticeADC())
     train(replicas, optimizer, 30)
@@ -122,7 +127,7 @@ def test_gossip_without_updates_stays_cheap_and_within_a_grid_step():
     assert flat(replicas).std(0).mean() < 0.5 / stats.amplification
 
 
-def test_bad_settings():
+def test_an_invalid_setting_is_named_in_the_error():
     with pytest.raises(ValueError, match="coarseness=0"):
         algorithms.LatticeADC(0)
     with pytest.raises(ValueError, match="own rounding"):

@@ -1,6 +1,5 @@
-"""What LowRankADC promises beyond the conformance suite."""
+"""Checks what LowRankADC promises beyond the conformance suite."""
 
-import itertools
 import math
 from functools import partial
 
@@ -11,11 +10,14 @@ from torch import nn
 
 from tests.support.digits import digits, learn
 from tests.support.jobs import Point, build, flat, mlp, same, train
+from tests.support.marks import soak
 from tests.support.sketches import expanded
 from torch_adc import DecentralizedOptimizer, compressors
 from torch_adc.algorithms import DGD, LowRankADC
 from torch_adc.kernels.whitening import whitened
 from torch_adc.wire import link_messages
+
+RING, LOLLIPOP = networkx.cycle_graph(4), networkx.lollipop_graph(3, 2)
 
 
 def mixed():
@@ -38,7 +40,8 @@ def bytes_by_node(optimizer):
         (mixed, 300, "star", 4),
         (mixed, 1000, "complete", 6),
         (mlp, 300, "ring", 4),
-        (partial(Point, 20_011, None), 300, "ring", 2),  # a prime, so no matrix at all
+        # A prime size cannot be reshaped to a matrix.
+        (partial(Point, 20_011, None), 300, "ring", 2),
     ],
 )
 def test_each_node_keeps_its_budget_at_every_step_and_uses_it(model, ratio, topology, nodes):
@@ -54,6 +57,7 @@ def test_each_node_keeps_its_budget_at_every_step_and_uses_it(model, ratio, topo
     assert optimizer.stats().bytes_uncompressed == steps * links * 4 * flat(replicas).shape[1]
 
 
+@pytest.mark.slow
 def test_a_budget_that_goes_unused_is_not_spent_in_one_burst():
     replicas, optimizer = build(2, model=mixed(), algorithm=LowRankADC(100))
     for _ in range(100):
@@ -81,16 +85,16 @@ def test_a_turn_follows_the_equations(ratio, delay, monkeypatch):
         same(flat(replicas), x)
         optimizer.step()
     torch.testing.assert_close(flat(replicas), x + (q.flip(0) - q) / 2)
-    if ratio == 200:  # otherwise the next turn has begun
+    if ratio == 200:  # At the lower ratio, the next turn has already begun.
         torch.testing.assert_close(
             optimizer._job.state.estimates, (start + q.mean(0)).expand(2, -1)
         )
 
 
-def test_the_mean_coasts_along_the_levelled_moves():
+def test_the_mean_moves_along_the_whitened_outer_momentum():
     model, base = nn.Linear(60, 50, bias=False).double(), partial(torch.optim.SGD, lr=0.1)
     replicas, optimizer = build(2, model=model, base=base, algorithm=LowRankADC(200))
-    x = train(replicas, optimizer, 16)  # the turn of step 16 is in flight
+    x = train(replicas, optimizer, 16)  # The turn of step 16 is now in flight.
     moves = optimizer._job.state.link_memory["moves"][0].view(50, 60)
     wanted = 1.5 * (1 - math.exp(-16 / 55)) * whitened(moves).flatten()
     for node in replicas:
@@ -101,8 +105,17 @@ def test_the_mean_coasts_along_the_levelled_moves():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("graph", [networkx.cycle_graph(4), networkx.lollipop_graph(3, 2)])
-@pytest.mark.parametrize(("ratio", "delay"), [(10, 0), (10, 1), (150, 1), (10, 6)])
+@pytest.mark.parametrize(
+    ("graph", "ratio", "delay"),
+    [
+        (RING, 10, 1),
+        (RING, 10, 6),
+        (LOLLIPOP, 150, 1),
+        soak(RING, 10, 0),
+        soak(RING, 150, 1),
+        *(soak(LOLLIPOP, 10, delay) for delay in (0, 1, 6)),
+    ],
+)
 def test_without_updates_nodes_meet_at_their_mean(graph, ratio, delay):
     options = {"algorithm": LowRankADC(ratio, delay), "topology": graph}
     model, base = nn.Linear(12, 12).double(), partial(torch.optim.SGD, lr=1)
@@ -111,12 +124,12 @@ def test_without_updates_nodes_meet_at_their_mean(graph, ratio, delay):
     optimizer.zero_grad()
     for _ in range(250):
         optimizer.step()
-        if delay < 2:  # or else a part of it is in flight
+        if delay < 2:  # At longer delays, a part of the mean is in flight.
             torch.testing.assert_close(flat(replicas).mean(0), x.mean(0))
     assert (flat(replicas) - x.mean(0)).norm() < 0.2 * (x - x.mean(0)).norm()
 
 
-def test_unlike_starts_are_exchanged_whole_once_and_counted_as_start_up():
+def test_different_initial_weights_are_sent_in_full_once_and_counted_as_start_up():
     models = [mlp(seed=seed) for seed in range(4)]
     mean, base = flat(models).mean(0), torch.optim.SGD(nn.ModuleList(models).parameters())
     optimizer = DecentralizedOptimizer(models, base, algorithm=LowRankADC(20), sync_init=False)
@@ -129,7 +142,15 @@ def test_unlike_starts_are_exchanged_whole_once_and_counted_as_start_up():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("ratio", "delay", "lr"), [*itertools.product([30, 300], [1, 2, 4, 16], [1]), (5, 1, 0.5)]
+    ("ratio", "delay", "lr"),
+    [
+        (300, 1, 1),
+        (300, 16, 1),
+        (30, 2, 1),
+        *(soak(300, delay, 1) for delay in (2, 4)),
+        *(soak(30, delay, 1) for delay in (1, 4, 16)),
+        soak(5, 1, 0.5),
+    ],
 )
 def test_stiff_and_flat_directions_stay_stable_under_momentum(ratio, delay, lr):
     curvature = torch.logspace(-2.5, 0, 48)[:, None].expand(48, 64)
@@ -163,7 +184,7 @@ def test_real_digits_are_learned_on_a_thousandth_of_the_bytes():
     assert optimizer.stats().compression_ratio > 1000
 
 
-def test_a_model_too_small_for_its_ratio_is_warned_of():
+def test_a_model_too_small_for_its_ratio_gives_a_warning():
     with pytest.warns(UserWarning, match=r"only every \d+ steps.*lower the ratio"):
         train(*build(2, model=Point(3), algorithm=LowRankADC()), 1)
 
@@ -178,7 +199,7 @@ def test_a_model_too_small_for_its_ratio_is_warned_of():
         (lambda: build(2, "low-rank", compressor=compressors.Sign()), "leave that out"),
     ],
 )
-def test_bad_settings_are_shown(make, text):
+def test_an_invalid_setting_is_named_in_the_error(make, text):
     with pytest.raises(ValueError, match=text):
         make()
 

@@ -1,4 +1,4 @@
-"""LowRankADC learns parameters that only some nodes' data reach."""
+"""Checks that LowRankADC learns parameters that only some nodes' data reach."""
 
 from functools import partial
 
@@ -10,6 +10,7 @@ from torch import nn
 import torch_adc
 from benchmarks.swarm.virtual import Network
 from tests.support.jobs import build, train
+from tests.support.marks import soak
 from torch_adc.algorithms import LowRankADC
 
 SIZE = 32
@@ -22,7 +23,7 @@ def experts(count, stacked=False):
 
 
 def set_gradients(model, reached, others=None):
-    """`others` is the gradient of the experts that are not `reached`."""
+    """Pull the `reached` experts towards their targets, and give the rest the gradient `others`."""
     for number, x in enumerate(model):
         x.grad = x.detach() - TARGETS[number] if number in reached else others
 
@@ -37,7 +38,7 @@ def error(model):
     ("kind", "nodes", "ratio", "base"),
     [
         ("none", 2, 10, partial(torch.optim.SGD, lr=0.04)),
-        ("none", 4, 100, partial(torch.optim.Adam, lr=0.02)),
+        soak("none", 4, 100, partial(torch.optim.Adam, lr=0.02)),
         ("zero", 3, 300, partial(torch.optim.SGD, lr=0.06)),
         ("stacked", 3, 10, partial(torch.optim.SGD, lr=0.06)),
         ("now and then", 2, 10, partial(torch.optim.SGD, lr=0.04)),
@@ -59,8 +60,8 @@ def test_each_node_teaches_the_others_its_own_expert(kind, nodes, ratio, base):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ratio", [10, 200])
-def test_members_of_a_swarm_do_so_too_whatever_their_pace(ratio):
+@pytest.mark.parametrize("ratio", [10, soak(200)])
+def test_swarm_members_teach_each_other_their_experts_at_different_speeds(ratio):
     network, members = Network(jitter=0.01), []
     for number in range(3):
         model, swarm = experts(3), network.host(str(number), ["0"] if number else [])
@@ -78,11 +79,11 @@ def test_members_of_a_swarm_do_so_too_whatever_their_pace(ratio):
     assert max(error(model) for _, model, _ in members) < 0.1
 
 
-@pytest.mark.parametrize("notes", [[np.zeros(3, np.int16)], [np.zeros(4, np.int16)] * 2])
-def test_a_list_of_idle_tensors_that_does_not_fit_is_refused(notes):
-    class Garbling(LowRankADC):
+@pytest.mark.parametrize("idle_flags", [[np.zeros(3, np.int16)], [np.zeros(4, np.int16)] * 2])
+def test_a_list_of_idle_tensors_that_does_not_fit_is_refused(idle_flags):
+    class Corrupting(LowRankADC):
         def hear(self, link, sent, heard):
-            super().hear(link, sent, [*heard, *notes] if heard else heard)
+            super().hear(link, sent, [*heard, *idle_flags] if heard else heard)
 
     with pytest.raises(torch_adc.MessageError, match="idle tensors does not fit"):
-        train(*build(2, algorithm=Garbling(5)), 5)
+        train(*build(2, algorithm=Corrupting(5)), 5)

@@ -26,7 +26,8 @@ def test_nodes_are_silent_between_exchanges_and_equal_after_them():
     assert optimizer.stats().bytes_sent == 0 and not torch.equal(x[0], x[1])
     x = train(replicas, optimizer, 1)
     same(x, x[0].expand(3, -1))
-    assert 8 < 8 * optimizer.stats().bytes_sent / 6 / (0.03 * 20_000) < 9.8  # bits for each value
+    # This counts the bits for each value.
+    assert 8 < 8 * optimizer.stats().bytes_sent / 6 / (0.03 * 20_000) < 9.8
 
 
 def test_weights_loaded_between_exchanges_survive_a_save(tmp_path):
@@ -62,6 +63,6 @@ def test_a_graph_that_is_not_complete_is_refused():
         (lambda: build(2, "sparseloco", compressor=compressors.Sign()), "set its density"),
     ],
 )
-def test_bad_settings_are_shown(make, text):
+def test_an_invalid_setting_is_named_in_the_error(make, text):
     with pytest.raises(ValueError, match=text):
         make()

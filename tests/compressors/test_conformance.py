@@ -1,4 +1,4 @@
-"""The conformance suite of compressors. A new one joins with a row in `TABLE`."""
+"""Checks what every compressor must do. A new compressor joins with a row in `TABLE`."""
 
 import numpy as np
 import pytest
@@ -11,7 +11,8 @@ from torch_adc.compressors.codec import codec_for
 from torch_adc.kernels import noise
 from torch_adc.wire import messages
 
-# Each compressor, its bound on one coordinate's variance if absolute, and its most bits a value.
+# A row has a compressor, its bound on one value's variance if that is absolute, and the most bits
+# that it may send for a value.
 TABLE = [
     (c.Identity(), 0, 32.01),
     (c.RandomRounding(), 1 / 4, 2.3),
@@ -27,15 +28,18 @@ TABLE = [
     (c.Sign(), None, 1.03),
 ]
 COMPRESSORS = [row[0] for row in TABLE]
-# Negative values, values on a level, and values out of every range.
+# Z has negative values, values on a level, and values beyond every compressor's levels.
 Z = torch.tensor([-7.3, -2, -1, -0.6, -0.25, -0.01, 0, 0.1, 0.5, 0.8, 1, 1.7, 2, 2.2, 5.9, 11.4])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("compressor", "bound"), [r[:2] for r in TABLE if r[0].unbiased], ids=repr)
-def test_unbiased_and_within_its_variance_bound(compressor, bound):
+def test_an_unbiased_compressor_has_no_bias_and_keeps_its_variance_bound(compressor, bound):
     draws, z = 3000, Z.double()
-    errors = torch.stack([compressor(z) for _ in range(draws)]) - z
+    if compressor.error_bound == "absolute":  # These treat each value by itself.
+        errors = compressor(z.repeat(draws, 1)) - z
+    else:
+        errors = torch.stack([compressor(z) for _ in range(draws)]) - z
     assert (errors.mean(0).abs() <= 4.5 * (errors.var(0) / draws + 1e-5).sqrt()).all()
     variance = errors.square().mean(0)
     if compressor.error_bound == "absolute":
@@ -45,12 +49,12 @@ def test_unbiased_and_within_its_variance_bound(compressor, bound):
 
 
 @pytest.mark.parametrize("compressor", [x for x in COMPRESSORS if not x.unbiased], ids=repr)
-def test_biased_ones_contract(compressor):
+def test_a_biased_compressors_error_is_smaller_than_its_input(compressor):
     assert (compressor(Z) - Z).norm() < Z.norm()
 
 
 @pytest.mark.parametrize(("compressor", "bits"), [(r[0], r[2]) for r in TABLE], ids=repr)
-def test_really_packed_and_decoded_to_the_senders_bits(compressor, bits):
+def test_a_message_is_small_and_decodes_to_the_senders_bits(compressor, bits):
     codec, z = codec_for(compressor), torch.randn(1, 50_000)
     payload = codec.encode(z, None, 1.0, noise.keys(0, 0, 1, 0))
     (message,) = messages.encode(payload, 50_000, 0, 1)
@@ -62,7 +66,7 @@ def test_really_packed_and_decoded_to_the_senders_bits(compressor, bits):
 
 
 @pytest.mark.parametrize("compressor", COMPRESSORS, ids=repr)
-def test_shapes_dtypes_zeros_and_generators(compressor):
+def test_a_call_keeps_shapes_dtypes_and_zeros_and_follows_its_generator(compressor):
     for shape in (), (0,), (1,), (3, 5):
         for dtype in torch.bfloat16, torch.float32, torch.float64:
             same(compressor(torch.zeros(shape, dtype=dtype)), torch.zeros(shape, dtype=dtype))
@@ -91,7 +95,7 @@ def test_sparsifier_sends_zero_or_the_level_above():
     assert set(values.tolist()) == {0, -1}
 
 
-def test_a_subclass_of_the_compiled_compressor_is_obeyed():
+def test_a_subclass_of_the_compiled_compressor_uses_its_own_methods():
     class Doubled(c.RandomRounding):
         def decode(self, symbols, floats):
             return 2 * super().decode(symbols, floats)
@@ -112,7 +116,7 @@ def test_a_subclass_of_the_compiled_compressor_is_obeyed():
         lambda: c.Sign(bucket=0.5),
     ],
 )
-def test_bad_settings_are_shown(make):
+def test_an_invalid_setting_is_named_in_the_error(make):
     with pytest.raises(ValueError, match=r"=.* is invalid: pass"):
         make()
 

@@ -7,11 +7,11 @@ from torch_adc import MessageError
 from torch_adc.compressors import sketch
 
 
-def rebuilt(pieces, tensors, tiling=None):
-    return expanded(sketch.pack(pieces, len(tensors)), tensors, tiling)
+def rebuilt(found, tensors, tiling=None):
+    return expanded(sketch.pack(found, len(tensors)), tensors, tiling)
 
 
-def missed(x, q):
+def relative_error(x, q):
     return float((x - q).double().square().sum() / x.double().square().sum())
 
 
@@ -31,45 +31,47 @@ def patterns(*shape):
         ((41, 92), (2, 3)),
     ],
 )
-def test_every_sketch_contracts_by_as_much_as_it_says(shape, cuts, count, precise):
+def test_a_sketch_captures_the_fraction_that_it_reports(shape, cuts, count, precise):
     tensors = patterns(*shape)
     tiling = tiled(tensors, cuts)
-    pieces = compressed(tensors, [count] * len(tensors), precise, tiling)
-    for x, q, piece in zip(tensors, rebuilt(pieces, tensors, tiling), pieces, strict=True):
-        assert missed(x, q) < 0.99
-        assert missed(x, q) == pytest.approx(1 - piece.captured, abs=0.03)
+    found = compressed(tensors, [count] * len(tensors), precise, tiling)
+    for x, q, terms in zip(tensors, rebuilt(found, tensors, tiling), found, strict=True):
+        assert relative_error(x, q) < 0.99
+        assert relative_error(x, q) == pytest.approx(1 - terms.captured, abs=0.03)
 
 
 def test_stages_make_up_the_rest_of_a_strong_direction():
     generator = torch.Generator().manual_seed(0)
     x = torch.randn(60, 1, generator=generator) @ torch.randn(1, 200, generator=generator)
-    plain, precise = (missed(x, *rebuilt(compressed([x], [12], p), [x])) for p in (False, True))
+    plain, precise = (
+        relative_error(x, *rebuilt(compressed([x], [12], p), [x])) for p in (False, True)
+    )
     assert precise < plain / 2
 
 
 def test_many_planes_are_as_good_as_floats():
     x = patterns(50)[0]
-    assert missed(x, *rebuilt(compressed([x], [-16]), [x])) < 1e-7
+    assert relative_error(x, *rebuilt(compressed([x], [-16]), [x])) < 1e-7
 
 
-def test_nothing_costs_nothing_and_nan_is_reported():
+def test_zeros_give_an_empty_message_and_nan_is_reported():
     tensors = [torch.zeros(9, 9), torch.zeros(3), torch.eye(9) / 0, torch.full((3,), torch.inf)]
-    pieces = compressed(tensors, [2, -2, 2, -2])
-    assert sketch.pack(pieces[:2], 4) == []
-    assert [np.isnan(piece.captured) for piece in pieces] == [False, False, True, True]
+    found = compressed(tensors, [2, -2, 2, -2])
+    assert sketch.pack(found[:2], 4) == []
+    assert [np.isnan(terms.captured) for terms in found] == [False, False, True, True]
 
 
-def test_shortening_ends_with_nothing():
+def test_repeated_shortening_raises_the_error_until_no_terms_are_left():
     tensors = patterns(20, 30)[:2]
-    pieces, errors = compressed(tensors, [9, -4]), []
-    while pieces:
-        errors.append(sum(map(missed, tensors, rebuilt(pieces, tensors))))
-        pieces = sketch.shortened(pieces)
+    found, errors = compressed(tensors, [9, -4]), []
+    while found:
+        errors.append(sum(map(relative_error, tensors, rebuilt(found, tensors))))
+        found = sketch.shortened(found)
     assert len(errors) == 8 and errors == sorted(errors)
 
 
 @pytest.mark.parametrize(
-    "spoil",
+    "corrupt",
     [
         lambda counts, scales, symbols: [counts, scales],
         lambda counts, scales, symbols: [counts[:0], scales, symbols],
@@ -80,7 +82,7 @@ def test_shortening_ends_with_nothing():
         lambda counts, scales, symbols: [counts, scales, 2 * symbols],
     ],
 )
-def test_parts_that_do_not_fit_are_refused(spoil):
+def test_parts_that_do_not_fit_are_refused(corrupt):
     tensors = patterns(20, 30)[:1]
     with pytest.raises(MessageError, match="do not fit"):
-        expanded(spoil(*sketch.pack(compressed(tensors, [2]), 1)), tensors)
+        expanded(corrupt(*sketch.pack(compressed(tensors, [2]), 1)), tensors)

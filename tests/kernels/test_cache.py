@@ -1,4 +1,4 @@
-"""The cache of compiled loops never serves stale code, and never stops a run."""
+"""Checks that the cache of compiled loops never serves stale code, and never stops a run."""
 
 import shutil
 
@@ -30,7 +30,7 @@ NEARLY_FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (
 
 @pytest.fixture
 def installed(tmp_path):
-    """The package's compiler, with a loop that calls one in another file."""
+    """Copy the package's compiler, and add a loop that calls a loop in another file."""
     kernels = tmp_path / "torch_adc" / "kernels"
     kernels.mkdir(parents=True)
     for name in "runtime.py", "cache.py":

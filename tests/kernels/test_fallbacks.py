@@ -1,4 +1,4 @@
-"""Each compiled loop against its torch twin, bit for bit, on one thread and on several."""
+"""Compares each compiled loop with its torch fallback, bit for bit, on one and three threads."""
 
 import numpy as np
 import pytest
@@ -33,14 +33,14 @@ def weights(held):
 
 @every_dtype
 @pytest.mark.parametrize("gain", [0.01, 3.0, 1e5, 1e17, 1e60])
-def test_rounding(agree, dtype, gain):
+def test_random_rounding_agrees(agree, dtype, gain):
     x, origin = torch.randn(2, 2, SIZE, dtype=dtype)
     agree(lambda: rounding.round_randomly(x, origin, gain, noise.keys(1, 2, 2, 3)))
 
 
 @every_dtype
 @pytest.mark.parametrize("form", ["narrow", "wide", "sparse"])
-def test_adding(agree, dtype, form):
+def test_adding_scaled_symbols_agrees(agree, dtype, form):
     values = (
         np.random.default_rng(0).integers(-(2**62), 2**62, (2, SIZE)) >> np.arange(SIZE) % 55 + 8
     )
@@ -59,7 +59,7 @@ def test_adding(agree, dtype, form):
 
 
 @every_dtype
-def test_mixing(agree, dtype):
+def test_mixing_agrees(agree, dtype):
     held, start = torch.randn(4, SIZE, dtype=dtype), torch.randn(2, 2, SIZE, dtype=dtype)
 
     def compute():
@@ -72,7 +72,7 @@ def test_mixing(agree, dtype):
 
 @every_dtype
 @pytest.mark.parametrize("coarsest", [4.0, 2.0**-20, 2.0**-70])
-def test_lattice(agree, dtype, coarsest):
+def test_a_lattice_step_agrees(agree, dtype, coarsest):
     held, start = torch.randn(4, SIZE, dtype=dtype), torch.randn(2, 2, SIZE, dtype=dtype)
     grid = (coarsest / 2.0 ** np.arange(8).reshape(2, 4)).astype(held.numpy().dtype)
     drifting = weights(held)._replace(values=weights(held).values[::-1] / 7)
@@ -107,7 +107,7 @@ def test_noise_is_uniform_and_uncorrelated():
     assert (draws.histc(20, 0, 1) / draws.numel() - 0.05).abs().max() < 0.001
 
 
-def test_threads_follow_torch(monkeypatch):
+def test_loops_use_as_many_threads_as_torch(monkeypatch):
     for threads in 1, 2:
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
         assert len(runtime.over_columns(lambda start, stop: None, (1, 10**8))) == threads

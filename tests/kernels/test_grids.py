@@ -1,4 +1,4 @@
-"""The loops of ADC's default grids against their torch twins, and against plain torch."""
+"""Compares the loops of ADC's default grids with their torch fallbacks, and with plain torch."""
 
 import numpy as np
 import torch

@@ -1,4 +1,4 @@
-"""What would go wrong on CUDA, as far as a CPU can show it."""
+"""Checks for what would go wrong on CUDA, as far as a CPU can show it."""
 
 import itertools
 
@@ -31,10 +31,10 @@ def set_flags(legacy, values):
 
 
 def readings():
-    """Now, and as each of the general flags is changed in turn."""
+    """Read all flags now, and again after changing each of the general flags in turn."""
     try:
         found = [torch.get_float32_matmul_precision()]
-    except RuntimeError:  # torch refuses some mixes of the old and the new flags
+    except RuntimeError:  # torch refuses some mixes of the old and the new flags.
         found = []
     found.append([flag.fp32_precision for flag in FLAGS])
     for setter, value in itertools.product(SETTERS[:3], ["ieee", "tf32", "none"]):
@@ -69,13 +69,14 @@ class Calls(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, _types, given=(), options=None):
         self.names.add(name := function.overloadpacket.__name__)
-        if name in ("bmm", "matmul"):  # the second is not broken up in inference mode
+        if name in ("bmm", "matmul"):  # Inference mode does not decompose matmul.
             self.inner_sizes.add(given[0].shape[-1])
         return function(*given, **options or {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ratio", [3, 60, 300])
-def test_the_twins_call_nothing_that_cuda_compiles_or_runs_matrix_by_matrix(monkeypatch, ratio):
+def test_fallbacks_call_nothing_that_cuda_compiles_or_runs_matrix_by_matrix(monkeypatch, ratio):
     monkeypatch.setattr(runtime, "USE_LOOPS", False)
     model = nn.Sequential(nn.Linear(64, 48), nn.Linear(48, 2), nn.Linear(2, 1))
     replicas, optimizer = build(2, model=model, algorithm=LowRankADC(ratio))

@@ -14,7 +14,7 @@ def shaped(rows):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_loop_and_its_twin_agree(dtype):
+def test_the_loop_and_its_torch_fallback_agree(dtype):
     rows = torch.randn(2, sum(SIZES), dtype=dtype)
     in_loops = projection.in_place(scattered(rows, np.cumsum([0, *SIZES])), SHAPES, rows)
     in_torch = projection.of_tensors(shaped(rows), rows)

@@ -1,4 +1,4 @@
-"""LowRankADC's loops against their torch twins. They sum in other orders, so bits may differ."""
+"""Compares LowRankADC's loops with their torch fallbacks, which sum in other orders."""
 
 import numpy as np
 import pytest
@@ -28,7 +28,7 @@ def some_terms(counts, dtype):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("others", [[1, 5, -1, 0], [0, 0, 0, 0]])
-def test_adding(monkeypatch, dtype, others):
+def test_the_loop_and_its_fallback_add_the_same_terms(monkeypatch, dtype, others):
     first, second = some_terms([7, -2, 0, 0], dtype), some_terms(others, dtype)
     start = [torch.randn(shape, dtype=dtype) for shape in SHAPES]
 
@@ -44,14 +44,14 @@ def test_adding(monkeypatch, dtype, others):
     assert not in_loops[0][0].equal(start[0]) and in_loops[0][3].equal(start[3])
 
 
-def test_both_ends_of_a_link_round_their_moves_alike(monkeypatch):
+def test_both_ends_of_a_link_round_their_outer_momentum_alike(monkeypatch):
     one, two = some_terms([7, -2, 3, 0], torch.float32), some_terms([4, 5, 0, 2], torch.float32)
     like = [torch.zeros(shape) for shape in SHAPES]
 
     def compute():
         ends = [[torch.ones(shape, dtype=torch.bfloat16) for shape in SHAPES] for _ in range(2)]
-        for moves, heard in zip(ends, [(one, two), (two, one)], strict=True):
-            targets = [terms.Target(like, -0.5, 0.5), terms.Target(moves, 0.5, 0.5)]
+        for momentum, heard in zip(ends, [(one, two), (two, one)], strict=True):
+            targets = [terms.Target(like, -0.5, 0.5), terms.Target(momentum, 0.5, 0.5)]
             terms.add(tiled(like, (2, 3)), targets, *heard)
         return ends
 

@@ -40,7 +40,7 @@ def test_the_scale_does_not_matter(scale):
     )
 
 
-def test_what_has_decayed_to_almost_nothing_stays_so():
+def test_a_matrix_that_is_almost_zero_stays_almost_zero():
     assert whitened(uneven(12, 40).float() * 1e-30).abs().max() < 1e-28
 
 

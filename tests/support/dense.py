@@ -1,7 +1,7 @@
-"""Every update rule with a dense matrix and no cleverness, as its paper writes it.
+"""Implements every broadcast algorithm with a dense matrix, as its equations are written.
 
-Each function yields x after one step after another. `u(x)` is the base optimizer's displacement,
-and `C(z)` compresses each node's row.
+Each function yields the parameters x after each step. `u(x)` is the base optimizer's update, and
+`C(z)` compresses each node's row.
 """
 
 from itertools import count
@@ -15,7 +15,7 @@ from torch_adc.wire import messages
 
 
 def compress(compressor, seed):
-    """C, with the noise that the library gives the same node and message."""
+    """Return the function C, with the noise that the library gives the same node and message."""
     sequence = count()
 
     def apply(z):
@@ -31,12 +31,12 @@ def compress(compressor, seed):
     return apply
 
 
-def adc(rule, x, w, u, C, omega, lr):
+def adc(algorithm, x, w, u, C, omega, lr):
     estimate = x
     for k in count(1):
         x = w @ estimate + u(x)
         yield x
-        estimate = estimate + C(k**rule.gamma * (x - estimate)) / k**rule.gamma
+        estimate = estimate + C(k**algorithm.gamma * (x - estimate)) / k**algorithm.gamma
 
 
 def _floats_in_flight(optimizer, size):
@@ -53,7 +53,7 @@ def _sizes(optimizer):
 
 
 def adc_by_default(optimizer, x, w, u, C, omega, lr):
-    """The choice of grids is not part of the equations, so it is read off the wire."""
+    """Run ADC with the grids in the optimizer's messages, which the equations do not determine."""
     estimate = x
     while True:
         x = w @ estimate + u(x) + (x - estimate)
@@ -63,28 +63,28 @@ def adc_by_default(optimizer, x, w, u, C, omega, lr):
         estimate = estimate + grid * steps.sign() * (steps.abs() + 0.05).floor()
 
 
-def dgd(rule, x, w, u, C, omega, lr):
+def dgd(algorithm, x, w, u, C, omega, lr):
     while True:
-        x = torch.linalg.matrix_power(w, rule.rounds) @ x + u(x)
+        x = torch.linalg.matrix_power(w, algorithm.rounds) @ x + u(x)
         yield x
 
 
-def naivecompresseddgd(rule, x, w, u, C, omega, lr):
+def naivecompresseddgd(algorithm, x, w, u, C, omega, lr):
     x = w @ x + u(x)
     while True:
         yield x
         x = w @ C(x) + u(x)
 
 
-def qdgd(rule, x, w, u, C, omega, lr):
-    eps, own = rule.consensus_step, w.diag()[:, None]
+def qdgd(algorithm, x, w, u, C, omega, lr):
+    eps, own = algorithm.consensus_step, w.diag()[:, None]
     x = x + u(x)
     while True:
         yield x
         x = (1 - eps + eps * own) * x + eps * (w - w.diag().diag()) @ C(x) + u(x)
 
 
-def ecd(rule, x, w, u, C, omega, lr):
+def ecd(algorithm, x, w, u, C, omega, lr):
     estimate = x
     for t in count(2):
         before, x = x, w @ estimate + u(x)
@@ -92,38 +92,38 @@ def ecd(rule, x, w, u, C, omega, lr):
         estimate = (1 - 2 / t) * estimate + 2 / t * C((1 - t / 2) * before + t / 2 * x)
 
 
-def choco(rule, x, w, u, C, omega, lr):
+def choco(algorithm, x, w, u, C, omega, lr):
     estimate = x
     while True:
-        x = x + u(x) + rule.consensus_step * (w @ estimate - estimate)
+        x = x + u(x) + algorithm.consensus_step * (w @ estimate - estimate)
         yield x
         estimate = estimate + C(x - estimate) / (1 + omega)
 
 
-def lead(rule, x, w, u, C, omega, lr):
-    h, dual, alpha = x, torch.zeros_like(x), min(rule.estimate_step, 1 / (1 + omega))
+def lead(algorithm, x, w, u, C, omega, lr):
+    h, dual, alpha = x, torch.zeros_like(x), min(algorithm.estimate_step, 1 / (1 + omega))
     while True:
         x = x + u(x)
         estimate = h + C(x - lr * dual - h)
         h = (1 - alpha) * h + alpha * estimate
-        dual = dual + rule.dual_step / (2 * lr) * (estimate - w @ estimate)
+        dual = dual + algorithm.dual_step / (2 * lr) * (estimate - w @ estimate)
         x = x - lr * dual
         yield x
 
 
-def sparseloco(rule, x, w, u, C, omega, lr):
+def sparseloco(algorithm, x, w, u, C, omega, lr):
     anchor, error = x, torch.zeros_like(x)
     for k in count(1):
         x = x + u(x)
-        if k % rule.local_steps == 0:
-            q = C(wanted := rule.error_decay * error + x - anchor)
-            error = wanted - q if k >= rule.error_from else error
-            x = anchor = w @ anchor + rule.outer_lr * q.sum(0) / (q != 0).sum(0).clamp(min=1)
+        if k % algorithm.local_steps == 0:
+            q = C(wanted := algorithm.error_decay * error + x - anchor)
+            error = wanted - q if k >= algorithm.error_from else error
+            x = anchor = w @ anchor + algorithm.outer_lr * q.sum(0) / (q != 0).sum(0).clamp(min=1)
         yield x
 
 
 def latticeadc(optimizer, x, w, u, C, omega, lr):
-    """The choice of grids and gains is not part of the equations, so it is read off the wire."""
+    """Run LatticeADC with the grids and gains in the optimizer's messages."""
     estimate, drift, gains = x, torch.zeros_like(x), torch.zeros(len(x)).double()
     hidden, sizes = 0, _sizes(optimizer)
     while True:

@@ -23,7 +23,7 @@ def test_named_graphs_give_valid_matrices(name, n):
     torch.testing.assert_close(Topology(w).matrix(), w)
 
 
-def test_neighbours_of_named_graphs():
+def test_named_graphs_have_the_expected_neighbours():
     expected = {
         "ring": [1, 15],
         "star": list(range(1, 16)),
@@ -94,7 +94,7 @@ def test_ten_thousand_nodes_need_no_dense_matrix():
     ring = Topology("ring", 10_000)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 10e6  # a dense one takes 800 MB
+    assert peak < 10e6  # A dense matrix would take 800 MB.
     assert ring.spectral_gap == pytest.approx(
         2 / 3 * (1 - math.cos(2 * math.pi / 10_000)), rel=1e-4
     )
