@@ -27,6 +27,7 @@ def behind_autograds_back(model, source):
     nn.utils.vector_to_parameters(flat([source])[0], model.parameters())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("steps", [0, 1, 5])
 @pytest.mark.parametrize("load", [by_state_dict, behind_autograds_back])

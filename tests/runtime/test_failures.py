@@ -97,9 +97,19 @@ def undisturbed(rule):
     return learn(digits(), rule())[0]
 
 
-@pytest.mark.parametrize("fault", ["kill", "stop", "cut"])
 @pytest.mark.parametrize(
-    ("rule", "victim", "at"), [(ADC, 0, 0), (LatticeADC, 2, 60), (ADC, 0, 250)]
+    ("fault", "rule", "victim", "at"),
+    [
+        ("kill", ADC, 0, 0),
+        ("stop", ADC, 0, 0),
+        pytest.param("cut", ADC, 0, 0, marks=pytest.mark.soak),
+        ("kill", LatticeADC, 2, 60),
+        pytest.param("stop", LatticeADC, 2, 60, marks=pytest.mark.soak),
+        ("cut", LatticeADC, 2, 60),
+        pytest.param("kill", ADC, 0, 250, marks=pytest.mark.soak),
+        pytest.param("stop", ADC, 0, 250, marks=pytest.mark.soak),
+        ("cut", ADC, 0, 250),
+    ],
 )
 def test_survivors_train_on(fault, rule, victim, at):
     dead = () if fault == "cut" else (victim,)

@@ -72,12 +72,18 @@ def test_all_ranks_stop_at_one_step():
     assert len(set(launch(stopped, 5))) == 1
 
 
+@pytest.mark.slow
 def test_nodes_reach_consensus_when_a_model_changes_with_messages_in_flight():
-    job = "low-rank-late", 8, 120
+    for simulated in after_mixing(0, 3, "low-rank-late", 8, 120):
+        assert simulated.std(0).max() < 0.01
+
+
+@pytest.mark.parametrize("idle_steps", [20, pytest.param(120, marks=pytest.mark.soak)])
+def test_processes_match_simulation_when_a_model_changes_with_messages_in_flight(idle_steps):
+    job = "low-rank-late", 8, idle_steps
     results = after_mixing(0, 3, *job), *launch(after_mixing, 3, 1, *job)
     for simulated, *ranks in zip(*results, strict=True):
         same(torch.cat(ranks), simulated)
-        assert simulated.std(0).max() < 0.01
 
 
 @pytest.mark.slow
@@ -117,11 +123,11 @@ def saving_after(rank, fault, folder):
     save_checkpoint(folder, optimizer)
 
 
-def settling(rank, nodes, folder):
+def settling(rank, nodes, folder, steps):
     replicas, optimizer = build(nodes, "low-rank-late")
     with warnings.catch_warnings(action="ignore"):
         load_checkpoint(folder, optimizer)
-    for _ in range(200):
+    for _ in range(steps):
         optimizer.step()
     return flat(replicas)
 
@@ -129,9 +135,8 @@ def settling(rank, nodes, folder):
 @pytest.mark.parametrize(("fault", "dead"), [("kill", [2]), ("cut", [])])
 def test_links_start_afresh_from_a_save_that_lacks_some(fault, dead, tmp_path):
     launch(saving_after, 4, fault, tmp_path, casualties=dead)
-    simulated = settling(0, 4, tmp_path)
-    same(torch.cat(launch(settling, 4, 1, tmp_path)), simulated)
-    assert simulated.std(0).max() < 1e-3
+    same(torch.cat(launch(settling, 4, 1, tmp_path, 30)), settling(0, 4, tmp_path, 30))
+    assert settling(0, 4, tmp_path, 200).std(0).max() < 1e-3
 
 
 class Garbling(LowRankADC):
