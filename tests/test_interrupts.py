@@ -16,6 +16,7 @@ import torch
 import torch.distributed as dist
 
 import torch_adc
+from tests.support.internals import estimates_by_node
 from tests.support.jobs import Point, build, flat, mlp, same, set_gradients, train
 from tests.support.processes import ROOT, launch
 from torch_adc import PeerError, load_checkpoint, save_checkpoint
@@ -79,7 +80,7 @@ def test_averaged_always_puts_the_models_back():
 
     for line in itertools.takewhile(lambda line: interrupted_at(line, evaluate), itertools.count()):
         same(flat(replicas), x)
-        assert not optimizer._job.averaging, line
+        assert not optimizer._driver.models.averaged, line
     same(train(replicas, optimizer, 2), train(*build(2), 4))
 
 
@@ -142,8 +143,7 @@ def caught_while_waiting(rank, rule):
     elif rank == 2:
         time.sleep(1.5)
     train(replicas, optimizer, 8 - optimizer.stats().step)
-    job = optimizer._job
-    return {node: job.state.estimates[row] for node, row in job.place.rows.items()}
+    return estimates_by_node(optimizer)
 
 
 @pytest.mark.parametrize("rule", ["adc", "lead", "dgd-3"])

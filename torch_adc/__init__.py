@@ -4,11 +4,11 @@ from . import algorithms, compressors, data, integrations
 from .algorithms import Algorithm
 from .checkpoint import load_checkpoint, save_checkpoint
 from .compressors import Compressor
+from .drivers.statistics import Stats
 from .errors import MessageError, PeerError
 from .monitor import TensorBoardMonitor
 from .optimizer import DecentralizedOptimizer
 from .replicas import Replicas, replicate
-from .runtime.statistics import Stats
 from .schedule import DiminishingLR
 from .topology import Topology
 from .transport.swarm import Swarm

@@ -9,6 +9,7 @@ import torch
 
 import torch_adc
 from tests.support import dense
+from tests.support.internals import estimates, state_of
 from tests.support.jobs import RULES, Point, build, flat, mlp, same, set_gradients, train
 from torch_adc import algorithms, compressors
 from torch_adc.kernels import runtime
@@ -118,7 +119,7 @@ def test_noise_differs_between_seeds_and_between_nodes():
         for replica in replicas:
             replica.x.grad = torch.full_like(replica.x, -10.0 if step == 0 else 0.0)
         optimizer.step()
-    estimates = optimizer._job.state.estimates  # Each value is 0.5, rounded at random.
+    estimates = state_of(optimizer).estimates  # Each value is 0.5, rounded at random.
     assert abs(estimates.corrcoef()[0, 1]) < 0.04
 
 
@@ -150,7 +151,7 @@ def test_nan_is_named_and_reaches_no_other_node(name, bad):
     with pytest.raises(FloatingPointError, match=r"node 2 .* parameter 2\.weight"):
         optimizer.step()
     assert flat(replicas)[[0, 1, 3]].isfinite().all()
-    assert optimizer._job.state.estimates.isfinite().all()
+    assert estimates(state_of(optimizer)).isfinite().all()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -8,6 +8,7 @@ from torch.optim import lr_scheduler
 
 import torch_adc
 from tests.support.digits import digits, learn
+from tests.support.internals import state_of
 from tests.support.jobs import Point, build, flat, train
 from tests.support.marks import soak
 from torch_adc import algorithms, compressors
@@ -111,7 +112,7 @@ def test_the_network_mean_moves_by_the_updates_alone():
             replica.x.grad = gradient
             total -= 0.1 * gradient / 5
         optimizer.step()
-    whole = flat(replicas) + optimizer._job.state.memory["hidden"]
+    whole = flat(replicas) + state_of(optimizer).memory["hidden"]
     torch.testing.assert_close(whole.mean(0), total, rtol=0, atol=1e-10)
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from tests.support.digits import digits, learn
+from tests.support.internals import estimates, state_of
 from tests.support.jobs import Point, build, flat, mlp, same, train
 from tests.support.marks import soak
 from tests.support.sketches import expanded
@@ -28,7 +29,7 @@ def mixed():
 
 
 def bytes_by_node(optimizer):
-    return torch.tensor(optimizer._job.channel.traffic.sent)
+    return torch.tensor(optimizer._driver.traffic.sent)
 
 
 @pytest.mark.slow
@@ -87,7 +88,7 @@ def test_a_turn_follows_the_equations(ratio, delay, monkeypatch):
     torch.testing.assert_close(flat(replicas), x + (q.flip(0) - q) / 2)
     if ratio == 200:  # At the lower ratio, the next turn has already begun.
         torch.testing.assert_close(
-            optimizer._job.state.estimates, (start + q.mean(0)).expand(2, -1)
+            estimates(state_of(optimizer)), (start + q.mean(0)).expand(2, -1)
         )
 
 
@@ -95,7 +96,7 @@ def test_the_mean_moves_along_the_whitened_outer_momentum():
     model, base = nn.Linear(60, 50, bias=False).double(), partial(torch.optim.SGD, lr=0.1)
     replicas, optimizer = build(2, model=model, base=base, algorithm=LowRankADC(200))
     x = train(replicas, optimizer, 16)  # The turn of step 16 is now in flight.
-    moves = optimizer._job.state.link_memory["moves"][0].view(50, 60)
+    moves = state_of(optimizer).ends[0, 1].memory["moves"].view(50, 60)
     wanted = 1.5 * (1 - math.exp(-16 / 55)) * whitened(moves).flatten()
     for node in replicas:
         node.weight.grad = torch.ones_like(node.weight)
@@ -220,4 +221,4 @@ def test_a_link_gets_its_turns_in_time_on_any_graph(ratio, topology, nodes, inte
         nodes, model=nn.Linear(200, 200), algorithm=LowRankADC(ratio), topology=topology
     )
     train(replicas, optimizer, 1)
-    assert optimizer._job.channel.interval == interval
+    assert optimizer._driver._schedule.interval == interval

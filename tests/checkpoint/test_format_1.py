@@ -13,6 +13,7 @@ from torch import nn
 from torch.nn.utils import prune
 
 import torch_adc
+from tests.support.internals import estimates, state_of
 from tests.support.jobs import build, same, train
 from tests.support.sketches import expanded
 from torch_adc.algorithms import LowRankADC
@@ -37,7 +38,7 @@ def test_checkpoint(rule, tmp_path):
         same(new["optimizer"]["state"], old["optimizer"]["state"])
     assert train(replicas, optimizer, 1).isfinite().all()
     if rule != "lead":  # it has nothing in flight
-        same(optimizer._job.state.estimates, extra)
+        same(estimates(state_of(optimizer)), extra)
 
 
 @pytest.mark.parametrize("name", ["adc-zstd", "adc-gaps", "lattice-gaps"])
@@ -50,7 +51,7 @@ def test_coded_messages(name):
     _, optimizer = build(2, name.split("-")[0], nn.Linear(60, 20))
     extra = torch_adc.load_checkpoint(FIXTURES / name, optimizer)
     optimizer.step()
-    same(optimizer._job.state.estimates, extra)
+    same(estimates(state_of(optimizer)), extra)
 
 
 def test_a_save_that_its_own_release_could_not_open():
@@ -94,4 +95,4 @@ def test_state_dict():
     assert optimizer.state[replicas[1].bias]["step"] == optimizer.stats().step == 5
     optimizer.step()
     extra = torch.load(FIXTURES / "adc/save-000001/node-0-of-2.pt")["extra"]
-    same(optimizer._job.state.estimates, extra)
+    same(estimates(state_of(optimizer)), extra)

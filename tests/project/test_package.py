@@ -6,6 +6,8 @@ import importlib.metadata
 import re
 import shutil
 
+import networkx
+
 import torch_adc
 from tests.support.processes import ROOT, python
 
@@ -13,8 +15,8 @@ PACKAGE = ROOT / "torch_adc"
 ROOMS = [
     {"integrations"},
     {"monitor", "checkpoint", "data", "schedule", "replicas"},
-    *({name} for name in ("optimizer", "runtime", "algorithms", "compressors", "transport")),
-    *({name} for name in ("wire", "topology", "kernels")),
+    *({name} for name in ("optimizer", "drivers", "exchanges", "parameters", "algorithms")),
+    *({name} for name in ("compressors", "transport", "wire", "topology", "kernels")),
     {"errors", "settings", "interrupts", "shards"},
     {"internals"},
 ]
@@ -65,16 +67,44 @@ def test_no_private_name_is_imported():
             assert not re.search(r"(^|\.)_", ".".join(names)), path
 
 
-def test_the_runtime_knows_only_the_transport_interface():
-    for path, node in nodes_in("runtime/**/*.py"):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            assert not re.search(r"gloo|distributed|zmq|transport\.swarm", ast.unparse(node)), path
+def imports():
+    """Return the graph of the package's imports, including lazy ones and those only for types."""
+    modules = {path.relative_to(PACKAGE).with_suffix("").parts for path in PACKAGE.glob("**/*.py")}
+    graph = networkx.DiGraph()
+    for path, node in nodes_in("**/*.py"):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = (*path.parts[: -node.level], *filter(None, (node.module or "").split(".")))
+            for alias in node.names:
+                places = (*base, alias.name), (*base, alias.name, "__init__"), base
+                target = next((each for each in places if each in modules), (*base, "__init__"))
+                graph.add_edge("/".join(path.with_suffix("").parts), "/".join(target))
+    return graph
 
 
-def test_the_monitor_and_checkpoints_never_look_inside_a_job():
-    for path, node in [*nodes_in("monitor/*.py"), *nodes_in("checkpoint/*.py")]:
-        if isinstance(node, ast.Attribute):
-            assert ast.unparse(node.value) not in ("job", "self._job"), path
+def test_there_is_no_import_cycle():
+    graph = imports()
+    assert graph.has_edge("drivers/base", "exchanges/base")
+    assert list(networkx.simple_cycles(graph)) == []
+
+
+def imported_by(pattern):
+    statements = ast.Import | ast.ImportFrom
+    return [ast.unparse(node) for _, node in nodes_in(pattern) if isinstance(node, statements)]
+
+
+def test_drivers_know_only_the_interfaces_of_transports():
+    found = imported_by("drivers/**/*.py")
+    assert found and not [
+        s for s in found if re.search(r"gloo|distributed|zmq|transport\.swarm", s)
+    ]
+
+
+def test_exchanges_have_no_sockets_threads_or_clocks():
+    forbidden = (
+        r"\b(socket|zmq|distributed|threading|queue|time|transport(?!\.base import framed))\b"
+    )
+    found = imported_by("exchanges/**/*.py")
+    assert found and not [statement for statement in found if re.search(forbidden, statement)]
 
 
 def test_the_tests_mirror_the_package():

@@ -49,7 +49,7 @@ def _floats_in_flight(optimizer, size):
 
 
 def _sizes(optimizer):
-    return torch.tensor([p.numel() for p in optimizer._job.models[0].parameters()])
+    return torch.tensor([p.numel() for p in optimizer._driver.models.modules[0].parameters()])
 
 
 def adc_by_default(optimizer, x, w, u, C, omega, lr):

@@ -1,6 +1,7 @@
-"""A second transport, between the threads of one process. It shows that the interface suffices."""
+"""Provides a transport between the threads of one process, with seeded delays."""
 
 import queue
+import random
 import threading
 import time
 from collections import defaultdict
@@ -9,12 +10,12 @@ from datetime import timedelta
 
 import torch
 
+from torch_adc.drivers.lockstep import startup
+from torch_adc.drivers.options import Options
 from torch_adc.optimizer.base import TorchBase
-from torch_adc.runtime import startup
-from torch_adc.runtime.options import Options
 from torch_adc.transport import Rendezvous, Transport
 
-LIMIT = 60  # seconds
+LIMIT = 60  # No thread waits for more seconds than this.
 
 
 class Pipe(queue.SimpleQueue):
@@ -22,16 +23,20 @@ class Pipe(queue.SimpleQueue):
 
 
 class ThreadTransport(Transport):
+    """Each message waits for up to `jitter` seconds, drawn from a generator for its link."""
+
     bytes_sent = 0
 
-    def __init__(self, outgoing, incoming):
-        self.outgoing, self.incoming = outgoing, incoming
+    def __init__(self, outgoing, incoming, jitter, seed):
+        self.outgoing, self.incoming, self.jitter, self.seed = outgoing, incoming, jitter, seed
         self.heard, self.readers = dict.fromkeys(incoming, time.monotonic()), {}
         self.sending = threading.Lock()
 
     def start(self, listener):
         def read(peer):
+            delays = random.Random(f"{self.seed} {peer}")
             for kind, data in iter(self.incoming[peer].get, None):
+                time.sleep(self.jitter * delays.random() ** 4)
                 self.heard[peer] = time.monotonic()
                 listener.on_message(peer, kind, data)
             listener.on_end(peer)
@@ -61,8 +66,8 @@ class ThreadTransport(Transport):
 class ThreadRendezvous(Rendezvous):
     bytes_sent = 0
 
-    def __init__(self, rank, board, barrier, pipes):
-        self.rank, self.size = rank, len(board)
+    def __init__(self, rank, board, barrier, pipes, jitter, seed):
+        self.rank, self.size, self.jitter, self.seed = rank, len(board), jitter, seed
         self.board, self.barrier, self.pipes = board, barrier, pipes
 
     def gather(self, data):
@@ -78,29 +83,33 @@ class ThreadRendezvous(Rendezvous):
         self.barrier.wait()
         incoming = {peer: self.pipes[peer][self.rank] for peer in bursts}
         self.barrier.wait()
-        return ThreadTransport(outgoing, incoming)
+        return ThreadTransport(outgoing, incoming, self.jitter, f"{self.seed} {self.rank}")
 
 
-def on_threads(function, size, *arguments):
-    """`function(rendezvous, *arguments)` of each rank."""
-    shared = [b""] * size, threading.Barrier(size, timeout=LIMIT), defaultdict(dict)
+def on_threads(function, size, *arguments, jitter=0, seed=0):
+    """Return each rank's `function(rendezvous, *arguments)`."""
+    shared = [b""] * size, threading.Barrier(size, timeout=LIMIT), defaultdict(dict), jitter, seed
     with ThreadPoolExecutor(size) as pool:
         ranks = [ThreadRendezvous(rank, *shared) for rank in range(size)]
         futures = [pool.submit(function, rank, *arguments) for rank in ranks]
         return [future.result(LIMIT) for future in futures]
 
 
-def started(world, model, algorithm, compressor, topology="complete", **sgd):
-    """A job over any rendezvous, and its base optimizer."""
-    options = Options(
+def options(algorithm, compressor=None, topology="ring", on_peer_failure="raise"):
+    return Options(
         topology=topology,
         algorithm=algorithm,
         compressor=compressor,
         seed=0,
         sync_init=True,
         timeout=timedelta(seconds=30),
-        on_peer_failure="raise",
+        on_peer_failure=on_peer_failure,
         offload=False,
     )
+
+
+def started(world, model, algorithm, compressor, topology="complete", **sgd):
+    """Return a lock-step driver over any rendezvous, and its base optimizer."""
     base = torch.optim.SGD(model.parameters(), lr=0.05, **sgd)
-    return startup.start(model, TorchBase(base, None, False), world, options), base
+    chosen = options(algorithm, compressor, topology)
+    return startup.start(model, TorchBase(base, None, False), world, chosen), base

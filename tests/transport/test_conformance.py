@@ -15,7 +15,6 @@ import torch
 from tests.support.jobs import RULES, build, flat, mlp, same, set_gradients, train
 from tests.support.processes import launch
 from tests.support.threads import on_threads, started
-from torch_adc.runtime import averaging, statistics, step
 from torch_adc.transport import ranks
 
 PATIENCE = timedelta(seconds=30)
@@ -180,10 +179,8 @@ def training(world, model, rule):
     job, base = started(world, model, *RULES[rule], topology="ring", momentum=0.9)
     for number in range(6):
         set_gradients(model, world.rank, number)
-        step.before_update(job)
-        base.step()
-        step.gossip(job)
-    result = flat([model]), statistics.stats(job).bytes_sent, averaging.consensus_error(job)
+        job.step(base.step)
+    result = flat([model]), job.stats().bytes_sent, job.consensus_error()
     job.close()
     return result
 

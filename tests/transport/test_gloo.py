@@ -19,8 +19,8 @@ import torch.distributed as dist
 from tests.support.jobs import Point, build, same, train
 from tests.support.processes import launch
 from torch_adc import PeerError
+from torch_adc.drivers.lockstep.dispatcher import Kind
 from torch_adc.optimizer.base import parameter_device
-from torch_adc.runtime.network.mailbox import Kind
 from torch_adc.transport.gloo.link import Link
 from torch_adc.transport.gloo.transport import connection_order
 from torch_adc.transport.ranks import collective_device
@@ -61,7 +61,7 @@ def test_a_death_in_the_middle_of_a_frame_is_not_taken_for_silence(policy):
 def without_a_round_trip(rank, nodes, count, size):
     """Rank 0's reader is stopped, so only what it has already posted can arrive."""
     _, optimizer = build(nodes, topology="complete")
-    peers, works = optimizer._job.peers, []
+    peers, works = optimizer._driver.peers, []
     send, stopped = dist.ProcessGroupGloo.send, threading.Lock()
 
     def spy(*arguments):
@@ -99,7 +99,7 @@ def test_a_whole_round_fits_in_the_window(nodes, size, expected):
 
 def posted_around_a_long_message(rank):
     _, optimizer = build(1)
-    peers, counts, fill = optimizer._job.peers, [], Link._post_receives
+    peers, counts, fill = optimizer._driver.peers, [], Link._post_receives
 
     def counted(reader, *arguments):
         fill(reader, *arguments)

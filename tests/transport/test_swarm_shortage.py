@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.support.swarms import until
-from torch_adc.runtime.swarm import means
+from torch_adc.drivers.swarm import means
 from torch_adc.wire import records
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(90)]

@@ -7,7 +7,7 @@ from unittest import mock
 import pytest
 import torch
 
-from tests.runtime.test_failures import SIGNALS, TIMEOUT, raising
+from tests.drivers.test_failures import SIGNALS, TIMEOUT, raising
 from tests.support.jobs import build, same, train
 from tests.support.processes import launch
 from torch_adc import PeerError, load_checkpoint, save_checkpoint
@@ -22,7 +22,7 @@ def on_loopback(rank, links, function, *arguments):
 def with_one_mac(rank, folder):
     with mock.patch.object(sys, "platform", "darwin" if rank == 1 else "linux"):
         replicas, optimizer = build(1, "low-rank-late")
-    assert isinstance(optimizer._job.peers.transport, zeromq.ZeroMQTransport)
+    assert isinstance(optimizer._driver.peers.transport, zeromq.ZeroMQTransport)
     with optimizer:
         train(replicas, optimizer, 7)
         save_checkpoint(folder, optimizer)

@@ -17,8 +17,7 @@ from pathlib import Path
 
 import filelock
 
-from ..runtime.job import Job
-from ..runtime.meeting import across_shards, gather, together
+from ..drivers.calls import Call
 from . import files
 
 _ATTEMPTS = 100  # Of several writers that ask at once, one succeeds.
@@ -87,23 +86,21 @@ class Claim:
 
 
 @contextlib.contextmanager
-def claimed(job: Job, call: str, root: Path) -> Iterator[Claim]:
+def claimed(call: Call, root: Path) -> Iterator[Claim]:
     """Holds a new folder of one number on all hosts and for all shards. Collective."""
     for attempt in range(_ATTEMPTS):
         time.sleep(secrets.SystemRandom().uniform(0, attempt * _BACK_OFF))
-        offers = together(
-            job, call, lambda: (max(files.numbers(root), default=0), secrets.token_hex(8))
-        )
+        offers = call.together(lambda: (max(files.numbers(root), default=0), secrets.token_hex(8)))
         highest, identifier = max(offers.values())
-        claim = Claim(root, max(across_shards(job, highest)) + 1, identifier)
+        claim = Claim(root, max(call.across_shards(highest)) + 1, identifier)
         try:
-            together(job, call, claim.make)
-            if all(across_shards(job, all(together(job, call, claim.is_valid).values()))):
+            call.together(claim.make)
+            if all(call.across_shards(all(call.together(claim.is_valid).values()))):
                 yield claim
                 return
         finally:
             claim.release()
-        gather(job, call, None)  # so that no rank counts the folder that was just given up
+        call.gather(None)  # so that no rank counts the folder that was just given up
     raise OSError(
         f"cannot reserve a folder in {root}: too many other programs save there at once, or the "
         "hosts are slow to see each other's files. Give each program its own directory"

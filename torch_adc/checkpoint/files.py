@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..runtime.saved.record import NodeRecord
+from ..drivers.record import NodeRecord
 
 _FOLDER = re.compile(r"save-(\d+)")
 _FILE = re.compile(r"node-(\d+)-of-(\d+)\.pt(\.partial)?")

@@ -7,17 +7,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..optimizer import DecentralizedOptimizer, job_of
-from ..runtime import views
-from ..runtime.job import Job
-from ..runtime.meeting import across_shards, collective, together
-from ..runtime.saved import loading
-from ..runtime.saved.record import NodeRecord
+from ..drivers.base import Driver
+from ..drivers.calls import Call, collective
+from ..drivers.record import NodeRecord
+from ..optimizer import DecentralizedOptimizer, driver_of
 from . import files
 from .choosing import choose
 from .survey import ledger, own_directory, survey
 
-_CALL = "load_checkpoint()"
 _ATTEMPTS = 50  # Each failure means that another program has saved in the time of one read.
 
 
@@ -42,43 +39,45 @@ def load_checkpoint(
     """
     if save is not None and not isinstance(save, int):
         raise TypeError(f"save={save!r} is invalid: pass a number, such as 7 for save-000007")
-    extra, cautions = _load(job_of(optimizer), Path(directory), save)
+    extra, cautions = _load(driver_of(optimizer), Path(directory), save)
     for caution in cautions:
         warnings.warn(caution, stacklevel=2)
     return extra
 
 
-@collective(_CALL)
-def _load(job: Job, root: Path, wanted: int | None) -> tuple[Any, list[str]]:
-    root = own_directory(job, _CALL, root)
+@collective("load_checkpoint()")
+def _load(driver: Driver, call: Call, root: Path, wanted: int | None) -> tuple[Any, list[str]]:
+    root = own_directory(driver, call, root)
     for _ in range(_ATTEMPTS):
-        if found := _read(job, root, wanted):
+        if found := _read(driver, call, root, wanted):
             saved, cautions = found
-            loading.load_together(job, _CALL, saved)
-            ledger(job).note(saved[0].save or "")
+            driver.load_together(call, saved)
+            ledger(driver).note(saved[0].save or "")
             return saved[0].extra, cautions
     raise ValueError(
         f"another program replaces the save in {root} faster than it can be read: save less often"
     )
 
 
-def _read(job: Job, root: Path, wanted: int | None) -> tuple[list[NodeRecord], list[str]] | None:
+def _read(
+    driver: Driver, call: Call, root: Path, wanted: int | None
+) -> tuple[list[NodeRecord], list[str]] | None:
     """Returns the records and any warnings, or None if the save was replaced meanwhile."""
     saved: list[NodeRecord] = []
     cautions: list[str] = []
-    saves = survey(job, _CALL, root)[0]
+    saves = survey(driver, call, root)[0]
     # A kill may have left a save complete for only some shards. Then all still have the one before.
-    complete = across_shards(job, {save.number for save in saves if save.complete})
+    complete = call.across_shards({save.number for save in saves if save.complete})
     if common := set.intersection(*complete):
         saves = [save for save in saves if save.number in common or not save.complete]
-    chosen = together(job, _CALL, partial(choose, root, saves, wanted, cautions))
-    number = min(across_shards(job, chosen[views.seat(job).rank]))
+    chosen = call.together(partial(choose, root, saves, wanted, cautions))
+    number = min(call.across_shards(chosen[call.rank]))
 
     errors: list[ValueError] = []
 
     def read() -> list[tuple[int, int, str]]:
         try:
-            saved.extend(_read_local(job, root, number, cautions))
+            saved.extend(_read_local(driver, root, number, cautions))
         except ValueError as error:
             errors.append(error)
         return [(record.node, record.step, record.save or "") for record in saved]
@@ -87,12 +86,12 @@ def _read(job: Job, root: Path, wanted: int | None) -> tuple[list[NodeRecord], l
         if errors:
             raise errors[0]
 
-    reports = together(job, _CALL, read).values()
-    if not all(across_shards(job, all(reports))):
-        remains = any(s.number == number and s.complete for s in survey(job, _CALL, root)[0])
-        if common and not all(across_shards(job, remains)):
+    reports = call.together(read).values()
+    if not all(call.across_shards(all(reports))):
+        remains = any(s.number == number and s.complete for s in survey(driver, call, root)[0])
+        if common and not all(call.across_shards(remains)):
             return None
-        together(job, _CALL, complain)
+        call.together(complain)
     marks = [mark for each in reports for mark in each]
     for node, step, save in marks:
         if save != marks[0][2]:
@@ -100,7 +99,7 @@ def _read(job: Job, root: Path, wanted: int | None) -> tuple[list[NodeRecord], l
                 f"the checkpoint in {root} is mixed: node {marks[0][0]} is at step {marks[0][1]} "
                 f"and node {node} at step {step} of another save. Restore the files of one save"
             )
-    if len(steps := set(across_shards(job, marks[0][1]))) > 1:
+    if len(steps := set(call.across_shards(marks[0][1]))) > 1:
         raise ValueError(
             f"the checkpoint in {root.parent} is mixed: its shards are at steps {sorted(steps)}. "
             "Restore the files of one save"
@@ -108,14 +107,14 @@ def _read(job: Job, root: Path, wanted: int | None) -> tuple[list[NodeRecord], l
     return saved, cautions
 
 
-def _read_local(job: Job, root: Path, number: int, cautions: list[str]) -> list[NodeRecord]:
-    seat = views.seat(job)
+def _read_local(driver: Driver, root: Path, number: int, cautions: list[str]) -> list[NodeRecord]:
+    placement = driver.placement
     here = {file.node: file for file in files.of_save(root, number) if file.finished}
-    saved = {node: files.read(here[node]) for node in seat.local if node in here}
+    saved = {node: files.read(here[node]) for node in placement.local if node in here}
     witness = next(iter(saved.values()), None) or (files.read(here[min(here)]) if here else None)
     if witness is not None:
-        loading.check_terms(job, witness)
-    for node in seat.local:
+        driver.store.check(witness)
+    for node in placement.local:
         if node not in saved:
             if witness is None or node in (witness.nodes or ()):
                 raise ValueError(
@@ -129,7 +128,7 @@ def _read_local(job: Job, root: Path, number: int, cautions: list[str]) -> list[
             copied = files.read(here[donor])
             saved[node] = replace(copied, node=node, bytes_sent=0, bytes_uncompressed=0)
     assert witness is not None
-    if len(witness.nodes or ()) == len(seat.topology):
-        return [saved[node] for node in seat.local]
+    if len(witness.nodes or ()) == len(placement.topology):
+        return [saved[node] for node in placement.local]
     # With a node missing, the round in flight is incomplete and the drift terms no longer cancel.
-    return [replace(saved[node], message=None, memory={}, links=None) for node in seat.local]
+    return [replace(saved[node], message=None, memory={}, links=None) for node in placement.local]

@@ -8,17 +8,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..optimizer import DecentralizedOptimizer, job_of
-from ..runtime import views
-from ..runtime.job import Job
-from ..runtime.meeting import across_shards, collective, gather, together
-from ..runtime.saved import exporting, loading
+from ..drivers.base import Driver
+from ..drivers.calls import Call, collective
+from ..optimizer import DecentralizedOptimizer, driver_of
 from . import files
 from .claims import Claim, claimed
 from .files import File
 from .survey import Save, ledger, own_directory, survey
 
-_CALL = "save_checkpoint()"
 _ATTEMPTS = 50  # Each failure means a lost rank, or that another program has saved.
 
 
@@ -43,25 +40,25 @@ def save_checkpoint(
         OSError: this rank could not write.
         ValueError: another rank failed, or a look-alike optimizer uses the same directory.
     """
-    if caution := _save(job_of(optimizer), Path(directory), extra):
+    if caution := _save(driver_of(optimizer), Path(directory), extra):
         warnings.warn(caution, stacklevel=2)
 
 
-@collective(_CALL)
-def _save(job: Job, root: Path, extra: Any) -> str | None:
+@collective("save_checkpoint()")
+def _save(driver: Driver, call: Call, root: Path, extra: Any) -> str | None:
     """Returns a warning for the user, if there is one."""
-    root = own_directory(job, _CALL, root)
+    root = own_directory(driver, call, root)
     for attempt in range(_ATTEMPTS):
-        with claimed(job, _CALL, root) as claim:
-            older, ranks = survey(job, _CALL, root)
+        with claimed(call, root) as claim:
+            older, ranks = survey(driver, call, root)
             _refuse_rivals(root, older)
             older = [save for save in older if save.number < claim.number]
             if not attempt:  # or programs that cannot see each other's locks might never finish
-                _clear_abandoned(job, claim, older)
-            progress = _attempt(job, claim, extra, older, ranks)
+                _clear_abandoned(driver, call, claim, older)
+            progress = _attempt(driver, call, claim, extra, older, ranks)
         if progress is not None:
-            _remove(job, root, [save for save in older if _is_replaced(save, progress)])
-            gather(job, _CALL, None)
+            _remove(driver, root, [save for save in older if _is_replaced(save, progress)])
+            call.gather(None)
             return _caution(root, older)
     raise OSError(
         f"other programs that save to {root} keep removing this one's unfinished files, as the "
@@ -77,10 +74,10 @@ def _refuse_rivals(root: Path, saves: list[Save]) -> None:
         )
 
 
-def _clear_abandoned(job: Job, claim: Claim, older: list[Save]) -> None:
+def _clear_abandoned(driver: Driver, call: Call, claim: Claim, older: list[Save]) -> None:
     """Makes room by removing what killed saves have left."""
-    void = {key for keys in together(job, _CALL, claim.void_abandoned).values() for key in keys}
-    _remove(job, claim.root, [save for save in older if (save.number, save.total) in void])
+    void = {key for keys in call.together(claim.void_abandoned).values() for key in keys}
+    _remove(driver, claim.root, [save for save in older if (save.number, save.total) in void])
 
 
 def _is_replaced(save: Save, progress: int) -> bool:
@@ -91,9 +88,9 @@ def _is_replaced(save: Save, progress: int) -> bool:
     return "fits" in save.traits and save.progress < progress and not save.partial
 
 
-def _remove(job: Job, root: Path, saves: list[Save]) -> None:
+def _remove(driver: Driver, root: Path, saves: list[Save]) -> None:
     """A node out of reach may be training on, so its last file is not ours to remove."""
-    local, intact = views.seat(job).local, views.standing(job).intact
+    local, intact = driver.placement.local, not driver.stats().lost_links
     files.remove(
         file
         for save in saves
@@ -115,36 +112,38 @@ def _caution(root: Path, older: list[Save]) -> str | None:
     )
 
 
-def _attempt(job: Job, claim: Claim, extra: Any, older: list[Save], ranks: list[int]) -> int | None:
+def _attempt(
+    driver: Driver, call: Call, claim: Claim, extra: Any, older: list[Save], ranks: list[int]
+) -> int | None:
     """Returns the new save's progress, or None if a rank or the claim was lost on the way."""
-    seat = views.seat(job)
-    nodes = [node for node, rank in enumerate(seat.owners) if rank in ranks]
+    placement = driver.placement
+    nodes = [node for node, rank in enumerate(placement.ranks) if rank in ranks]
     additions = {"save": claim.identifier, "nodes": nodes, "extra": extra}
-    mine = [File(claim.number, node, len(nodes), False, claim.root) for node in seat.local]
+    mine = [File(claim.number, node, len(nodes), False, claim.root) for node in placement.local]
     has_good = any(save.complete and save.traits & {"fits", "used"} for save in older)
-    rates, progress = _rates_to_save(job, ranks), [0]
+    rates, progress = _rates_to_save(driver, call, ranks), [0]
 
     def write() -> None:
-        progress[0] = _write(job, mine, additions, has_good, rates)
+        progress[0] = _write(driver, mine, additions, has_good, rates)
 
     written = False
     try:
-        written = _all_did(job, claim, ranks, write)
+        written = _all_did(call, claim, ranks, write)
     finally:
         if not written:
             files.remove(mine)
     if not written:
         return None
-    ledger(job).note(claim.identifier)
-    ledger(job).written.add(claim.identifier)
+    ledger(driver).note(claim.identifier)
+    ledger(driver).written.add(claim.identifier)
     try:
-        return progress[0] if _all_did(job, claim, ranks, partial(_finish, mine)) else None
+        return progress[0] if _all_did(call, claim, ranks, partial(_finish, mine)) else None
     except (OSError, ValueError):  # after a PeerError, others may have removed the last save
         files.remove([*mine, *(file._replace(finished=True) for file in mine)])
         raise
 
 
-def _all_did(job: Job, claim: Claim, ranks: list[int], work: Callable[[], None]) -> bool:
+def _all_did(call: Call, claim: Claim, ranks: list[int], work: Callable[[], None]) -> bool:
     """Does `work` on all ranks. Returns False if a rank or the claim was lost meanwhile."""
 
     def attempt() -> bool:
@@ -156,28 +155,28 @@ def _all_did(job: Job, claim: Claim, ranks: list[int], work: Callable[[], None])
             return False
         return True
 
-    done = [rank for rank, did in together(job, _CALL, attempt).items() if did]
-    return all(across_shards(job, done == ranks))
+    done = [rank for rank, did in call.together(attempt).items() if did]
+    return all(call.across_shards(done == ranks))
 
 
-def _rates_to_save(job: Job, ranks: list[int]) -> list[float | None] | None:
+def _rates_to_save(driver: Driver, call: Call, ranks: list[int]) -> list[float | None] | None:
     """A rank that is out of batches saves the lowest caller's `extra`, and so its rates too."""
-    callers, rank = views.standing(job).callers, views.seat(job).rank
+    callers, rank = call.callers, call.rank
     if set(callers) >= set(ranks):
         return None
-    rates = gather(job, _CALL, views.rates(job))
+    rates = call.gather(driver.models.base.rates())
     return None if rank in callers else rates.get(callers[0])
 
 
 def _write(
-    job: Job,
+    driver: Driver,
     mine: list[File],
     additions: dict[str, Any],
     has_good: bool,
     rates: list[float | None] | None,
 ) -> int:
     """Returns the progress of what it wrote."""
-    for file, record in zip(mine, exporting.export(job, whole=True, rates=rates), strict=True):
+    for file, record in zip(mine, driver.export(whole=True, rates=rates), strict=True):
         if has_good and (name := record.not_finite()):
             raise FloatingPointError(
                 f"node {record.node} has NaN or infinity in {name}, so the last "
@@ -186,7 +185,7 @@ def _write(
         files.write(file, dataclasses.replace(record, **additions))
     files.sync(mine[0].root, mine[0].save)
     try:
-        loading.prepare(job, [files.read(file, mapped=True) for file in mine])
+        driver.prepare_load([files.read(file, mapped=True) for file in mine])
     except ValueError as error:
         raise ValueError(f"the new save would not load, so the last one stands: {error}") from error
     return record.progress

@@ -9,10 +9,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..runtime import views
-from ..runtime.job import Job
-from ..runtime.meeting import gather, together
-from ..runtime.saved import loading, record
+from ..drivers import record
+from ..drivers.base import Driver
+from ..drivers.calls import Call
 from . import files
 
 
@@ -34,33 +33,33 @@ class Ledger:
         self.used[identifier] = time.perf_counter()
 
 
-_ledgers: weakref.WeakKeyDictionary[Job, Ledger] = weakref.WeakKeyDictionary()
+_ledgers: weakref.WeakKeyDictionary[Driver, Ledger] = weakref.WeakKeyDictionary()
 _ledgers_lock = threading.Lock()  # each thread may have a job of its own
 
 
-def ledger(job: Job) -> Ledger:
+def ledger(driver: Driver) -> Ledger:
     with _ledgers_lock:
-        return _ledgers.setdefault(job, Ledger())
+        return _ledgers.setdefault(driver, Ledger())
 
 
-def own_directory(job: Job, call: str, given: Path) -> Path:
+def own_directory(driver: Driver, call: Call, given: Path) -> Path:
     """Each shard of a model has a checkpoint of its own, within the given one. Collective."""
-    return _as_called(job, call, given) / views.seat(job).shard
+    return _as_called(driver, call, given) / driver.placement.shard
 
 
-def _as_called(job: Job, call: str, given: Path) -> Path:
+def _as_called(driver: Driver, call: Call, given: Path) -> Path:
     """A rank that is out of batches under Join is given the lowest caller's."""
-    named = gather(job, call, str(given))
-    callers = views.standing(job).callers
-    known, rank = ledger(job).directories, views.seat(job).rank
+    named = call.gather(str(given))
+    callers = call.callers
+    known, rank = ledger(driver).directories, call.rank
     if set(callers) >= set(named):
-        ledger(job).directories = named
+        ledger(driver).directories = named
     elif known.get(callers[0]) == named.get(callers[0], ""):
         return given if rank in callers else Path(known[rank])
     elif len(set(known.values())) > 1 or len(set(named.values())) > 1:
         raise ValueError(
-            f"{call} does not know the directory of a rank that is out of batches under Join: use "
-            "one path on all ranks, or make the call once with these paths before the Join"
+            f"{call.name} does not know the directory of a rank that is out of batches under Join: "
+            "use one path on all ranks, or make the call once with these paths before the Join"
         )
     return given
 
@@ -103,47 +102,47 @@ class Save:
         return bool(self.finished) and len(self.finished | self.partial) < self.total
 
 
-def _traits(job: Job, label: record.Label, node: int) -> list[str]:
-    mine = ledger(job)
+def _traits(driver: Driver, label: record.Label, node: int) -> list[str]:
+    mine = ledger(driver)
     with _ledgers_lock:
         uses = [
             theirs.used.get(label.save, 0)
             for other, theirs in _ledgers.items()
-            if other is not job and not views.standing(other).closed
+            if other is not driver and not other.closed
         ]
     traits = {
-        "fits": loading.fits(job, label, node),
-        "same run": loading.is_same_run(job, label),
+        "fits": driver.store.fits(label, node),
+        "same run": label.run == driver.run,
         "swarm": label.in_swarm,
         "used": label.save in mine.used,
         "written": label.save in mine.written,
-        "rival": any(when > views.seat(job).built_at for when in uses),
+        "rival": any(when > driver.built_at for when in uses),
     }
     return [name for name, holds in traits.items() if holds]
 
 
-def _report(job: Job, found: list[files.File]) -> list[Any]:
+def _report(driver: Driver, found: list[files.File]) -> list[Any]:
     """Lists the files of one save, each with what the first readable one says of that save."""
-    local = views.seat(job).local
+    local = driver.placement.local
     finished = [file for file in found if file.finished]
     for source in sorted(finished, key=lambda file: file.node not in local):
         label = None
         with contextlib.suppress(ValueError):  # it is damaged, or was removed just now
             label = record.label(files.peek(source))
         if label:
-            facts = label.save, label.run, label.progress, _traits(job, label, source.node)
+            facts = label.save, label.run, label.progress, _traits(driver, label, source.node)
             return [(*file[:4], facts) for file in found]
     return [(*file[:4], None) for file in found if os.path.lexists(file.path)]
 
 
-def survey(job: Job, call: str, root: Path) -> tuple[list[Save], list[int]]:
+def survey(driver: Driver, call: Call, root: Path) -> tuple[list[Save], list[int]]:
     """Returns the saves, newest first, and the ranks that reported. Collective."""
 
     def look() -> list[Any]:
-        return [line for found in files.by_save(root) for line in _report(job, found)]
+        return [line for found in files.by_save(root) for line in _report(driver, found)]
 
     saves: dict[tuple[int, int], Save] = {}
-    reports = together(job, call, look)
+    reports = call.together(look)
     for report in reports.values():
         for number, node, total, finished, facts in report:
             save = saves.setdefault((number, total), Save(number, total))

@@ -12,9 +12,8 @@ import re
 import time
 from collections.abc import Iterator
 
+from ..drivers.base import Driver
 from ..errors import PeerError
-from ..runtime import meeting
-from ..runtime.job import Job
 
 _PATIENCE = 10.0  # seconds for the others to reach a point at which they answer
 _ASKS_FOR_RANK = re.compile(r"is_(local_)?main|process_zero|process_index|(^|_)rank$")
@@ -35,7 +34,7 @@ def _is_under_a_test_of_rank(path: str, line: int) -> bool:
 
 
 @contextlib.contextmanager
-def refused(job: Job, advice: str, extra_seconds: float = 0.0) -> Iterator[None]:
+def refused(driver: Driver, advice: str, extra_seconds: float = 0.0) -> Iterator[None]:
     """Within the block, raise a `PeerError` with `advice` if the other ranks do not take part."""
     deadline: float | None = time.monotonic() + _PATIENCE + extra_seconds
 
@@ -44,10 +43,12 @@ def refused(job: Job, advice: str, extra_seconds: float = 0.0) -> Iterator[None]
         if deadline and time.monotonic() > deadline:
             deadline = None
             if any(_is_under_a_test_of_rank(f.filename, f.lineno) for f in inspect.stack(0)):
-                job.peers.abort(PeerError("the other ranks did not answer"))
+                driver.abort(PeerError("the other ranks did not answer"))
 
+    driver.on_wait = give_up_if_alone
     try:
-        with meeting.watched(job, give_up_if_alone):
-            yield
+        yield
     except PeerError as error:
         raise PeerError(f"{advice}. It failed because {error}") from error
+    finally:
+        driver.on_wait = None

@@ -9,8 +9,7 @@ from typing import Any
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from ..errors import users_level
-from ..optimizer import DecentralizedOptimizer, job_of
-from ..runtime import views
+from ..optimizer import DecentralizedOptimizer, driver_of
 from ..transport.mesh import Clock
 
 
@@ -22,7 +21,7 @@ class SwarmClock:
     """
 
     def __init__(self, clock: Clock, optimizer: DecentralizedOptimizer, epoch: int) -> None:
-        self._clock, self._job, self._epoch = clock, job_of(optimizer), epoch
+        self._clock, self._driver, self._epoch = clock, driver_of(optimizer), epoch
 
     @property
     def now(self) -> int:
@@ -30,7 +29,7 @@ class SwarmClock:
 
     @property
     def own_steps(self) -> int:
-        return views.progress(self._job).step
+        return self._driver.steps
 
     @property
     def missed(self) -> int:

@@ -13,11 +13,13 @@ from typing import Any
 import torch
 from torch import nn
 
+from .. import interrupts
+from ..drivers.base import Driver
 from ..errors import PeerError
-from ..optimizer import DecentralizedOptimizer, job_of
-from ..runtime import trainers
-from ..runtime.job import Job
-from . import alone
+from ..kernels import transfer
+from ..kernels.runtime import Array
+from ..optimizer import DecentralizedOptimizer, driver_of
+from . import alone, ranks
 from .mean import MeanModel
 
 _FREQUENT = 10  # steps. A barrier that comes sooner after the last is part of the loop's routine.
@@ -34,7 +36,7 @@ class Exports:
 
     def __init__(self) -> None:
         self._mean: MeanModel | None = None
-        self._jobs: list[Job] = []
+        self._drivers: list[Driver] = []
         self._hooks, self._until_training = contextlib.ExitStack(), contextlib.ExitStack()
         self._suspended = self._after_barrier = False
         self._apart = False  # whether an export should be of the mean, and not of these weights
@@ -44,9 +46,9 @@ class Exports:
     ) -> None:
         """The arguments are as for `MeanModel`."""
         self.close()
-        if job_of(owners[0]).place.alone:
+        if driver_of(owners[0]).is_alone:
             return
-        self._mean, self._jobs = MeanModel(optimizers, owners), list(map(job_of, owners))
+        self._mean, self._drivers = MeanModel(optimizers, owners), list(map(driver_of, owners))
         self._barrier_at, self._steps, self._after_barrier = -_FREQUENT, 0, False
         self._step_seconds, self._stepped_at = 0.0, time.monotonic()
         self._note_weights(apart=not self._needs_others)
@@ -57,7 +59,7 @@ class Exports:
     def close(self) -> None:
         self._hide()
         self._hooks.close()
-        self._mean, self._jobs = None, []
+        self._mean, self._drivers = None, []
 
     def at_barrier(self) -> None:
         """Answer any rank that is asking for the mean, and fetch it for later. Collective."""
@@ -128,17 +130,19 @@ class Exports:
             self._note_weights(apart=True)
 
     def _active(self) -> MeanModel | None:
-        idle = self._suspended or any(job.closed or job.averaging for job in self._jobs)
+        idle = self._suspended or any(
+            driver.closed or driver.models.averaged for driver in self._drivers
+        )
         return None if idle else self._mean
 
     @property
     def _needs_others(self) -> bool:
         """A member of a swarm does not, as the others answer in the background."""
-        return bool(self._jobs[0].peers.live)
+        return self._drivers[0].has_peers
 
     def _ask(self, mean: MeanModel, call: str) -> None:
         advice, extra_seconds = _ADVICE.format(call=call), _STEPS_BEHIND * self._step_seconds
-        with alone.refused(self._jobs[0], advice, extra_seconds):
+        with alone.refused(self._drivers[0], advice, extra_seconds):
             reports = self._report(mean, asking=True, prefetch=False)
         self._fetch(mean, reports)
 
@@ -153,7 +157,7 @@ class Exports:
 
     def _report(self, mean: MeanModel, *, asking: bool, prefetch: bool) -> list[dict[str, Any]]:
         mine = {"asking": asking, "prefetch": prefetch, "edited": self._was_given_weights()}
-        return trainers.gathered(self._jobs[0], mine)
+        return ranks.gathered(self._drivers[0], mine)
 
     def _fetch(self, mean: MeanModel, reports: list[dict[str, Any]]) -> None:
         showing, edited = mean.showing, [report["edited"] for report in reports]
@@ -170,11 +174,11 @@ class Exports:
         """Whether this rank was given other weights, such as a best checkpoint's, to export."""
         assert self._mean
         comparable = not self._mean.showing and self._mean.training == self._was_training
-        return comparable and any(map(trainers.has_changed_since, self._jobs, self._samples))
+        return comparable and any(map(_has_changed_since, self._drivers, self._samples))
 
     def _note_weights(self, apart: bool | None = None) -> None:
         assert self._mean
-        self._samples = list(map(trainers.sample, self._jobs))
+        self._samples = list(map(_sample, self._drivers))
         self._was_training = self._mean.training
         if apart is not None:
             self._apart = apart
@@ -198,7 +202,7 @@ class Exports:
 
     def _hide_before_training(self) -> None:
         """A hook on the models themselves would be saved and scripted with them."""
-        ours = {id(part) for job in self._jobs for part in job.models[0].modules()}
+        ours = {id(part) for driver in self._drivers for part in driver.models.modules[0].modules()}
 
         def before_forward(module: nn.Module, _inputs: Any) -> None:
             if torch.compiler.is_compiling():
@@ -208,3 +212,17 @@ class Exports:
 
         hook = nn.modules.module.register_module_forward_pre_hook(before_forward)
         self._until_training.enter_context(hook)
+
+
+@interrupts.deferred
+def _sample(driver: Driver) -> Array | torch.Tensor:
+    """Return a few values of each trained tensor, without waiting for a device."""
+    with driver.lock, torch.no_grad():
+        driver.track_parameters()
+        with driver.models.vectors as vectors:
+            return vectors.sample()
+
+
+def _has_changed_since(driver: Driver, sample: Array | torch.Tensor) -> bool:
+    then, now = transfer.fetch(sample, _sample(driver))
+    return then.tobytes() != now.tobytes()

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from .. import interrupts
 from ..internals import tree_map
-from ..optimizer import DecentralizedOptimizer, job_of
-from ..runtime import trainers, views
-from ..runtime.parameters import layout
+from ..optimizer import DecentralizedOptimizer, driver_of
+from ..parameters import layout
 from ..wire import records
+from . import ranks
 
 _ROUNDING = 16  # times a dtype's epsilon: more than a schedule-free eval() and train() lose
 
@@ -60,7 +60,7 @@ class MeanModel:
     def __init__(self, optimizers: list[DecentralizedOptimizer], owners: Iterable[Any]) -> None:
         """`owners` has one optimizer for each of the jobs that `optimizers` run on."""
         self._optimizers, self._owners = optimizers, list(owners)
-        self._jobs = list(map(job_of, self._owners))
+        self._drivers = list(map(driver_of, self._owners))
         self._entries: list[_Entry] = []
         self._own_modes: list[bool] = []  # of schedule-free groups, for the entries' `own`
         self.showing = False
@@ -88,7 +88,7 @@ class MeanModel:
         """Put the mean in the model. Collective, unless it was fetched since the last `drop`."""
         if self.showing and self.training:
             self.hide()  # the user has called a schedule-free optimizer's train()
-        if not self.showing and not any(job.averaging for job in self._jobs):
+        if not self.showing and not any(driver.models.averaged for driver in self._drivers):
             if not self.fetched:
                 self.fetch()
             self._swap_in()
@@ -160,14 +160,14 @@ class MeanModel:
 
         A callback does that with its moving average of a node's weights. Collective.
         """
-        if self._jobs[0].peers.live:
+        if self._drivers[0].has_peers:
             parameters = (e for e in self._entries if isinstance(e.tensor, nn.Parameter))
             edited = not all(_holds(e.tensor, e.mean, bool(self._groups())) for e in parameters)
             self._even_out(willing=edited)
 
     def even_out_copy(self, model: nn.Module, copy: nn.Module) -> None:
         """Give `copy`, which is a copy of `model`, the mean of all ranks' copies. Collective."""
-        if not self._jobs[0].peers.live:
+        if not self._drivers[0].has_peers:
             return
         ours, theirs = (layout.parameters(m) | layout.buffers(m) for m in (model, copy))
         wanted = set(map(id, self._tensors()))
@@ -185,8 +185,8 @@ class MeanModel:
                 _assign(other, tensor)
 
     def _even_out(self, willing: bool) -> None:
-        trained = [p.detach() for job in self._jobs for p in job.vectors.every]
-        digests = trainers.gathered(self._jobs[0], records.digest(trained) if willing else None)
+        trained = [p.detach() for driver in self._drivers for p in driver.models.vectors.every]
+        digests = ranks.gathered(self._drivers[0], records.digest(trained) if willing else None)
         if all(digests) and len(set(digests)) > 1:
             with self._averaged():
                 means = [(tensor, _copy(tensor)) for tensor in self._tensors()]
@@ -195,9 +195,9 @@ class MeanModel:
 
     def _tensors(self) -> list[Tensor]:
         found: dict[int, Tensor] = {}
-        for job in self._jobs:
-            own = views.own_tensors(job)
-            tensors = [*own.values(), *job.base.iterates(own).values()]
+        for driver in self._drivers:
+            own = driver.models.own_tensors()
+            tensors = [*own.values(), *driver.models.base.iterates(own).values()]
             found |= {id(tensor): tensor for tensor in tensors if not tensor.is_sparse}
         return list(found.values())
 
@@ -209,7 +209,7 @@ class MeanModel:
             yield
 
     def _exclusive(self) -> contextlib.AbstractContextManager[Any]:
-        return self._jobs[0].scheme.exclusive()  # only a swarm has a lock, and it has one job
+        return self._drivers[0].lock  # only a swarm has a lock, and it has one job
 
     def _groups(self) -> list[dict[str, Any]]:
         """Return the parameter groups of schedule-free optimizers."""

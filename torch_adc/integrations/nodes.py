@@ -15,10 +15,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..optimizer import DecentralizedOptimizer, job_of
-from ..runtime import trainers, views
-from ..runtime.parameters import layout
-from ..runtime.saved import exporting
+from ..optimizer import DecentralizedOptimizer, driver_of
+from ..parameters import layout
+from . import ranks
 
 _FORMAT = 1
 _PATTERN = "torch_adc-node-{}.pt"
@@ -41,7 +40,7 @@ def base_state_only(optimizer: DecentralizedOptimizer) -> Iterator[None]:
         return state if "nodes" in state else state | {"nodes": present()}
 
     def present() -> Any:
-        return exporting.sealed(job_of(optimizer), whole=False)
+        return driver_of(optimizer).sealed(whole=False)
 
     with (
         optimizer.register_state_dict_post_hook(without_nodes),
@@ -51,10 +50,13 @@ def base_state_only(optimizer: DecentralizedOptimizer) -> Iterator[None]:
 
 
 def _export(optimizer: DecentralizedOptimizer) -> dict[str, Any]:
-    job, state = job_of(optimizer), optimizer.state_dict()
+    driver, state = driver_of(optimizer), optimizer.state_dict()
     if "nodes" not in state:
-        state["nodes"] = exporting.sealed(job, whole=False)
-    return {"model": {k: v.detach() for k, v in views.own_tensors(job).items()}, "optimizer": state}
+        state["nodes"] = driver.sealed(whole=False)
+    return {
+        "model": {k: v.detach() for k, v in driver.models.own_tensors().items()},
+        "optimizer": state,
+    }
 
 
 def save(
@@ -77,9 +79,9 @@ def load(folder: Folder, first: DecentralizedOptimizer, *others: DecentralizedOp
 
     If only rank 0 saved, or no rank wrote a node's file, the trainer's own load stands.
     """
-    path, job = _path(folder, first), job_of(first)
+    path, driver = _path(folder, first), driver_of(first)
     here = [each.name for each in Path(folder).glob(_PATTERN.format("*"))]
-    reports = trainers.gathered(job, (str(path), path.exists(), here))
+    reports = ranks.gathered(driver, (str(path), path.exists(), here))
     if missing := [name for name, exists, _ in reports if not exists]:
         found = {name for _, _, names in reports for name in names}
         if found - {_PATTERN.format(0)}:
@@ -106,7 +108,7 @@ def load(folder: Folder, first: DecentralizedOptimizer, *others: DecentralizedOp
         )
     targets = [_targets(path, o, part["model"]) for o, part in zip(optimizers, parts, strict=True)]
     for optimizer, part, tensors in zip(optimizers, parts, targets, strict=True):
-        with job_of(optimizer).scheme.exclusive(), torch.no_grad():
+        with driver_of(optimizer).lock, torch.no_grad():
             optimizer.load_state_dict(part["optimizer"])
             for name, tensor in tensors.items():
                 tensor.copy_(part["model"][name])
@@ -117,9 +119,9 @@ def _targets(
     path: Path, optimizer: DecentralizedOptimizer, saved: dict[str, Tensor]
 ) -> dict[str, Tensor]:
     """Return the tensors that `saved` is for. It has a frozen one only if that had changed."""
-    job = job_of(optimizer)
-    frozen = {name: p for name, p in job.frozen()[0].items() if name in saved}
-    tensors = job.learned()[0] | frozen | layout.buffers(job.models[0])
+    driver = driver_of(optimizer)
+    frozen = {name: p for name, p in driver.models.frozen()[0].items() if name in saved}
+    tensors = driver.models.learned()[0] | frozen | layout.buffers(driver.models.modules[0])
     if fault := layout.difference(layout.outline(saved), layout.outline(tensors)):
         raise ValueError(
             f"{path} is for another model: {fault[0]} is {fault[1]} there but {fault[2]} here"
@@ -133,7 +135,7 @@ def remove_as_on_first_rank(checkpoints: Iterable[Path], optimizer: Decentralize
     A trainer keeps its limit only on rank 0's disk, which other hosts need not share.
     """
     checkpoints = list(checkpoints)
-    kept = trainers.gathered(job_of(optimizer), [folder.name for folder in checkpoints])[0]
+    kept = ranks.gathered(driver_of(optimizer), [folder.name for folder in checkpoints])[0]
     for folder in checkpoints:
         if folder.name not in kept and _path(folder, optimizer).exists():
             shutil.rmtree(folder, ignore_errors=True)  # another rank on this host may be at it

@@ -8,7 +8,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.optim import Optimizer
 
-from ..optimizer import DecentralizedOptimizer, job_of, sharing
+from ..optimizer import DecentralizedOptimizer, driver_of, sharing
 from ..transport.swarm import mesh_of
 from .clock import SwarmClock
 
@@ -85,7 +85,7 @@ class Settings:
 
     def _go_on(self, model: nn.Module, base: Optimizer) -> None:
         (owner,) = self.owners
-        if set(model.parameters()).isdisjoint(job_of(owner).models[0].parameters()):
+        if set(model.parameters()).isdisjoint(driver_of(owner).models.modules[0].parameters()):
             raise ValueError(
                 "this swarm already trains another model, and cannot start again with a second "
                 "one: go on with the first model, or build a new Swarm and a new trainer"

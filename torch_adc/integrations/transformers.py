@@ -9,9 +9,8 @@ from typing import Any
 from transformers import DefaultFlowCallback, Trainer, TrainerCallback
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR, get_last_checkpoint
 
-from ..optimizer import DecentralizedOptimizer, job_of
-from ..runtime import trainers, views
-from . import alone, clock, nodes, shuffling
+from ..optimizer import DecentralizedOptimizer, driver_of
+from . import alone, clock, nodes, ranks, shuffling
 from .accelerate import bare, refuse_own_parallelism
 from .hooks import is_users_own
 from .mean import MeanModel
@@ -162,7 +161,7 @@ class _Run(TrainerCallback):
             if not trainer.args.save_only_model:
                 with self._mean.hidden():
                     nodes.save(folder, trainer.gossip, start=self._start)
-        with alone.refused(job_of(trainer.gossip), _ADVICE):
+        with alone.refused(driver_of(trainer.gossip), _ADVICE):
             self._mean.show()
 
     def finish(self) -> None:
@@ -184,7 +183,7 @@ class _Run(TrainerCallback):
         if self._settings.joined:
             shuffling.reseed(others["train_dataloader"])
         wanted = any(is_users_own(c, "on_epoch_end") for c in trainer.callback_handler.callbacks)
-        self._mean_each_epoch = any(trainers.gathered(job_of(trainer.gossip), wanted))
+        self._mean_each_epoch = any(ranks.gathered(driver_of(trainer.gossip), wanted))
 
     def on_epoch_begin(self, args: Any, state: Any, control: Any, **_others: Any) -> None:
         self._drop_mean()
@@ -213,12 +212,14 @@ class _Run(TrainerCallback):
 
     def on_train_end(self, args: Any, state: Any, control: Any, **_others: Any) -> None:
         assert self._mean
-        job = job_of(self._trainer.gossip)
+        driver = driver_of(self._trainer.gossip)
         loaded_best = args.load_best_model_at_end and state.best_model_checkpoint is not None
-        if trainers.gathered(job, loaded_best)[0]:
+        if ranks.gathered(driver, loaded_best)[0]:
             self._mean.forget()
             self._mean = None
-            trainers.copy_from_first_rank(job, views.own_tensors(job))  # which alone has the file
+            ranks.copy_from_first_rank(
+                driver, driver.models.own_tensors()
+            )  # which alone has the file
         else:
             self._mean.show()
         self._remove_old_checkpoints(args)

@@ -4,18 +4,18 @@ import atexit
 import importlib
 import os
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 import torch
 
 from .. import interrupts
-from ..optimizer import DecentralizedOptimizer, job_of, unwrapped
-from ..runtime import views
-from ..runtime.averaging import consensus_error
-from ..runtime.scheme import SwarmGauges
-from ..runtime.statistics import Stats, stats
+from ..drivers.statistics import Stats
+from ..drivers.swarm.driver import SwarmDriver
+from ..optimizer import DecentralizedOptimizer, driver_of, unwrapped
 from ..settings import integer
 from . import picture
 
@@ -38,11 +38,13 @@ def _kept(value: Any) -> Any:
     return float(value)
 
 
-def _of_a_swarm(swarm: SwarmGauges | None) -> dict[str, float]:
-    if swarm is None:
-        return {}
-    scalars: dict[str, float] = {"swarm/members": swarm.members, "swarm/links": len(swarm.links)}
-    for member, link in swarm.links.items():
+def _of_a_swarm(swarm: SwarmDriver) -> dict[str, float]:
+    links = swarm.link_stats()
+    scalars: dict[str, float] = {
+        "swarm/members": len(swarm.mesh.members()),
+        "swarm/links": len(links),
+    }
+    for member, link in links.items():
         scalars[f"link_bytes_sent/{member}"] = link.bytes_sent
         scalars[f"link_round_trip_ms/{member}"] = 1e3 * link.round_trip
         scalars[f"link_disagreement/{member}"] = link.disagreement
@@ -82,20 +84,22 @@ class TensorBoardMonitor:
                     f"TensorBoardMonitor needs {package}, from the `tensorboard` extra: run "
                     "`pip install tensorboard matplotlib`"
                 ) from error
-        self._job = job_of(optimizer)
-        self._seat = views.seat(self._job)
-        self._every, self._root = integer("every", every), Path(log_dir, self._seat.shard)
-        node_runs, swarm = integer("node_runs", node_runs, 0), views.swarm(self._job)
-        has_all = len(self._seat.local) == len(self._seat.topology) and not swarm
+        self._driver = driver_of(optimizer)
+        self._placement = self._driver.placement
+        self._every, self._root = integer("every", every), Path(log_dir, self._placement.shard)
+        node_runs = integer("node_runs", node_runs, 0)
+        self._swarm = swarm = self._driver if isinstance(self._driver, SwarmDriver) else None
+        has_all = len(self._placement.local) == len(self._placement.topology) and not swarm
         self._exact = exact_consensus or has_all
-        self._run = f"member-{swarm.me}" if swarm else f"rank-{self._seat.rank}"
-        self._with_runs = self._seat.local[: 0 if swarm else node_runs]
+        self._run = f"member-{swarm.mesh.id}" if swarm else f"rank-{self._placement.rank}"
+        self._with_runs = self._placement.local[: 0 if swarm else node_runs]
         self._root.mkdir(parents=True, exist_ok=True)
         self._writers: dict[str, Any] = {}
         self._restart()
-        self._detach = [
+        self._driver.on_load.append(self._restart)
+        self._detach: list[Callable[[], None]] = [
             unwrapped(optimizer).register_step_post_hook(self._after_step).remove,
-            views.on_load(self._job, self._restart),
+            partial(self._driver.on_load.remove, self._restart),
         ]
         atexit.register(self.close)
 
@@ -108,7 +112,7 @@ class TensorBoardMonitor:
                 each local node. A GPU tensor is not read until the write.
             node: which of `optimizer.local_nodes` the value belongs to, if not all.
         """
-        local = self._seat.local
+        local = self._placement.local
         if node is not None and node not in local:
             raise ValueError(f"node={node} is not in this process, which has {list(local)}")
         is_row = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
@@ -121,15 +125,19 @@ class TensorBoardMonitor:
         series = self._series.get(name) or _Series()
         for index, owner in enumerate(local if node is None else (node,)):
             series.values.setdefault(owner, []).append(values[index % len(values)])
-        _, series.step, series.bytes_sent = views.progress(self._job)
+        series.step, series.bytes_sent = self._progress()
         self._series[name] = series  # last, so that an interrupt leaves no empty series
+
+    def _progress(self) -> tuple[int, int]:
+        """Return the step and the first node's bytes, which cost less than `stats()`."""
+        return self._driver.swarm_step, int(self._driver.traffic.sent[0])
 
     def _restart(self) -> None:
         """Take the present step as the start. TensorBoard will drop older events beyond it."""
         self._close_writers()
         self._series: dict[str, _Series] = {}
-        self._last, self._last_time = stats(self._job), time.monotonic()
-        _, self._first_step, self._first_bytes = views.progress(self._job)
+        self._last, self._last_time = self._driver.stats(), time.monotonic()
+        self._first_step, self._first_bytes = self._progress()
         self._drawn: object = None
 
     def _writer(self, run: str, start: int) -> Any:
@@ -143,20 +151,22 @@ class TensorBoardMonitor:
         return self._writers[run]
 
     def _after_step(self, *_hook_arguments: Any) -> None:
-        step = views.progress(self._job).step
+        step = self._driver.steps
         if step % self._every == 0 and step != self._last.step:
             self._write(self._exact)
 
     @interrupts.deferred
     def _write(self, exact: bool) -> None:
-        now, rank = stats(self._job), self._seat.rank
-        writer, swarm = self._writer(self._run, self._first_step), views.swarm(self._job)
+        now, rank = self._driver.stats(), self._placement.rank
+        writer, swarm = self._writer(self._run, self._first_step), self._swarm
         if now.step > self._last.step:
-            for tag, value in (self._measure(now, exact) | _of_a_swarm(swarm)).items():
+            for tag, value in (
+                self._measure(now, exact) | (_of_a_swarm(swarm) if swarm else {})
+            ).items():
                 writer.add_scalar(tag, value, now.swarm_step)
-        unreachable = {self._seat.owners[node] for node in now.dropped_nodes}
+        unreachable = {self._placement.ranks[node] for node in now.dropped_nodes}
         if not swarm and unreachable >= set(range(rank)) and self._drawn != now.lost_links:
-            image = picture.draw(self._seat.topology, now)
+            image = picture.draw(self._placement.topology, now)
             writer.add_image("topology", image, now.step, dataformats="HWC")
             self._drawn = now.lost_links
         for name, series in self._series.items():
@@ -171,9 +181,10 @@ class TensorBoardMonitor:
         self._series, self._last, self._last_time = {}, now, time.monotonic()
 
     def _measure(self, now: Stats, exact: bool) -> dict[str, float]:
-        last, gauges = self._last, views.gauges(self._job)
+        last, vectors = self._last, self._driver.models.vectors
         steps, sent = now.step - last.step, now.bytes_sent - last.bytes_sent
-        values_sent = (now.bytes_uncompressed - last.bytes_uncompressed) / gauges.bytes_per_value
+        bytes_per_value = vectors.nbytes / vectors.shape[1]
+        values_sent = (now.bytes_uncompressed - last.bytes_uncompressed) / bytes_per_value
         scalars = {
             "traffic/bytes_sent": now.bytes_sent,
             "traffic/compression_ratio": now.compression_ratio,
@@ -182,13 +193,13 @@ class TensorBoardMonitor:
             "messages/amplification": now.amplification,
             "time/waiting_ms_per_step": 1e3 * (now.wait_seconds - last.wait_seconds) / steps,
             "time/total_ms_per_step": 1e3 * (time.monotonic() - self._last_time) / steps,
-            "consensus/neighborhood_error": gauges.neighborhood_error,
+            "consensus/neighborhood_error": self._driver.disagreement(),
         }
         if exact:
-            scalars["consensus/error"] = consensus_error(self._job)
+            scalars["consensus/error"] = self._driver.consensus_error()
         if now.lost_links:
             scalars["consensus/dropped_nodes"] = len(now.dropped_nodes)
-        for index, rate in enumerate(views.rates(self._job)[:_GROUPS]):
+        for index, rate in enumerate(self._driver.models.base.rates()[:_GROUPS]):
             if rate is not None:
                 scalars[f"learning_rate/group_{index}"] = rate
         return scalars

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..drivers.statistics import Stats
 from ..kernels.runtime import Array
-from ..runtime.statistics import Stats
 from ..topology import Topology
 
 _LABELLED_UP_TO = 40

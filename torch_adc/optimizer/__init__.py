@@ -1,5 +1,5 @@
 """The torch.optim contract alone: groups, hooks, AMP, Join and the base optimizer."""
 
-from .optimizer import DecentralizedOptimizer, job_of, unwrapped, without_gossip
+from .optimizer import DecentralizedOptimizer, driver_of, unwrapped, without_gossip
 
-__all__ = ["DecentralizedOptimizer", "job_of", "unwrapped", "without_gossip"]
+__all__ = ["DecentralizedOptimizer", "driver_of", "unwrapped", "without_gossip"]

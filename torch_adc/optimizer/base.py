@@ -1,17 +1,19 @@
-"""A torch optimizer, as the runtime sees it."""
+"""Adapts a torch optimizer to the interface that the drivers use."""
 
 import contextlib
 import numbers
 from collections.abc import Callable
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..runtime.base import Load, Table, given
-from ..runtime.parameters.vectors import Vectors
+from ..parameters.base_optimizer import Load
+from ..parameters.layout import Table
+from ..parameters.vectors import Vectors
 from . import base_state, wrappers
 from .copies import Copies
 
@@ -25,7 +27,7 @@ def parameter_device(optimizer: Any) -> torch.device:
 
 
 class TorchBase:
-    """`runtime.base.Base` describes the methods. `optimizer` may be anything until `check`."""
+    """Implements `BaseOptimizer`. Until `check` has passed, `optimizer` may be any object."""
 
     def __init__(self, optimizer: Optimizer, process_group: Any, is_wrapper: bool) -> None:
         self.optimizer, self.kind = optimizer, type(optimizer).__name__
@@ -47,10 +49,13 @@ class TorchBase:
                 "run one node a process, or use another optimizer"
             )
         wrappers.refuse_sharded_base(self.optimizer, self._process_group)
-        wrappers.refuse_shards_that_span(given(self), self._process_group)
+        wrappers.refuse_shards_that_span(self.parameters(), self._process_group)
 
     def groups(self) -> list[list[Tensor]]:
         return [group["params"] for group in self.optimizer.param_groups]
+
+    def parameters(self) -> list[Tensor]:
+        return list(chain.from_iterable(self.groups()))
 
     def rates(self) -> list[float | None]:
         rates = (group.get("lr") for group in self.optimizer.param_groups)

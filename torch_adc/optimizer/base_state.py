@@ -12,8 +12,8 @@ from torch.optim import Optimizer
 
 from .. import shards
 from ..internals import tree_map
-from ..runtime.base import Table
-from ..runtime.parameters import layout, plain
+from ..parameters import layout, plain
+from ..parameters.layout import Table
 from . import base_layouts
 from .base_layouts import Path
 

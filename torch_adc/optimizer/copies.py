@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..kernels.portable import wide
-from ..runtime.parameters.vectors import Vectors, real
+from ..parameters.vectors import Vectors, real
 from .masters import Masters, shaped_like, tensors_in
 
 _NAMED_COPIES = {"master", "slow", "x0"}

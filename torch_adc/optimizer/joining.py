@@ -7,15 +7,16 @@ a collective call they start one more, having first left the call's name in the 
 import contextlib
 import logging
 import weakref
-from typing import Any
+from typing import Any, cast
 
 import torch.distributed as dist
 from torch.distributed.algorithms.join import Join, Joinable, JoinHook
 
 from .. import interrupts
+from ..drivers.base import Driver
+from ..drivers.calls import Call
+from ..drivers.lockstep.driver import LockstepDriver
 from ..internals import as_first_joinable, join_config
-from ..runtime import meeting, step
-from ..runtime.job import Job
 
 logger = logging.getLogger("torch_adc")
 
@@ -27,13 +28,14 @@ _everyone: weakref.WeakSet["KeepGossiping"] = weakref.WeakSet()
 class KeepGossiping(JoinHook):
     """One optimizer's part in every `Join` that it is given to. All ranks count turns alike."""
 
-    def __init__(self, joinable: Joinable, job: Job) -> None:
-        self._joinable, self._job = weakref.ref(joinable), job
+    def __init__(self, joinable: Joinable, driver: Driver) -> None:
+        # Only a driver that has peers is ever asked for more than steps, and that is in lock-step.
+        self._joinable, self._driver = weakref.ref(joinable), cast(LockstepDriver, driver)
         self.group = joinable.join_process_group
         self._joins, self.turn, self._finished = 0, 0, False
-        if job.peers.live:
+        if driver.has_peers:
             _everyone.add(self)
-            job.on_collective, job.on_met = self._summon, self._even_out
+            self._driver.on_call, self._driver.on_joined = self._summon, self._even_out
 
     def count_join(self) -> None:
         self._joins, self.turn, self._finished = self._joins + 1, 0, False
@@ -45,12 +47,12 @@ class KeepGossiping(JoinHook):
     def main_hook(self) -> None:
         key, store = self.next_key(), self.group.get_group_store()
         if not store.check([key]):
-            step.idle(self._job)
+            self._driver.step(lambda: None)
         elif (call := store.get(key).decode()) != _NOT_OURS:
             try:
-                meeting.attend(self._job, call)
+                self._driver.attend(call)
             except (OSError, ValueError, TypeError, FloatingPointError) as error:
-                self._job.peers.require_open()
+                self._driver.peers.require_open()
                 # The callers have raised it too, and only they are inside the user's `try`.
                 logger.warning("%s failed while this rank was out of batches: %s", call, error)
 
@@ -59,7 +61,7 @@ class KeepGossiping(JoinHook):
 
     def next_key(self) -> str:
         self.turn += 1
-        return f"torch_adc/{self._job.identifier}/join-{self._joins}/{self.turn}"
+        return f"torch_adc/{self._driver.identifier}/join-{self._joins}/{self.turn}"
 
     def config(self) -> Any:
         """torch leaves this enabled after the `with` block, and may enter the same Join again."""
@@ -68,7 +70,7 @@ class KeepGossiping(JoinHook):
         return config if config and config.enable else None
 
     def _is_in_force(self) -> bool:
-        over = not dist.is_initialized() or (self._finished and self._job.peers.tolerant)
+        over = not dist.is_initialized() or (self._finished and self._driver.peers.tolerant)
         return self.config() is not None and not over
 
     def has_yet_to_step(self, turn: int) -> bool:
@@ -97,10 +99,10 @@ class KeepGossiping(JoinHook):
                     "call after all optimizers have stepped, or after the `with Join` block"
                 )
 
-    def _even_out(self, call: str) -> None:
+    def _even_out(self, call: Call) -> None:
         """Ranks that an interrupt left behind owe the process group their missing all-reduces."""
         if self._is_in_force():
-            goal = max(meeting.gather(self._job, call, self.turn).values())
+            goal = max(call.gather(self.turn).values())
             while self.turn < goal:
                 self.turn += 1
                 Join.notify_join_context(self._joinable())  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""The torch.optim face of a job."""
+"""Implements the torch.optim interface on top of a driver."""
 
 import contextlib
 import threading
@@ -18,14 +18,13 @@ from torch.optim import Optimizer
 from .. import interrupts
 from ..algorithms import Algorithm
 from ..compressors import Compressor
+from ..drivers import averaging
+from ..drivers.base import Driver
+from ..drivers.lockstep import startup as lockstep
+from ..drivers.options import Options
+from ..drivers.statistics import Stats
+from ..drivers.swarm import startup as swarm_startup
 from ..internals import disable_dynamo
-from ..runtime import averaging, startup, statistics, step
-from ..runtime.job import Job
-from ..runtime.options import Options
-from ..runtime.phases import phase
-from ..runtime.saved import exporting
-from ..runtime.statistics import Stats
-from ..runtime.swarm import startup as swarm_startup
 from ..topology import Topology
 from ..transport import ranks
 from ..transport.swarm import Swarm, mesh_of
@@ -38,21 +37,21 @@ from .wrappers import AllReduceGuard
 _MAKES_STATE = "torch.distributed.checkpoint.state_dict", "_init_optim_state"
 
 
-_jobs: weakref.WeakKeyDictionary[Any, Job] = weakref.WeakKeyDictionary()
-_paused: weakref.WeakSet[Job] = weakref.WeakSet()
+_drivers: weakref.WeakKeyDictionary[Any, Driver] = weakref.WeakKeyDictionary()
+_paused: weakref.WeakSet[Driver] = weakref.WeakSet()
 
 
 def unwrapped(optimizer: Any) -> "DecentralizedOptimizer":
     """The optimizer itself, taken out of Lightning's or Accelerate's wrapper if need be."""
     for candidate in optimizer, getattr(optimizer, "optimizer", None):
-        if isinstance(candidate, DecentralizedOptimizer) and candidate in _jobs:
+        if isinstance(candidate, DecentralizedOptimizer) and candidate in _drivers:
             return candidate
     raise TypeError(f"optimizer is a {type(optimizer).__name__}: pass the DecentralizedOptimizer")
 
 
-def job_of(optimizer: Any) -> Job:
-    """For the rooms above, which pass it to the runtime's functions and read what those return."""
-    return _jobs[unwrapped(optimizer)]
+def driver_of(optimizer: Any) -> Driver:
+    """Return the driver of an optimizer, for checkpoints, the monitor and the trainers."""
+    return _drivers[unwrapped(optimizer)]
 
 
 @contextlib.contextmanager
@@ -61,13 +60,13 @@ def without_gossip(optimizer: "DecentralizedOptimizer") -> Iterator[None]:
 
     This is for trial steps, which the caller undoes before the block ends.
     """
-    job = job_of(optimizer)
-    with job.scheme.exclusive():
-        _paused.add(job)
+    driver = driver_of(optimizer)
+    with driver.lock:
+        _paused.add(driver)
         try:
             yield
         finally:
-            _paused.discard(job)
+            _paused.discard(driver)
 
 
 def _of_base(name: str) -> Any:
@@ -77,12 +76,12 @@ def _of_base(name: str) -> Any:
     )
 
 
-def _close_unreferenced(job: Job) -> None:
+def _close_unreferenced(driver: Driver) -> None:
     """The garbage collector may call this in a link's own thread, which closing has to wait for."""
     if threading.current_thread() is threading.main_thread():
-        job.close()
+        driver.close()
     else:
-        threading.Thread(target=job.close, daemon=False).start()
+        threading.Thread(target=driver.close, daemon=False).start()
 
 
 class DecentralizedOptimizer(Optimizer, Joinable):
@@ -159,21 +158,22 @@ class DecentralizedOptimizer(Optimizer, Joinable):
             offload=offload,
         )
         base = TorchBase(optimizer, process_group, isinstance(optimizer, DecentralizedOptimizer))
+        driver: Driver
         if swarm is None:
             world = ranks.rendezvous(process_group, parameter_device(optimizer))
-            job = startup.start(models, base, world, options)
+            driver = lockstep.start(models, base, world, options)
         elif process_group is None:
-            job = swarm_startup.start(models, base, mesh_of(swarm), options)
+            driver = swarm_startup.start(models, base, mesh_of(swarm), options)
         else:
             raise ValueError("a swarm takes the place of a process_group: pass only one of them")
-        self.__setstate__({"_job": job, "_base": optimizer, "_process_group": process_group})
-        if job.peers.live:
-            self._guard = AllReduceGuard(job.models, process_group)
-        if job.peers.live or swarm is not None:
+        self.__setstate__({"_driver": driver, "_base": optimizer, "_process_group": process_group})
+        if driver.has_peers:
+            self._guard = AllReduceGuard(driver.models.modules, process_group)
+        if driver.has_peers or swarm is not None:
             # This also runs at exit, before threads are torn down.
-            weakref.finalize(self, _close_unreferenced, job)
+            weakref.finalize(self, _close_unreferenced, driver)
 
-    _job: Job
+    _driver: Driver
     _base: Optimizer
     _process_group: Any
     _overflows: list[bool] | None = None
@@ -181,13 +181,13 @@ class DecentralizedOptimizer(Optimizer, Joinable):
     _joining: KeepGossiping | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_job": self._job, "_base": self._base, "_process_group": None}
+        return {"_driver": self._driver, "_base": self._base, "_process_group": None}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         # This sets up torch's hooks. Optimizer.__init__ would also make groups of our own.
         Optimizer.__setstate__(self, attributes)
         Joinable.__init__(self)
-        _jobs[self] = self._job
+        _drivers[self] = self._driver
 
     def __getattr__(self, name: str) -> Any:
         """Whatever else the base optimizer has, such as `train()` and `eval()`."""
@@ -204,7 +204,8 @@ class DecentralizedOptimizer(Optimizer, Joinable):
     @property
     def param_groups(self) -> list[dict[str, Any]]:
         self._overflows = (
-            scaling.overflows_if_unscaling(self._job.models, self._base) or self._overflows
+            scaling.overflows_if_unscaling(self._driver.models.modules, self._base)
+            or self._overflows
         )
         return self._base.param_groups
 
@@ -215,12 +216,12 @@ class DecentralizedOptimizer(Optimizer, Joinable):
     @property
     def topology(self) -> Topology:
         """The graph of all nodes, as it was at the start."""
-        return self._job.place.topology
+        return self._driver.placement.topology
 
     @property
     def local_nodes(self) -> range:
         """The numbers of this process's nodes."""
-        return self._job.place.local
+        return self._driver.placement.local
 
     @disable_dynamo
     @interrupts.deferred
@@ -229,27 +230,23 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         at_rest = not self._base.state and not self._base.param_groups[0].get("lr")
         if at_rest and callers.nearest(*_MAKES_STATE, depth=10):
             return self._base.step()
-        if self._job in _paused:
+        if self._driver in _paused:
             return self._update(closure)
         if self._guard:
             self._guard.check()
         if self._joining:
             Join.notify_join_context(self)
             self._joining.count_step()
-        with self._job.scheme.exclusive():
-            step.before_update(self._job)
-            with phase("update"):
-                loss = self._update(closure)
-            step.gossip(self._job)
-        self._job.scheme.after_step()
-        return loss
+        return self._driver.step(partial(self._update, closure))
 
     def _update(self, closure: Callable[[], Any] | None) -> Any:
         # GradScaler sets these two attributes for the length of its call.
         found_inf, scale = vars(self).get("found_inf"), vars(self).get("grad_scale")
         overflows, self._overflows = self._overflows, None
         if found_inf is not None:
-            return scaling.scaled_step(self._job.models, self._base, scale, found_inf, overflows)
+            return scaling.scaled_step(
+                self._driver.models.modules, self._base, scale, found_inf, overflows
+            )
         if closure is None:
             return self._base.step()
         return self._base.step(partial(interrupts.allowed, closure))
@@ -264,11 +261,11 @@ class DecentralizedOptimizer(Optimizer, Joinable):
 
     def stats(self) -> Stats:
         """What this process has sent so far. Local."""
-        return statistics.stats(self._job)
+        return self._driver.stats()
 
     def request_stop(self) -> None:
         """Ask all ranks to leave their loops. It only sets a flag, so a signal handler may."""
-        self._job.stop.request()
+        self._driver.stop_requested = True
 
     def should_stop(self) -> bool:
         """Turns true on all ranks after the same step, once any has called `request_stop`. Local.
@@ -278,11 +275,11 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         as the steps between a link's turns plus the delay. It then stays true. In a swarm it
         concerns this member alone, and turns true at once.
         """
-        return self._job.stop.due
+        return self._driver.should_stop()
 
     def consensus_error(self) -> float:
         """√(Σ_i ‖x_i − x̄‖²) over all nodes. Collective, and sends whole models."""
-        return averaging.consensus_error(self._job)
+        return self._driver.consensus_error()
 
     def averaged(self) -> AbstractContextManager[None]:
         """Give every local model the mean of all nodes for the length of a `with` block.
@@ -292,14 +289,14 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         the lowest node with a warning. Everything is put back exactly afterwards. Entering is
         collective, and sends whole models. In a swarm, any member may enter at any time.
         """
-        return averaging.averaged(self._job)
+        return averaging.averaged(self._driver.models, self._driver.mean_model)
 
     @interrupts.deferred
     def state_dict(self) -> dict[str, Any]:
         """The base optimizer's state dict, and under "nodes" this process's gossip state. Local."""
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
-        result = state_dicts.export(self._job, self._base)
+        result = state_dicts.export(self._driver, self._base)
         for post_hook in self._optimizer_state_dict_post_hooks.values():
             result = post_hook(self, result) or result
         return result
@@ -309,22 +306,21 @@ class DecentralizedOptimizer(Optimizer, Joinable):
 
         Any rank can load such a state. Lightning calls this before it saves. Collective.
         """
-        job = self._job
-        if not 0 <= to < len(job.peers.names):
-            raise ValueError(f"to={to} is invalid: pass a rank below {len(job.peers.names)}")
-        exporting.consolidate(job, to)
+        if not 0 <= to < (size := self._driver.placement.ranks[-1] + 1):
+            raise ValueError(f"to={to} is invalid: pass a rank below {size}")
+        self._driver.consolidate(to)
 
     @interrupts.deferred
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a state, or raise and change nothing. All ranks must load one of the same step."""
-        self._job.require_own_parameters("load_state_dict()")
+        self._driver.models.require_own_parameters("load_state_dict()")
         state_dict = dict(state_dict)
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, state_dict) or state_dict
         if "nodes" in state_dict:
-            state_dicts.load(self._job, self._base, state_dict)
+            state_dicts.load(self._driver, self._base, state_dict)
         else:
-            state_dicts.warm_start(self._job, self._base, state_dict)
+            state_dicts.warm_start(self._driver, self._base, state_dict)
             warnings.warn(
                 "this state has only the base optimizer's part, so training goes on from it but "
                 "not bit for bit: use this optimizer's state_dict() or save_checkpoint for that",
@@ -335,22 +331,20 @@ class DecentralizedOptimizer(Optimizer, Joinable):
 
     def close(self) -> None:
         """Finish sending and close the links. Also done by `with`, and at exit."""
-        self._job.close()
+        self._driver.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
-        if error is not None:
-            self._job.peers.leave_because(error)
-        self.close()
+        self._driver.close(error)
 
     def join_hook(self, **_options: Any) -> JoinHook:
         """Under torch's `Join`, a rank that is out of batches gossips on until all are.
 
         It also takes part in the collective calls that the others make meanwhile.
         """
-        self._joining = self._joining or KeepGossiping(self, self._job)
+        self._joining = self._joining or KeepGossiping(self, self._driver)
         self._joining.count_join()
         return self._joining
 

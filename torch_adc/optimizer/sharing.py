@@ -8,10 +8,10 @@ from typing import Any, cast
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..runtime import trainers
+from .. import interrupts
 from . import copies
 from .base import TorchBase
-from .optimizer import DecentralizedOptimizer, job_of
+from .optimizer import DecentralizedOptimizer, driver_of
 
 
 class _Several(Optimizer):
@@ -54,9 +54,12 @@ def as_one(bases: list[Optimizer]) -> Optimizer:
     return bases[0] if len(bases) == 1 else _Several(bases)
 
 
+@interrupts.deferred
 def replace_base(owner: DecentralizedOptimizer, base: Optimizer) -> None:
     """Give a running optimizer a new base optimizer for the same model."""
-    trainers.replace_base(job_of(owner), TorchBase(base, None, False))
+    driver = driver_of(owner)
+    with driver.lock:
+        driver.models.replace_base(TorchBase(base, None, False))
     owner.__setstate__({"_base": base})
 
 
@@ -65,7 +68,7 @@ def also_averaging(
     owner: DecentralizedOptimizer, tensors: Callable[[], dict[str, Tensor]]
 ) -> Iterator[None]:
     """Meanwhile, the mean of all nodes also covers `tensors()`, which any thread may call."""
-    base = cast(TorchBase, job_of(owner).base).optimizer
+    base = cast(TorchBase, driver_of(owner).models.base).optimizer
     copies.companions[base] = tensors
     try:
         yield

@@ -9,7 +9,7 @@ from torch.optim import Optimizer
 
 from .. import shards
 from ..internals import reduces_gradients
-from ..runtime.parameters import layout
+from ..parameters import layout
 from . import callers
 
 _TORCHS_OWN = "torch.distributed.optim"

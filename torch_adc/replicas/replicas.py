@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..internals import tree_map
-from ..runtime.parameters.layout import NodeList
+from ..parameters.layout import NodeList
 from ..settings import integer
 from . import batching
 

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 
 from ...internals import averaged_model_of
-from ...optimizer import DecentralizedOptimizer, job_of, sharing
-from ...runtime.parameters import layout
+from ...optimizer import DecentralizedOptimizer, driver_of, sharing
+from ...parameters import layout
 from ..mean import MeanModel
 
 
@@ -25,7 +25,7 @@ class Averages:
     def __init__(
         self, trainer: Any, owner: DecentralizedOptimizer, mean: MeanModel, in_swarm: bool
     ) -> None:
-        self._model, self._job, self._mean = trainer.lightning_module, job_of(owner), mean
+        self._model, self._driver, self._mean = trainer.lightning_module, driver_of(owner), mean
         self.callbacks = [each for each in trainer.callbacks if averaged_model_of(each) is not None]
         self._is_shared = in_swarm and bool(self.callbacks)
         self._updating, self._sharing = contextlib.ExitStack(), contextlib.ExitStack()
@@ -41,7 +41,7 @@ class Averages:
     def before_step(self) -> None:
         """Let no member read the copies until `after_update`, as they will lag the weights."""
         if self._is_shared:
-            self._updating.enter_context(self._job.scheme.exclusive())
+            self._updating.enter_context(self._driver.lock)
 
     def after_update(self) -> None:
         self._updating.close()
@@ -60,7 +60,7 @@ class Averages:
         return copies
 
     def _tensors(self) -> dict[str, Tensor]:
-        trained, tensors = set(self._job.vectors.names), {}
+        trained, tensors = set(self._driver.models.vectors.names), {}
         for number, copy in enumerate(self._copies()):
             parameters = {name: p for name, p in copy.named_parameters() if name in trained}
             for name, tensor in (parameters | layout.buffers(copy)).items():

@@ -3,8 +3,8 @@
 import functools
 from typing import Any
 
-from ...optimizer import DecentralizedOptimizer, job_of
-from ...runtime import trainers
+from ...optimizer import DecentralizedOptimizer, driver_of
+from .. import ranks
 from ..hooks import is_users_own
 from ..mean import MeanModel
 from .averages import Averages
@@ -87,7 +87,7 @@ class Fit:
         owners: list[DecentralizedOptimizer],
         pace: Pace | None,
     ) -> None:
-        self._trainer, self._job, self._pace = trainer, job_of(owners[0]), pace
+        self._trainer, self._driver, self._pace = trainer, driver_of(owners[0]), pace
         self.mean = MeanModel(optimizers, owners)
         self.averages = Averages(trainer, owners[0], self.mean, in_swarm=pace is not None)
         base, callbacks = package_of(trainer).Callback, list(trainer.callbacks)
@@ -103,7 +103,7 @@ class Fit:
         return self._callbacks[0] not in self._trainer.callbacks
 
     def gathered(self, value: Any) -> list[Any]:
-        return trainers.gathered(self._job, value)
+        return ranks.gathered(self._driver, value)
 
     def show_mean(self) -> None:
         if not self.mean.fetched:

@@ -1,0 +1,211 @@
+"""Tests every algorithm on two emulated devices, and with `make test-gpu` on a real one."""
+
+import contextlib
+import copy
+
+import pytest
+import torch
+from torch import nn
+
+import torch_adc
+from benchmarks import fake_device
+from benchmarks.overhead.measure import noise_gradients
+from tests.compressors.test_conformance import COMPRESSORS
+from tests.support.internals import estimates, state_of
+from tests.support.jobs import RULES, flat, mlp, same, set_gradients, train
+from tests.support.threads import on_threads, started
+from torch_adc import algorithms
+from torch_adc.compressors.codec import codec_for
+from torch_adc.kernels import noise
+from torch_adc.parameters.vectors import working_type
+
+pytestmark = pytest.mark.slow
+every_algorithm = pytest.mark.parametrize("rule", RULES)
+COUNTER_NOISE = {"adc", "lattice", "dgd", "dgd-3", "naive", "ecd"}  # the same on every device
+
+
+class Pretended:
+    moved = staticmethod(fake_device.move)
+
+    def __init__(self, kind):
+        self.kind = kind
+
+    def entered(self):
+        return fake_device.Device(self.kind)
+
+
+class Real:
+    entered = contextlib.nullcontext
+
+    def __init__(self, kind):
+        self.kind = kind
+
+    def moved(self, model):
+        return model.to(self.kind)
+
+
+HOST = Real("cpu")
+
+
+@pytest.fixture(params=["cuda", "mps", pytest.param("real", marks=pytest.mark.gpu)])
+def device(request):
+    if request.param != "real":
+        with fake_device.cpu_generators():
+            yield Pretended(request.param)
+    elif found := torch.accelerator.current_accelerator(check_available=True):
+        yield Real(found.type)
+    else:
+        pytest.skip("there is no GPU")
+
+
+def build(device, rule, dtype=torch.float32, base=torch.optim.SGD, **options):
+    replicas = device.moved(torch_adc.replicate(mlp(dtype), 3))
+    algorithm, compressor = RULES[rule]
+    options = {"algorithm": algorithm, "compressor": compressor} | options
+    base = base(replicas.parameters(), lr=0.05)
+    return replicas, torch_adc.DecentralizedOptimizer(replicas, base, **options)
+
+
+@every_algorithm
+def test_it_trains_averages_and_resumes_as_on_the_cpu(device, rule, tmp_path):
+    replicas, optimizer = build(HOST, rule)
+    expected, sent = train(replicas, optimizer, 8), optimizer.stats().bytes_sent
+    with device.entered():
+        replicas, optimizer = build(device, rule)
+        train(replicas, optimizer, 4)
+        torch_adc.save_checkpoint(tmp_path, optimizer)
+        x, stats = train(replicas, optimizer, 4).cpu(), optimizer.stats()
+        with optimizer.averaged():
+            mean = flat(replicas).cpu()
+        error = optimizer.consensus_error()
+        torch_adc.load_checkpoint(tmp_path, optimizer)
+        again = train(replicas, optimizer, 4).cpu()
+    same(again, x)
+    torch.testing.assert_close(mean, x.mean(0).expand_as(x))
+    assert error == pytest.approx(float((x - mean).norm()), abs=1e-5)
+    assert stats.bytes_sent == pytest.approx(sent, rel=0.2)
+    if rule in COUNTER_NOISE:  # a real device's update may round otherwise, and flip a few symbols
+        assert (x - expected).abs().median() < 1e-6
+    else:
+        assert float(x.norm()) == pytest.approx(float(expected.norm()), rel=0.3)
+
+
+@pytest.mark.parametrize("rule", ["low-rank", "lattice"])
+def test_offloaded_state_stays_on_the_host_and_its_checkpoints_fit(rule, tmp_path):
+    expected = train(*build(HOST, rule), 8)
+    with fake_device.cpu_generators(), fake_device.Device("cuda"):
+        replicas, offloaded = build(Pretended("cuda"), rule, offload=True)
+        same(train(replicas, offloaded, 8).cpu(), expected)
+        torch_adc.save_checkpoint(tmp_path, offloaded)
+        replicas, optimizer = build(Pretended("cuda"), rule)
+        torch_adc.load_checkpoint(tmp_path, optimizer)
+        same(flat(replicas).cpu(), expected)
+        for each, kind in (offloaded, "cpu"), (optimizer, "cuda"):
+            state = state_of(each)
+            kept = [estimates(state), *state.memory.values()]
+            for end in getattr(state, "ends", {}).values():
+                kept += end.memory.values()
+            assert {tensor.device.type for tensor in kept} == {kind}
+
+
+class RecordingPrecision(algorithms.LowRankADC):
+    def speak(self, link):
+        backend = torch.backends.cuda if link.x[0].is_cuda else torch.backends.mkldnn
+        link.scalars("exact", 1)[0] = backend.matmul.fp32_precision == "ieee"
+        super().speak(link)
+
+
+def test_a_pairwise_algorithm_ignores_the_models_lower_matmul_precision(device):
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with device.entered():
+            replicas, optimizer = build(device, "low-rank", algorithm=RecordingPrecision(20))
+            train(replicas, optimizer, 4)
+        assert state_of(optimizer).scalars["exact"].all()
+        assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def estimates_of(world, device, model, algorithm, compressor):
+    device, model = device if world.rank else HOST, copy.deepcopy(model)
+    with device.entered():
+        job, base = started(world, device.moved(model), algorithm, compressor)
+        for number in range(12):
+            set_gradients(model, world.rank, number)
+            job.step(base.step)
+        job.close()
+        return estimates(job.exchange.state).cpu()
+
+
+@pytest.mark.parametrize("rule", [rule for rule in RULES if not rule.startswith("low-rank")])
+def test_a_cpu_and_a_device_hold_the_same_bits_of_each_estimate(device, rule):
+    on_host, away = on_threads(estimates_of, 2, device, mlp(), *RULES[rule])
+    same(on_host, away.flip(0))
+
+
+class WithMasters(torch.optim.SGD):
+    def step(self):
+        for p in self.param_groups[0]["params"]:
+            master = self.state[p].setdefault("master", p.detach().float())
+            p.data.copy_(master.sub_(0.05 * p.grad))
+
+
+@pytest.mark.parametrize("rule", ["adc", "low-rank"])
+def test_half_precision_with_master_weights_and_a_scaler(device, rule):
+    results = []
+    for each in HOST, device:
+        with each.entered():
+            replicas, optimizer = build(each, rule, torch.bfloat16, WithMasters)
+            optimizer.grad_scale = torch.ones((), device=each.kind)  # as GradScaler sets them
+            optimizer.found_inf = torch.zeros((), device=each.kind)
+            results.append(float(train(replicas, optimizer, 6).float().norm()))
+    assert results[1] == pytest.approx(results[0], rel=0.05)
+
+
+@pytest.mark.parametrize("compressor", COMPRESSORS, ids=repr)
+def test_what_a_device_encodes_decodes_to_the_same_bits_on_a_cpu(device, compressor):
+    codec, z = codec_for(compressor), torch.randn(1, 1000)
+    with device.entered():
+        like = working_type([z.to(device.kind)], offload=False)
+        payload = codec.encode(z.to(like), None, 3.0, noise.keys(0, 0, 1, 0))
+        codec.add_decoded(away := like.new_zeros(z.shape), payload)
+        away = away.cpu()
+    codec.add_decoded(on_host := torch.zeros_like(z), payload)
+    same(away, on_host)
+
+
+def costs_of(world, model, rule):
+    """Return what a step costs on the device. Only rank 0 uses it, and its peers use the CPU."""
+    model, device = copy.deepcopy(model), fake_device.Device("cuda")
+    with contextlib.nullcontext() if world.rank else device:
+        refresh = noise_gradients(
+            model if world.rank else fake_device.move(model), world.rank, 0.03
+        )
+        job, base = started(world, model, rule, None)
+
+        def one_step():
+            refresh()
+            job.step(base.step)
+
+        for _ in range(12):
+            one_step()
+        found = device.costs(model, one_step, 16)
+        job.close()
+        return found
+
+
+@pytest.mark.parametrize(
+    ("rule", "most"),
+    [
+        (algorithms.LowRankADC(1000), (1, 0.011, 0.55)),  # chunks weigh more in a small model
+        (algorithms.ADC(), (3, 0.3, 2)),
+        (algorithms.LatticeADC(), (3, 0.3, 2)),
+    ],
+    ids=["low-rank", "adc", "lattice"],
+)
+def test_what_a_step_asks_of_a_device_is_bounded_whatever_the_number_of_tensors(rule, most):
+    model = nn.Sequential(*(nn.Linear(size, 384) for size in (384, 384, 384, 300, 400, 600) * 2))
+    with fake_device.cpu_generators():
+        found = on_threads(costs_of, 3, model, rule)[0]
+    assert all(0 < each <= limit for each, limit in zip(found, most, strict=True)), found

@@ -1,0 +1,1 @@
+"""The driver for simulations and torch.distributed, which applies each message at a fixed step."""

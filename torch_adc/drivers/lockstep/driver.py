@@ -1,0 +1,247 @@
+"""Keeps the ranks of a job in step with each other.
+
+Neighbours may be a step apart, so an interrupt finds the ranks at different steps. Before a
+collective call, the ranks that are behind gossip without an update until they have caught up.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from ... import interrupts, shards
+from ...algorithms import LinkAlgorithm
+from ...errors import PeerError
+from ...exchanges.broadcast.exchange import BroadcastExchange
+from ...exchanges.neighborhood import Neighborhood
+from ...exchanges.pairwise.exchange import PairwiseExchange
+from ...parameters.base_optimizer import Load
+from ...parameters.layout import Table
+from ...parameters.vectors import Vectors
+from ...wire import records, safe_serialization
+from ..averaging import Mean
+from ..base import Driver, Placement
+from ..calls import COLLECTIVES, Call
+from ..options import Plan
+from ..record import NodeRecord
+from ..statistics import Stats
+from . import mean
+from .collectives import LinkedCall
+from .dispatcher import Kind
+from .peers import Peers, Topic
+from .router import Router
+from .schedules import MatchingSchedule, RoundSchedule
+
+
+class _SignalPending(Exception):
+    """Ends a wait, so that a signal handler can run outside it."""
+
+
+class LockstepDriver(Driver):
+    """Applies each message at a fixed step, and waits for it if need be.
+
+    Attributes:
+        on_call: is given the name of each collective call that this rank begins.
+        on_joined: is given each collective call that all ranks have begun.
+    """
+
+    def __init__(self, plan: Plan, place: Neighborhood, peers: Peers, identifier: str) -> None:
+        exchange: PairwiseExchange | BroadcastExchange
+        if isinstance(plan.algorithm, LinkAlgorithm):
+            nodes, neighbors = enumerate(place.local), place.topology.neighbors
+            links = [(row, node, other) for row, node in nodes for other in neighbors(node)]
+            exchange = PairwiseExchange(plan.models, plan.algorithm, plan.seed, links)
+        else:
+            exchange = BroadcastExchange(
+                plan.models, plan.algorithm, plan.compressor, place, plan.seed
+            )
+        shard = plan.config.get("shard", "")
+        placement = Placement(place.rank, place.local, place.ranks.tolist(), place.topology, shard)
+        super().__init__(plan, exchange, placement, identifier)
+        self.peers, self.is_alone = peers, len(place.topology) == 1
+        self._router = router = Router(exchange, place, peers, self.traffic)
+        self._schedule = (
+            MatchingSchedule(exchange, router, place, self.traffic)
+            if isinstance(exchange, PairwiseExchange)
+            else RoundSchedule(exchange, router)
+        )
+        self.on_call: Callable[[str], None] | None = None
+        self.on_joined: Callable[[Call], None] | None = None
+        self._era = 0  # This counts resumes. An announcement from an earlier era is void.
+        self._is_linked, self._has_loaded, self._has_stopped = bool(place.sources), False, False
+
+    @property
+    def has_peers(self) -> bool:
+        return bool(self.peers.live)
+
+    def abort(self, error: Exception) -> NoReturn:
+        self.peers.abort(error)
+
+    @interrupts.deferred
+    def close(self, error: BaseException | None = None) -> None:
+        self.closed = True
+        if error is not None:
+            self.peers.leave_because(error)
+        self.peers.close({peer: len(each) for peer, each in self._router.awaited().items()})
+
+    @interrupts.deferred
+    def stats(self) -> Stats:
+        self._router.note_losses()
+        losses, peers = self._router.losses._asdict(), self.peers
+        return self._stats(peers.transport.bytes_sent, wait_seconds=peers.waited, **losses)
+
+    # A step
+
+    def _prepare_exchange(self) -> None:
+        self._schedule.before_update()
+
+    def _after_update(self, interruptible: bool = True) -> None:
+        peers, state = self.peers, self.exchange.state
+        if not peers.live:
+            super()._after_update()
+            return
+        self._await_due_messages(interruptible)
+        if self.stop_requested and not self._announced(Topic.STOP):
+            # An announcement crosses at least one link in `lag` messages. The earliest stop holds.
+            last = state.sequence + 1 + self._schedule.lag * peers.hops
+            peers.announce(Topic.STOP, self._era, last)
+        catching_up = peers.catching_up
+        try:
+            with peers.while_waiting(self._ask_to_catch_up):
+                super()._after_update()
+        finally:
+            peers.catching_up = catching_up
+        self._has_stopped |= any(state.sequence >= last for last in self._announced(Topic.STOP))
+
+    def _step_exchange(self) -> None:
+        try:
+            self._schedule.step()
+        finally:
+            self._router.send()
+
+    def _await_due_messages(self, interruptible: bool) -> None:
+        """Nothing is half done during this wait, so signal handlers may run."""
+
+        def yield_to_signals() -> None:
+            if interruptible and interrupts.pending():
+                raise _SignalPending
+
+        while True:
+            with contextlib.suppress(_SignalPending), self.peers.while_waiting(yield_to_signals):
+                return self._router.deliver(self.exchange.state.sequence + 1 - self.exchange.delay)
+            interrupts.allowed(interrupts.deliver)
+
+    def _ask_to_catch_up(self) -> None:
+        """Let a step that waits halfway finish, even if the neighbours have left their loops."""
+        if interrupts.pending():
+            self.peers.announce(Topic.CATCH_UP, self._era, self.steps)
+        self.peers.catching_up |= self.steps in self._announced(Topic.CATCH_UP)
+
+    def _announced(self, topic: Topic) -> list[int]:
+        return [number for era, number in self.peers.announced[topic] if era == self._era]
+
+    def should_stop(self) -> bool:
+        return self._has_stopped or (self.stop_requested and not self.peers.live)
+
+    # Parameters that come and go
+
+    def _end_layout(self) -> None:
+        self.exchange.collect_overwrites()
+        if self.exchange.in_flight():
+            self._resume(wait=True)
+            self._schedule.drain()
+        self.exchange.forget()
+
+    def _share(self, added: Vectors) -> None:
+        with self._router.counted_as_startup():
+            self._router.replicate(-added.shape[1], added.digest())
+
+    # Collective calls
+
+    def _join_call(self, name: str, arguments: tuple[Any, ...]) -> Call:
+        if self.on_call:
+            self.on_call(name)
+        return self._meet(name, arguments)[0]
+
+    def attend(self, name: str) -> None:
+        """Take part in a call that only other ranks made, with the arguments of the lowest."""
+        call, arguments = self._meet(name, None)
+        if arguments is None:
+            raise PeerError(f"the rank that called {name} was lost, and Join cannot go on")
+        COLLECTIVES[name](self, call, *arguments)
+
+    def _meet(self, name: str, arguments: tuple[Any, ...] | None) -> tuple[Call, Any]:
+        """Bring all ranks to one step, and hand `arguments` to those that pass None."""
+
+        def catch_up(goal: int) -> None:
+            while self.steps < goal:
+                self._before_update()
+                self._after_update(interruptible=False)
+
+        def help_interrupted_ranks() -> None:
+            catch_up(max(self._announced(Topic.CATCH_UP), default=0))
+            if self.on_wait:
+                self.on_wait()
+
+        self._resume()
+        site = shards.site_of(self.models.tables()[0].values()) if self.placement.shard else None
+        call, self.peers.catching_up = LinkedCall(name, self.peers, site), True
+        try:
+            with self.peers.while_waiting(help_interrupted_ranks):
+                reports = call.gather((self.steps, arguments is not None))
+            catch_up(max(step for step, _ in reports.values()))
+            self._router.deliver()
+        finally:
+            self.peers.catching_up = False
+        call.callers = [rank for rank, (_, called) in reports.items() if called]
+        if len(call.callers) < len(reports):
+            lowest = call.callers[:1] == [call.rank]
+            offers = call.together(
+                lambda: safe_serialization.flatten(arguments) if lowest else None
+            )
+            if arguments is None and (offer := next(filter(None, offers.values()), None)):
+                arguments = safe_serialization.restore(*offer)
+        elif self.on_joined:
+            self.on_joined(call)
+        return call, arguments
+
+    def _mean_model(self, call: Call, learned: list[Table]) -> Mean:
+        return mean.mean_model(call, self.models, learned)
+
+    def _consensus_error(self, call: Call, learned: list[Table]) -> float:
+        return mean.consensus_error(call, learned)
+
+    # Saved state
+
+    def export(self, *, whole: bool, rates: list[float | None] | None = None) -> list[NodeRecord]:
+        self._router.note_losses()
+        return super().export(whole=whole, rates=rates)
+
+    def prepare_load(self, saved: list[NodeRecord]) -> Load:
+        load_nodes = self.store.prepare(saved)
+
+        def load(undo: contextlib.ExitStack) -> None:
+            load_nodes(undo)
+            undo.callback(vars(self).update, _has_loaded=self._has_loaded, _era=self._era)
+            self._has_loaded = self._is_linked
+
+        return load
+
+    def _resume(self, wait: bool = False) -> None:
+        """After a load, fetch the neighbours' estimates and send again what was in flight."""
+        self.peers.require_open()
+        if self._has_loaded:
+            call, mine = LinkedCall("a resume", self.peers), self._schedule.position()
+            with self._router.counted_as_startup():
+                # Gossip that is still on its way belongs to the state that the load replaced.
+                steps = call.gather((self.steps, mine), skip=Kind.GOSSIP)
+                if len(set(steps.values())) > 1:
+                    found = ", ".join(f"rank {rank} step {at[0]}" for rank, at in steps.items())
+                    self.abort(
+                        ValueError(f"the ranks loaded mixed steps ({found}): load one save on all")
+                    )
+                self._router.replicate(0, records.digest(self.models.vectors.offsets.tolist()))
+                self._schedule.resume(call)
+                self._router.resend()
+            self._has_loaded, self._era = False, self._era + 1
+        if wait:
+            self._router.deliver()

@@ -1,0 +1,91 @@
+"""Sorts what the network delivers. Turns wait for a step, and the worker thread does the rest."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+
+from ...errors import MessageError
+from ...transport.shortage import retried
+from ...wire import peer_messages as wire
+from .allreduce import SwarmAllReduce
+from .batches import BatchCheck
+from .relay import Relay
+from .session import PeerSession
+from .state import SwarmState
+from .sync import StateSync
+
+
+@dataclass
+class Dispatcher:
+    """Implements `MeshListener`, whose methods the network thread calls."""
+
+    state: SwarmState
+    sync: StateSync
+    allreduce: SwarmAllReduce
+    relay: Relay
+    batches: BatchCheck
+
+    def on_link(self, link: int, member: str) -> None:
+        self.state.mesh.defer(partial(self._open, PeerSession(link, member)))
+
+    def on_data(self, link: int, data: bytes | memoryview) -> None:
+        if not wire.is_turn(data):
+            self.state.mesh.defer(partial(self._read, link, data))
+        elif session := self.state.sessions.get(link):
+            session.arrivals.append((data, self.state.mesh.now()))
+        self._consider_relaying()
+
+    def on_end(self, link: int) -> None:
+        self.state.mesh.defer(partial(self._close, link))
+        self._consider_relaying()
+
+    def _consider_relaying(self) -> None:
+        if self.relay.may_be_needed():
+            self.state.mesh.defer(self.relay.work)
+
+    def _open(self, session: PeerSession) -> None:
+        with self.state.lock:
+            self.state.sessions[session.link] = session
+            self.batches.on_link(session)
+
+    def _close(self, link: int) -> None:
+        with self.state.lock:
+            if session := self.state.sessions.pop(link, None):
+                self.state.clear(session)
+        self.allreduce.on_end(link)
+
+    @torch.no_grad()
+    def _read(self, link: int, data: bytes | memoryview) -> None:
+        if session := self.state.sessions.get(link):
+            try:
+                self._handle(session, *retried(wire.decode, data))
+            except MessageError as error:
+                self.state.reject(session, error)
+
+    def _handle(self, session: PeerSession, message: wire.Message, generation: int) -> None:
+        with self.state.lock:
+            ahead = (generation - session.resets) % wire.GENERATIONS
+            if isinstance(message, wire.Reset) and 0 < ahead < wire.GENERATIONS // 2:
+                self.state.clear(session)
+                session.resets = generation
+            link = session.current
+        match message:
+            case wire.MeanRequest():
+                self.allreduce.on_request(session.link, message.key)
+            case wire.MeanDeclined() | wire.PartialMean():
+                self.allreduce.on_answer(session.link, message)
+            case wire.BatchDigest():
+                with self.state.lock:
+                    self.batches.on_batches(message, session)
+            case _ if ahead:  # The other kinds count only within their own generation.
+                pass
+            case wire.Offer():
+                self.sync.on_offer(session, link, message)
+            case wire.FullWeights() | wire.RoundedWeights():
+                with self.state.dropped_if_out_of_memory(session):
+                    self.sync.on_weights(session, link, message)
+            case wire.Ready():
+                link.ready = True
+            case wire.Waiting() if session.arrivals:
+                link.overdue_steps = message.steps

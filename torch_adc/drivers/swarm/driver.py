@@ -1,0 +1,323 @@
+"""Runs one member of a swarm."""
+
+import contextlib
+import logging
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple, NoReturn
+
+import torch
+from torch import Tensor
+
+from ... import interrupts
+from ...algorithms import LinkAlgorithm
+from ...exchanges.pairwise.exchange import PairwiseExchange
+from ...kernels.portable import full_precision
+from ...kernels.rounding import NotFinite, require_finite
+from ...parameters import layout
+from ...parameters.base_optimizer import Load
+from ...parameters.layout import Table
+from ...topology import Topology
+from ...transport.mesh import Mesh
+from ...wire.peer_messages import TURN_HEADER, PartialMean
+from ..averaging import Mean
+from ..base import Driver, Placement
+from ..calls import Call
+from ..options import Plan
+from ..record import NodeRecord
+from ..statistics import Stats
+from . import means, weights
+from .allreduce import SwarmAllReduce
+from .batches import BatchCheck
+from .dispatcher import Dispatcher
+from .divergence import DivergenceCheck
+from .relay import Relay
+from .staleness import StalenessCheck
+from .state import SwarmState
+from .sync import StateSync
+from .turns import Turns
+
+logger = logging.getLogger("torch_adc")
+
+_WARM_UP = 32  # A newcomer's updates grow to their full length over so many steps.
+
+
+class LinkStats(NamedTuple):
+    """`round_trip` is in seconds, and `disagreement` is the distance from the link's reference."""
+
+    bytes_sent: int
+    round_trip: float
+    disagreement: float
+
+
+class SwarmDriver(Driver):
+    """Applies each message whenever it has come, and never waits for a neighbour."""
+
+    exchange: PairwiseExchange
+
+    def __init__(self, plan: Plan, algorithm: LinkAlgorithm, mesh: Mesh) -> None:
+        exchange = PairwiseExchange(plan.models, algorithm, plan.seed, header=TURN_HEADER)
+        super().__init__(
+            plan, exchange, Placement(0, range(1), [0], Topology("complete", 1)), mesh.id
+        )
+        self.start(identical=True)
+        self.mesh, self._state = mesh, (state := SwarmState(mesh, exchange))
+        self._divergence, self._staleness = DivergenceCheck(state), StalenessCheck(state)
+        self._sync = StateSync(state, self._divergence, self.traffic)
+        self._turns = Turns(state, self._divergence, self.traffic)
+        self._relay = Relay(state, self._sync, self._turns)
+        self._allreduce, self._batches = SwarmAllReduce(state), BatchCheck(state)
+        self.listener = Dispatcher(state, self._sync, self._allreduce, self._relay, self._batches)
+        self.lock = state.lock
+        self._warm_up: list[float] = []  # The next updates are scaled by these, the last one first.
+        self._before: Tensor | None = None
+        self._loaded: dict[str, int] = {}
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("an optimizer in a swarm cannot be copied: use its state_dict()")
+
+    # Entering and leaving
+
+    @interrupts.deferred
+    @torch.no_grad()
+    def try_to_enter(self) -> bool:
+        """Return whether the member has weights to train on, its own or the swarm's."""
+        with self.lock:
+            if self.mesh.founded():
+                self._state.start_run()
+                return True
+            if self._sync.received():
+                with self._outside_a_step():
+                    self._take_over_received()
+                self._state.view.refresh(frozen_too=True)
+            self._sync.offer_next()
+            return bool(self._state.run_id)
+
+    def download(self) -> tuple[int, int] | None:
+        """Return the progress of the longest message that is arriving, or None without a link."""
+        arriving = map(self.mesh.arriving, list(self._state.sessions))
+        return max(arriving, key=lambda progress: progress[1], default=None)
+
+    @interrupts.deferred
+    def close(self, error: BaseException | None = None) -> None:
+        self.closed = True
+        self.mesh.close()
+        self._batches.close()
+        self._state.sessions.clear()
+
+    def _end_layout(self) -> None:
+        raise RuntimeError(
+            "a trained parameter was added, removed or resized, and a swarm's members must all "
+            "train the same ones: undo that, or save the weights and found a new swarm"
+        )
+
+    # A step
+
+    def step(self, update: Callable[[], Any]) -> Any:
+        loss = super().step(update)
+        with self.lock:  # These may warn, so they wait until nothing is half done.
+            self._batches.after_step(self._sync.joined)
+            self._turns.warn_of_long_delays()
+        return loss
+
+    def _prepare_exchange(self) -> None:
+        state, vectors = self._state, self.models.vectors
+        self.mesh.founded()  # This raises if the network has failed.
+        if not state.has_stepped:
+            self._relay.reset_overdue_links()
+        if state.view.relayed:
+            with self._outside_a_step():
+                state.view.take_over(*state.view.stop_relaying())
+            self._start_warm_up()
+        if not self.steps:
+            with vectors:
+                state.view.refresh()
+        self._sync.review_initial()
+        self.exchange.state.sends_differences = False  # The divergence check handles overwrites.
+        self.exchange.before_update()
+        self._before = vectors.copy() if self._warm_up else None
+
+    def _step_exchange(self) -> None:
+        state, now = self._state, self.mesh.now()
+        self.exchange.after_update()
+        state.pace.step(now)
+        scale, rates = self._warm_up[-1] if self._warm_up else 1.0, self.models.base.rates()
+        self._divergence.note_rates([scale * (1.0 if rate is None else rate) for rate in rates])
+        state.model_step, state.stepped_at, state.has_stepped = state.model_step + 1, now, True
+        self._turns.count_steps(1)
+        try:
+            with full_precision(self.models.like):
+                self._shorten_update()
+                if self._staleness.allows_gossip(self._take_over_received()) and state.run_id:
+                    self._turns.step()
+                if not state.run_id or self._divergence.found:
+                    self._give_up_weights()
+                state.view.refresh()
+                self._sync.offer_next()
+        except NotFinite:
+            state.set_version(0, 0)
+            raise
+        finally:
+            self.mesh.clock.step(state.model_step)
+            self._current_mean()  # This frees a mean that the step has made stale.
+
+    @contextlib.contextmanager
+    def _outside_a_step(self) -> Iterator[None]:
+        """Let the block change the parameters, with the base optimizer's copies following."""
+        with self.models.vectors as vectors:
+            self.models.base.before_update(vectors)
+            with self.models.changing():
+                yield
+
+    def _take_over_received(self) -> bool:
+        if session := self._sync.received():
+            self._sync.take_over(session)
+            self._start_warm_up()
+        return session is not None
+
+    def _start_warm_up(self) -> None:
+        steps = min(_WARM_UP, self._state.model_step)
+        self._warm_up = [step / steps for step in reversed(range(steps))]
+
+    def _shorten_update(self) -> None:
+        """An optimizer with no history takes long and noisy steps, which would spread."""
+        before, self._before, vectors = self._before, None, self.models.vectors
+        if before is not None:
+            scale = self._warm_up.pop()
+            for x, start in zip(vectors.views(0), vectors.shaped(before[0]), strict=True):
+                x.lerp_(start, 1 - scale)
+
+    def _give_up_weights(self) -> None:
+        self._divergence.found = False
+        require_finite(self.models.vectors.copy())
+        logger.warning(
+            "this member's weights have diverged or were overwritten, and will be replaced by a "
+            "neighbour's. Lower the learning rate, or load weights before building the optimizer"
+        )
+        self._state.start_run()
+
+    # Measurements
+
+    @property
+    def swarm_step(self) -> int:
+        return self.mesh.clock.now
+
+    @interrupts.deferred
+    def stats(self) -> Stats:
+        return self._stats(self.mesh.bytes_sent)
+
+    def disagreement(self) -> float:
+        with self.lock:
+            ends = (session.current.end for session in self._state.running())
+            return self.exchange.disagreement(filter(None, ends))
+
+    def link_stats(self) -> dict[str, LinkStats]:
+        """Return the measurements of each running link, by the member at its other end."""
+        with self.lock:
+            return {
+                s.member: LinkStats(
+                    s.bytes_sent, self.mesh.health(s.link).round_trip, s.current.gap
+                )
+                for s in self._state.running()
+            }
+
+    # The mean model
+
+    def _consensus_error(self, call: Call, learned: list[Table]) -> float:
+        return math.sqrt(self._mean_of_members()[0].squares)
+
+    def _mean_model(self, call: Call, learned: list[Table]) -> Mean:
+        (result, edited), models = self._mean_of_members(), self.models
+        buffers = layout.dense_buffers(models.modules[0])
+        values = weights.in_training_mode(
+            models, means.mean_model(result.table, buffers), back=True
+        )
+        frozen = {name: p for name, p in models.frozen()[0].items() if name in values}
+        own = learned[0] | buffers | frozen
+        # Buffers that were set since the mean keep their values. A new mean would give this member
+        # other weights than the members that have already left.
+        values = {
+            k: values[k]
+            for k in values.keys() & own.keys() - edited
+            if values[k].shape == own[k].shape
+        }
+        return Mean([own], values, [k for k in means.unaligned(result.table) if k in values])
+
+    def _mean_of_members(self) -> tuple[PartialMean, set[str]]:
+        """Return an up-to-date mean, and the buffers that this member has set since."""
+        self.mesh.founded()
+        view, buffers = self._state.view, layout.dense_buffers(self.models.modules[0])
+        with self.lock:
+            view.refresh(frozen_too=True)
+        result = self._current_mean() or self._request_mean()
+        if result.clock < self.mesh.clock.stepped_to:  # It was under way before the last step.
+            result = self._request_mean()
+        for _ in range(2):  # Likewise, the first new mean may be older than an edit.
+            with self.lock:
+                edited = self._allreduce.edited(result, view.for_the_mean())
+            if edited <= buffers.keys():
+                return result, edited
+            result = self._request_mean()
+        return result, set()
+
+    def _current_mean(self) -> PartialMean | None:
+        result = self._allreduce.result
+        if result and result.clock < self.mesh.clock.now:
+            self._allreduce.result = result = None
+        return result
+
+    def _request_mean(self) -> PartialMean:
+        self._allreduce.wanted = True
+        self.mesh.defer(self._allreduce.start)
+        while self._allreduce.wanted:
+            self.mesh.wait(0.05)
+            self.mesh.founded()
+            interrupts.allowed(interrupts.deliver)
+        if (result := self._allreduce.result) is None:
+            raise MemoryError("there was no memory for the swarm's mean: free some, and try again")
+        return result
+
+    # Saved state
+
+    @property
+    def run(self) -> str:
+        return f"{self.mesh.clock.run:x}" if self.mesh.clock.run else self.store.run
+
+    def export(self, *, whole: bool, rates: list[float | None] | None = None) -> list[NodeRecord]:
+        """Save no links, since a member that comes back makes new ones."""
+        (record,), clock = super().export(whole=whole, rates=rates), self.mesh.clock
+        with self.lock:
+            own = self._relay.model_version if self._state.view.relayed else self._state.version()
+        version = {"lineage": own.run_id, "vintage": own.model_step}
+        swarm = version | {"clock": clock.stepped_to, "epoch": clock.epoch}
+        return [replace(record, run=self.run, swarm=swarm)]
+
+    def prepare_load(self, saved: list[NodeRecord]) -> Load:
+        load_node, state = self.store.prepare(saved), self._state
+
+        def load(undo: contextlib.ExitStack) -> None:
+            self._loaded = saved[0].swarm or {}
+            step = max(state.model_step, self.mesh.clock.now) if state.sessions else 0
+            if step and self._loaded["lineage"] != state.run_id:
+                raise ValueError(
+                    f"the saved state is of another run than this swarm, which is at step {step} "
+                    "and would lose its weights. Leave out the load to train with the swarm. To go "
+                    "on with the saved run, found a swarm with another key, and load it before any "
+                    "step"
+                )
+            load_node(undo)
+
+        return load
+
+    def _commit_load(self) -> None:
+        """If the swarm has gone on since the save, its weights will replace the loaded ones."""
+        state, loaded, clock = self._state, self._loaded, self.mesh.clock
+        if not state.sessions:
+            clock.stepped_to = clock.heard = 0
+        clock.stepped_to = max(clock.stepped_to, loaded["clock"])
+        clock.epoch = loaded.get("epoch") or clock.epoch
+        state.view.stop_relaying()
+        state.view.refresh(frozen_too=True)
+        state.resume_run(loaded["lineage"], loaded["vintage"])
+        self._sync.initial, self._allreduce.result, self._warm_up = None, None, []

@@ -1,0 +1,208 @@
+"""Defines the interface between an exchange and a driver, and the state that all exchanges have."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels.runtime import Array
+from ..parameters.models import LocalModels
+from ..parameters.overwrites import OverwriteDetector
+from .record import ExchangeRecord, stacked
+
+
+class Outgoing(NamedTuple):
+    """Encoded messages for a driver to send.
+
+    Attributes:
+        messages: one for each local node, starting with the node in row `row`.
+        neighbor: the node that they are for, or None if each is for all neighbours of its sender.
+        exact_bytes: how many of the bytes hold uncompressed parameters, which count as start-up.
+    """
+
+    messages: list[bytes]
+    row: int = 0
+    neighbor: int | None = None
+    exact_bytes: int = 0
+
+
+class Awaited(Protocol):
+    """Stands for one message that has yet to arrive from the node `sender`."""
+
+    @property
+    def sender(self) -> int: ...
+
+
+@dataclass(kw_only=True)
+class ExchangeState:
+    """All that changes during training. A load replaces the whole object, so it is easy to undo.
+
+    Attributes:
+        sequence: the number in the latest messages. It is the same on all ranks at one step.
+        memory, scalars: the algorithm's own state, with a row for each local node.
+        peak: computes the largest magnitude in the latest messages, which costs a pass over them.
+        sends_differences: whether the latest messages were compressed differences. Only those
+            need overwritten tensors to be detected.
+        former_compressor: the earlier default compressor that a loaded run goes on with.
+    """
+
+    seed: int
+    step: int = 0
+    sequence: int = 0
+    memory: dict[str, Tensor] = field(default_factory=dict)
+    scalars: dict[str, Array] = field(default_factory=dict)
+    amplification: float = 1.0
+    peak: Callable[[], float] = float
+    sends_differences: bool = True
+    former_compressor: str | None = None
+
+
+State = TypeVar("State", bound=ExchangeState)
+
+
+class Exchange(ABC, Generic[State]):
+    """Runs an algorithm on the local nodes. It never sends or waits, as that is a driver's job.
+
+    The driver sends what appears in `outbox`, and passes each `awaited` message to `receive`.
+    Messages between two local nodes appear in the outbox to be counted, but are never awaited.
+
+    Attributes:
+        delay: the number of steps that a message has to arrive in lock-step.
+        depends_on_shapes: whether viewing a parameter in another shape voids messages in flight.
+    """
+
+    delay = 1
+    depends_on_shapes = False
+
+    def __init__(self, models: LocalModels, state: State) -> None:
+        self.models, self.state = models, state
+        self.outbox: list[Outgoing] = []
+
+    # Messages
+
+    @abstractmethod
+    def awaited(self, until: float = math.inf) -> Sequence[Awaited]:
+        """Return the missing messages up to the number `until`, in the order they were sent."""
+
+    @abstractmethod
+    def receive(self, awaited: Any, data: bytes) -> None:
+        """Decode and keep one of the `awaited` messages, or raise MessageError."""
+
+    @abstractmethod
+    def in_flight(self) -> list[Outgoing]:
+        """Return the messages that were sent and have yet to be applied."""
+
+    @abstractmethod
+    def drop(self, nodes: Sequence[int]) -> None:
+        """Go on without these neighbours, which the driver can no longer reach."""
+
+    @abstractmethod
+    def disagreement(self) -> float:
+        """Return the distance between the local nodes and what they know of their neighbours."""
+
+    # Tensors that the user overwrites
+
+    def _watch_for_overwrites(self) -> None:
+        """Sample the parameters before an update. Before the first one, compare them in full."""
+        models = self.models
+        if self.state.step:
+            models.overwrites.before_step(models.vectors)
+        elif (changed := self._changed_since_wrapping()) is not None:
+            models.overwrites = OverwriteDetector()
+            models.overwrites.after_step(models.vectors)
+            self._mark_overwritten(changed)
+
+    def collect_overwrites(self) -> None:
+        """Mark the tensors that were overwritten, to be sent whole. This may wait for a device."""
+        if (overwritten := self.models.overwrites.take()) is not None:
+            self._mark_overwritten(overwritten)
+
+    @abstractmethod
+    def _changed_since_wrapping(self) -> Array | None:
+        """Return which of each node's tensors differ at all from their initial values."""
+
+    @abstractmethod
+    def _mark_overwritten(self, overwritten: Array) -> None: ...
+
+    # Parameters that come and go
+
+    def forget(self) -> None:
+        """Drop the state that fits only the present parameters. Later messages make up for it."""
+        self.state.peak, self.state.scalars = float, {}
+        self.models.overwrites = OverwriteDetector()
+
+    @abstractmethod
+    def narrow(self, kept: list[int]) -> None:
+        """Keep only the state of the tensors with these numbers."""
+
+    @abstractmethod
+    def widen(self, values: Tensor, tensors: int, identical: bool) -> None:
+        """Append state for new tensors. `identical` says that all nodes have the same `values`."""
+
+    def replicated(self) -> Tensor | None:
+        """Return any state whose rows for remote neighbours the driver must fetch from them."""
+        return None
+
+    def _columns(self, matrix: Tensor, kept: list[int]) -> Tensor:
+        offsets = self.models.vectors.offsets
+        pieces = (matrix[..., offsets[t] : offsets[t + 1]] for t in kept)
+        return torch.cat([matrix[..., :0], *pieces], -1)
+
+    # Saved state
+
+    def save(self) -> list[ExchangeRecord]:
+        """Return a record for each local node."""
+        self.collect_overwrites()
+        state, nodes = self.state, len(self.models.modules)
+        for name, rows in state.scalars.items():
+            if not isinstance(rows, np.ndarray) or rows.shape[:1] != (nodes,):
+                raise TypeError(
+                    f"nodes.scalars[{name!r}] cannot be saved: make it a NumPy array with a row "
+                    f"for each of the {nodes} local nodes"
+                )
+        peak, samples = float(state.peak()), self.models.overwrites.samples
+        return [
+            ExchangeRecord(
+                step=state.step,
+                sequence=state.sequence,
+                seed=int(state.seed),
+                memory={name: rows[row].clone() for name, rows in state.memory.items()},
+                scalars={name: torch.tensor(rows[row]) for name, rows in state.scalars.items()},
+                max_transmitted=peak,
+                amplification=float(state.amplification),
+                samples=[torch.tensor(rows[row]) for rows in samples] or None,
+                **own,
+            )
+            for row, own in enumerate(self._save_nodes())
+        ]
+
+    def load(self, saved: Sequence[ExchangeRecord]) -> None:
+        """Replace `state` with that of one record for each local node."""
+        first, device = saved[0], self.models.like.device
+        memory, scalars = stacked([r.memory for r in saved]), stacked([r.scalars for r in saved])
+        common = ExchangeState(
+            seed=first.seed,
+            step=first.step,
+            sequence=first.sequence,
+            memory={name: rows.to(device) for name, rows in memory.items()},
+            scalars={name: rows.cpu().numpy() for name, rows in scalars.items()},
+            amplification=first.amplification,
+            peak=partial(float, max(record.max_transmitted for record in saved)),
+            sends_differences=all(record.samples for record in saved),
+        )
+        self._load_state(saved, common)
+        samples = zip(*(record.samples or () for record in saved), strict=False)
+        self.models.overwrites = OverwriteDetector([torch.stack(s).cpu().numpy() for s in samples])
+
+    @abstractmethod
+    def _save_nodes(self) -> Iterator[dict[str, Any]]:
+        """Yield the fields of each local node's record that depend on the kind of exchange."""
+
+    @abstractmethod
+    def _load_state(self, saved: Sequence[ExchangeRecord], common: ExchangeState) -> None: ...

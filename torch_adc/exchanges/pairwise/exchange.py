@@ -1,0 +1,282 @@
+"""Runs a pairwise algorithm, one turn of one link at a time."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...algorithms import LinkAlgorithm
+from ...errors import MessageError
+from ...kernels.memory import zeros
+from ...kernels.runtime import Array
+from ...parameters.models import LocalModels
+from ...parameters.overwrites import changed_since
+from ...parameters.vectors import Vectors
+from ...settings import integer
+from ...transport.base import framed
+from ...wire import link_messages
+from ...wire.link_messages import LinkMessage
+from ...wire.spans import Span
+from ..base import Exchange, ExchangeState, Outgoing
+from ..phases import phase
+from ..record import ExchangeRecord, to_bytes
+from . import uncompressed
+from .link import HearingLink, SpeakingLink
+from .state import LinkEnd, PairwiseState, Timing, Turn
+from .updates import UpdateMonitor
+
+_NODES = 2**32  # A message's header holds the sender modulo this.
+
+
+class PairwiseExchange(Exchange[PairwiseState]):
+    """In a turn both ends of a link `speak`, and later both `hear`. The driver decides when.
+
+    Args:
+        links: the local row, the node and the neighbour of each local end in a fixed graph. A
+            driver whose links come and go passes none, and makes each `LinkEnd` itself.
+        header: the bytes that the driver adds to each message, which count against the budget.
+    """
+
+    depends_on_shapes = True
+
+    def __init__(
+        self,
+        models: LocalModels,
+        algorithm: LinkAlgorithm,
+        seed: int,
+        links: Iterable[tuple[int, int, int]] = (),
+        header: int = 0,
+    ) -> None:
+        ends = {link[1:]: LinkEnd(*link, models.like) for link in links}
+        super().__init__(models, PairwiseState(seed=seed, ends=ends))
+        self._algorithm, self._header = algorithm, header
+        self.delay = integer("delay", algorithm.delay, 0)
+
+    def period(self, matchings: int) -> int:
+        """Return the steps that the algorithm wants between two turns of a node."""
+        return integer("period", self._algorithm.period(self.models.vectors.shapes, matchings))
+
+    def before_update(self) -> None:
+        self._watch_for_overwrites()
+        self.state.updates.before_update(self.models, self.state.scalars)
+
+    def after_update(self) -> None:
+        self.state.updates.after_update(self.models)
+
+    def prepare_turns(self, *others: Tensor) -> list[Array]:
+        """Wait for the device, as only a step with turns needs to. Return `others` on the host."""
+        fetched = self.state.updates.read(self.models, self.state.scalars, *others)
+        self.collect_overwrites()
+        return fetched
+
+    # Turns
+
+    def speak(
+        self, ends: dict[LinkEnd, Timing], vectors: Vectors, number: int, own_step: int
+    ) -> None:
+        """Begin turn `number` at each end. Each sends a message even if the algorithm fails."""
+        exact: dict[LinkEnd, list[Span]] = {}
+        try:
+            for end, timing in ends.items():
+                exact[end], memo = uncompressed.take(self.state, vectors, end), dict[str, Any]()
+                begin = partial(self._begin_turn, end, number, exact[end], memo)
+                link = SpeakingLink(
+                    self.state, vectors, end, timing, memo, own_step=own_step, begin_turn=begin
+                )
+                with phase("compress"):
+                    self._algorithm.speak(link)
+        finally:
+            for end in ends:
+                if not end.turns or end.turns[-1].number != number:
+                    self._begin_turn(end, number, exact.get(end, []), {}, [], math.inf)
+
+    def _begin_turn(
+        self,
+        end: LinkEnd,
+        number: int,
+        exact: list[Span],
+        memo: dict[str, Any],
+        parts: list[Array],
+        limit: float,
+    ) -> int | None:
+        """Send the parts and return their cost in bytes, unless that exceeds `limit`."""
+        envelope = len(end.reference), end.node % _NODES, number
+        with phase("encode"):
+            data = link_messages.encode(LinkMessage(parts), *envelope)
+            length, cost = len(data), framed(self._header + len(data))
+            if cost > limit:
+                return None
+            if exact:
+                data = link_messages.encode(LinkMessage(parts, exact), *envelope)
+        outgoing = Outgoing([data], end.row, end.neighbor, len(data) - length)
+        self._add_turn(end, Turn(number, end.neighbor, outgoing, LinkMessage(parts, exact)))
+        end.turns[-1].memo = memo
+        self.outbox.append(outgoing)
+        return cost
+
+    def _add_turn(self, end: LinkEnd, turn: Turn) -> None:
+        """Put a turn in flight. If both ends are local, each gets the other's message directly."""
+        end.turns.append(turn)
+        other = self.state.ends.get((end.neighbor, end.node))
+        for its in other.turns if other else ():
+            if its.number == turn.number:
+                its.heard, turn.heard = turn.sent, its.sent
+
+    def hear(self, end: LinkEnd, timing: Timing, vectors: Vectors) -> None:
+        """Finish an end's oldest turn. Without the other end's message, it counts as silent.
+
+        If the algorithm raises MessageError, the turn stays in flight without that message.
+        """
+        turn = end.turns.pop(0)
+        sent, heard = turn.sent, turn.heard
+        with phase("decompress"):
+            if heard and (sent.exact or heard.exact):
+                uncompressed.apply(self.state, vectors, end, sent.exact, heard.exact)
+            link = HearingLink(self.state, vectors, end, timing, turn.memo)
+            try:
+                self._algorithm.hear(link, sent.parts, heard.parts if heard else ())
+            except MessageError:
+                turn.heard = None
+                end.turns.insert(0, turn)
+                raise
+        end.finished += 1
+
+    def discard(self, turns: Sequence[tuple[LinkEnd, Timing]]) -> None:
+        """Finish turns so that only the references move. What is lost is sent again later."""
+        vectors, like = self.models.vectors, self.models.like
+        dummies = [vectors.shaped(row) for row in zeros(like, *vectors.shape)]
+        unused = Vectors(vectors.names, dummies, [], like)
+        self._forget_memory()
+        for end, timing in turns:
+            if (turn := end.turns[0]).heard:
+                self.hear(end, timing, unused)
+                uncompressed.send_again(vectors, end, turn.sent.exact)
+            else:
+                del end.turns[0]
+
+    # Messages
+
+    def awaited(self, until: float = math.inf) -> list[Turn]:
+        turns = (turn for end in self.state.ends.values() if not end.lost for turn in end.turns)
+        missing = (turn for turn in turns if turn.heard is None and turn.number <= until)
+        return sorted(missing, key=lambda turn: (turn.number, turn.sender))
+
+    def receive(self, awaited: Turn, data: bytes) -> None:
+        size = self.models.vectors.shape[1]
+        awaited.heard = link_messages.decode(data, size, awaited.sender % _NODES, awaited.number)
+
+    def in_flight(self) -> list[Outgoing]:
+        turns = (turn for end in self.state.ends.values() for turn in end.turns)
+        return [turn.outgoing for turn in sorted(turns, key=lambda turn: turn.number)]
+
+    def drop(self, nodes: Sequence[int]) -> None:
+        for end in self.state.ends.values():
+            end.lost |= end.neighbor in nodes
+
+    def disagreement(self, ends: Iterable[LinkEnd] | None = None) -> float:
+        references: dict[int, list[Tensor]] = {}
+        for end in self.state.ends.values() if ends is None else ends:
+            if not end.lost:
+                references.setdefault(end.row, []).append(end.reference)
+        with self.models.vectors as vectors:
+            x = vectors.copy()
+        gaps = (sum(each) / len(each) - x[row] for row, each in references.items())
+        return math.hypot(*(float(gap.norm()) for gap in gaps))
+
+    # Changes to the parameters
+
+    def _changed_since_wrapping(self) -> Array | None:
+        initial = [*{end.row: end.reference for end in self.state.ends.values()}.values()]
+        return changed_since(initial, self.models.vectors) if initial else None
+
+    def _mark_overwritten(self, overwritten: Array) -> None:
+        for end in self.state.ends.values():
+            end.mark_overwritten(overwritten[end.row])
+
+    def _forget_memory(self) -> None:
+        self.state.memory, self.state.scalars = {}, {}
+        for end in self.state.ends.values():
+            end.memory = {}
+
+    def forget(self) -> None:
+        super().forget()
+        self._forget_memory()
+        self.state.updates = UpdateMonitor()
+        for end in self.state.ends.values():
+            end.scalars = {}
+
+    def narrow(self, kept: list[int]) -> None:
+        for end in self.state.ends.values():
+            end.reference = self._columns(end.reference, kept)
+            overwritten, end.overwritten = end.overwritten, None
+            if overwritten is not None:
+                end.mark_overwritten(overwritten[kept])
+
+    def widen(self, values: Tensor, tensors: int, identical: bool) -> None:
+        known = np.zeros(len(self.models.vectors.names), bool)
+        for end in self.state.ends.values():
+            added = zeros(values, 1, values.shape[1])[0]
+            if identical:
+                added.copy_(values[0])
+            end.reference = torch.cat([end.reference, added]) if len(end.reference) else added
+            before, end.overwritten = known if end.overwritten is None else end.overwritten, None
+            end.mark_overwritten(np.append(before, [not identical] * tensors))
+
+    # Saved state
+
+    def restart(self) -> None:
+        """Make every link forget what it shared, and send whole parameters in its next turn."""
+        state, vectors = self.state, self.models.vectors
+        state.memory, state.scalars, state.restarted = {}, {}, True
+        for key, end in state.ends.items():
+            reference = zeros(self.models.like, 1, vectors.shape[1])[0]
+            state.ends[key] = LinkEnd(end.row, *key, reference, lost=end.lost)
+            state.ends[key].mark_overwritten(np.ones(len(vectors.names), bool))
+
+    def save(self) -> list[ExchangeRecord]:
+        self.state.updates.flush(self.state.scalars)
+        return super().save()
+
+    def _save_nodes(self) -> Iterator[dict[str, Any]]:
+        """Save no links for a node that has lost one, as that neighbour's state would differ."""
+        by_row: list[list[LinkEnd]] = [[] for _ in self.models.modules]
+        for end in self.state.ends.values():
+            by_row[end.row].append(end)
+        nothing = self.models.like.new_zeros(1).expand(self.models.vectors.shape[1])
+        for ends in by_row:
+            links = [end.record() for end in ends]
+            yield {
+                "estimate": links[0]["reference"] if links else nothing,
+                "message": None,
+                "links": links if links and not any(end.lost for end in ends) else None,
+            }
+
+    def _load_state(self, saved: Sequence[ExchangeRecord], common: ExchangeState) -> None:
+        self.state = PairwiseState(**vars(common), ends=dict(self.state.ends))
+        if any(record.links is None for record in saved):
+            self.restart()
+            return
+        ends, device = self.state.ends, self.models.like.device
+        links = dict(zip(ends, (link for each in saved for link in each.links or ()), strict=True))
+        for key, link in links.items():
+            ends[key] = LinkEnd(
+                ends[key].row,
+                *key,
+                link["reference"].to(device, copy=True),
+                {name: values.to(device, copy=True) for name, values in link["memory"].items()},
+                {name: values.cpu().numpy().copy() for name, values in link["scalars"].items()},
+                None if link["jumps"] is None else link["jumps"].cpu().numpy().copy(),
+                lost=ends[key].lost,
+            )
+        for (node, neighbor), link in links.items():
+            end = ends[node, neighbor]
+            for number, message in sorted(link["messages"].items()):
+                data = to_bytes(message)
+                sent = link_messages.decode(data, len(end.reference), node, number)
+                self._add_turn(
+                    end, Turn(number, neighbor, Outgoing([data], end.row, neighbor), sent)
+                )

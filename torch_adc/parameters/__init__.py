@@ -1,0 +1,1 @@
+"""Finds the tensors of the local models, lays them out as vectors and notices changes to them."""

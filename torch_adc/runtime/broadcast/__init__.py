@@ -1,1 +1,0 @@
-"""Runs rules whose messages go to every neighbour, a round at a time."""

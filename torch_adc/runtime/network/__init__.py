@@ -1,1 +1,0 @@
-"""From rounds of messages between nodes down to the transport's bytes between ranks."""

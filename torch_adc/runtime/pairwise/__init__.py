@@ -1,1 +1,0 @@
-"""Runs rules whose messages go to one neighbour, with the links taking turns."""

@@ -1,1 +1,0 @@
-"""Runs link rules in a swarm, where links come and go and no step waits."""
