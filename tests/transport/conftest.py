@@ -10,7 +10,7 @@ from torch_adc import Swarm
 
 @pytest.fixture
 def member():
-    """Makes members, and checks that closing them leaves no thread."""
+    """Yield a function that makes members, and check that closing them leaves no thread."""
     made = []
     with contextlib.ExitStack() as stack:
 

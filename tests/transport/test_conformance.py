@@ -1,6 +1,7 @@
-"""The conformance suite of transports. A new one joins with a row in `TRANSPORTS`."""
+"""Checks that every transport keeps the same contract. To add one, list it in `TRANSPORTS`."""
 
 import copy
+import functools
 import os
 import queue
 import random
@@ -19,6 +20,7 @@ from torch_adc.transport import ranks
 
 PATIENCE = timedelta(seconds=30)
 ENDED = "ended"
+ALGORITHMS = ["lattice", "lead", "low-rank"]
 
 
 def in_a_process(rank, links, function, *arguments):
@@ -43,8 +45,24 @@ TRANSPORTS = [
 pytestmark = pytest.mark.parametrize("run", TRANSPORTS)
 
 
-class Heard:
-    """A listener, and the links of one rank to all the others."""
+def in_sequence(world, scenarios):
+    return [function(world, *arguments) for function, *arguments in scenarios]
+
+
+@functools.cache
+def outcomes(run, size):
+    """Run all scenarios for so many ranks in one set of processes, since starting them is slow."""
+    scenarios = {
+        2: {each.__name__: [each] for each in (starting_late, from_several_threads)},
+        3: {each.__name__: [each] for each in (gathering, exchanging, closing_one_link)},
+        4: {name: [training, mlp(), name] for name in ALGORITHMS},
+    }[size]
+    by_rank = run(in_sequence, size, list(scenarios.values()))
+    return dict(zip(scenarios, map(list, zip(*by_rank, strict=True)), strict=True))
+
+
+class Endpoint:
+    """This holds one rank's links to all the others, and records what arrives on them."""
 
     def __init__(self, world, started=True):
         self.peers = [peer for peer in range(world.size) if peer != world.rank]
@@ -85,7 +103,7 @@ def gathering(world):
 
 def test_ranks_gather_bytes_of_any_length(run):
     sent = [list(map(noise, each)) for each in LENGTHS]
-    assert run(gathering, 3) == [(rank, 3, sent) for rank in range(3)]
+    assert outcomes(run, 3)["gathering"] == [(rank, 3, sent) for rank in range(3)]
 
 
 def messages(sender, receiver):
@@ -97,49 +115,51 @@ def messages(sender, receiver):
 
 
 def exchanging(world):
-    with Heard(world) as heard:
-        began, transport = time.monotonic(), heard.transport
-        sent = [(peer, *message) for peer in heard.peers for message in messages(world.rank, peer)]
+    with Endpoint(world) as endpoint:
+        began, transport = time.monotonic(), endpoint.transport
+        sent = [
+            (peer, *message) for peer in endpoint.peers for message in messages(world.rank, peer)
+        ]
         world.gather(b"")
         assert all(transport.send(*each) for each in sent)
-        for peer in heard.peers:
-            assert all(heard.next(peer) == message for message in messages(peer, world.rank))
+        for peer in endpoint.peers:
+            assert all(endpoint.next(peer) == message for message in messages(peer, world.rank))
             assert began < transport.heard_at(peer) <= time.monotonic()
         return transport.bytes_sent / sum(len(data) for _, _, data in sent)
 
 
 def test_messages_arrive_whole_in_order_and_counted(run):
-    assert all(1 <= overhead < 1.01 for overhead in run(exchanging, 3))
+    assert all(1 <= overhead < 1.01 for overhead in outcomes(run, 3)["exchanging"])
 
 
 def starting_late(world):
-    with Heard(world, started=world.rank == 0) as heard:
+    with Endpoint(world, started=world.rank == 0) as endpoint:
         if world.rank == 0:
-            heard.transport.send(1, 7, bytes(20_000_000))
-        world.gather(b"")  # so the send has returned, although nobody reads
+            endpoint.transport.send(1, 7, bytes(20_000_000))
+        world.gather(b"")  # This shows that the send has returned, although nobody reads.
         if world.rank == 1:
-            heard.transport.start(heard)
-            return heard.next(0) == (7, bytes(20_000_000))
+            endpoint.transport.start(endpoint)
+            return endpoint.next(0) == (7, bytes(20_000_000))
         return True
 
 
 def test_sending_waits_for_nobody_and_loses_nothing(run):
-    assert run(starting_late, 2) == [True, True]
+    assert outcomes(run, 2)["starting_late"] == [True, True]
 
 
 def from_several_threads(world):
-    with Heard(world) as heard:
+    with Endpoint(world) as endpoint:
 
         def send(kind):
             for number in range(20):
-                heard.transport.send(1 - world.rank, kind, bytes([number]) * 200_000)
+                endpoint.transport.send(1 - world.rank, kind, bytes([number]) * 200_000)
 
         senders = [threading.Thread(target=send, args=[kind]) for kind in range(3)]
         for thread in senders:
             thread.start()
         found = defaultdict(list)
         for _ in range(60):
-            kind, data = heard.next(1 - world.rank)
+            kind, data = endpoint.next(1 - world.rank)
             found[kind].append(set(data))
         for thread in senders:
             thread.join()
@@ -148,28 +168,28 @@ def from_several_threads(world):
 
 def test_threads_that_send_at_once_do_not_mix_their_messages(run):
     expected = {kind: [{number} for number in range(20)] for kind in range(3)}
-    assert run(from_several_threads, 2) == [expected, expected]
+    assert outcomes(run, 2)["from_several_threads"] == [expected, expected]
 
 
-def hanging_up(world):
-    with Heard(world) as heard:
-        transport, seen = heard.transport, []
+def closing_one_link(world):
+    with Endpoint(world) as endpoint:
+        transport, seen = endpoint.transport, []
         if world.rank == 0:
-            transport.send(1, 1, b"last words")
+            transport.send(1, 1, b"last message")
             transport.hang_up(1, grace=10)
         if world.rank < 2:
-            seen = [heard.next(1 - world.rank) for _ in range(1 + world.rank)]
+            seen = [endpoint.next(1 - world.rank) for _ in range(1 + world.rank)]
             seen.append(transport.send(1 - world.rank, 1, b"too late"))
             transport.send(2, 1, b"still here")
         else:
-            seen = [heard.next(peer) for peer in range(2)]
+            seen = [endpoint.next(peer) for peer in range(2)]
         return seen
 
 
-def test_both_ends_learn_of_a_hang_up_and_other_links_stand(run):
-    assert run(hanging_up, 3) == [
+def test_both_ends_learn_that_a_link_closed_and_other_links_stay_open(run):
+    assert outcomes(run, 3)["closing_one_link"] == [
         [ENDED, False],
-        [(1, b"last words"), ENDED, False],
+        [(1, b"last message"), ENDED, False],
         [(1, b"still here")] * 2,
     ]
 
@@ -185,11 +205,11 @@ def training(world, model, rule):
     return result
 
 
-@pytest.mark.parametrize("rule", ["lattice", "lead", "low-rank"])
-def test_a_job_over_it_ends_as_the_simulation_does(run, rule):
+@pytest.mark.parametrize("rule", ALGORITHMS)
+def test_a_job_ends_with_the_same_weights_as_the_simulation(run, rule):
     replicas, optimizer = build(4, rule)
     x = train(replicas, optimizer, 6)
-    ends, sent, errors = zip(*run(training, 4, mlp(), rule), strict=True)
+    ends, sent, errors = zip(*outcomes(run, 4)[rule], strict=True)
     same(torch.cat(ends), x)
     assert sum(sent) == optimizer.stats().bytes_sent
     assert errors == pytest.approx([optimizer.consensus_error()] * 4)

@@ -1,4 +1,4 @@
-"""Links between real processes: long messages, deaths in the middle of one, and interfaces."""
+"""Checks gloo links between processes: long messages, deaths in the middle of one, interfaces."""
 
 import contextlib
 import os
@@ -163,7 +163,7 @@ def test_start_up_uses_the_parameters_device_where_the_cpu_will_not_do(
         (nx.random_regular_graph(4, 200, seed=0), 15),
     ],
 )
-def test_links_open_in_few_turns_and_no_cycle_of_ranks_waits(graph, most):
+def test_links_open_in_few_passes_and_never_deadlock(graph, most):
     waiting = {rank: connection_order(rank, graph[rank]) for rank in graph}
     for _ in range(most):
         wanted = {rank: peers[0] for rank, peers in waiting.items() if peers}

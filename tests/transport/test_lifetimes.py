@@ -1,4 +1,4 @@
-"""When links end in real processes: not before a transfer is over, and despite forked workers."""
+"""Checks that links outlast a transfer, and that forked workers do not keep them open."""
 
 import contextlib
 import ctypes
@@ -31,7 +31,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="paces sockets, 
 
 @contextlib.contextmanager
 def worker():
-    """A forked child that lives until the test is over, or for a minute."""
+    """Fork a child that lives until the test is over, or for a minute."""
     ready, told = os.pipe()
     if not (pid := os.fork()):
         os.write(told, b".")
@@ -63,7 +63,7 @@ def lock_step(rank, links, folder):
     reserved, faults = buffers.reserved, [MemoryError] * 3
     for each in replicas.parameters():
         each.data.fill_(rank / 3)
-    if rank == 0:  # the mean comes from here, and takes two timeouts
+    if rank == 0:  # This rank sends the mean, which takes two timeouts.
         throttle()
 
     def short(length):
@@ -89,7 +89,7 @@ def lock_step(rank, links, folder):
 
 
 @pytest.mark.parametrize("links", ["gloo", "zeromq"])
-def test_a_link_outlasts_a_long_last_transfer_and_a_shortage_but_not_its_rank(links, folder):
+def test_a_link_outlasts_a_long_last_transfer_and_a_lack_of_memory_but_not_its_rank(links, folder):
     (mean,) = launch(lock_step, 2, links, folder, casualties=[1], timeout=50)
     same(mean, torch.full_like(mean, 1 / 6))
 
@@ -104,7 +104,7 @@ def forking(rank, addresses, folder):
             first = join(addresses[1], [], 60)
             with worker() as pid:
                 held = {each.laddr.port for each in psutil.Process(pid).net_connections()}
-                assert own.getsockname()[1] in held  # the program's own sockets are left alone
+                assert own.getsockname()[1] in held  # The program's own sockets are left alone.
                 first.optimizer.close()
                 member = join(addresses[1], [addresses[0]], 60)
         dist.barrier()
@@ -121,7 +121,7 @@ def test_workers_keep_neither_the_port_nor_the_links_of_a_closed_or_dead_member(
     assert launch(forking, 2, addresses, folder, casualties=[1]) == addresses[1:]
 
 
-def hard_pressed(rank, addresses):
+def overloaded(rank, addresses, busy_seconds):
     """Rank 0 runs out of descriptors. Then it holds the GIL while rank 1 sends a model and dies."""
     model = nn.Sequential(nn.Linear(24, 80_000), nn.Linear(80_000, 24))
     member = join(None if rank else addresses[0], addresses, 2, model)
@@ -143,7 +143,7 @@ def hard_pressed(rank, addresses):
         parts = receive(self, *arguments, **options)
         if len(parts[-1]) > 60_000:
             mock.patch.stopall()
-            ctypes.PyDLL(None).sleep(6)
+            ctypes.PyDLL(None).sleep(busy_seconds)
         return parts
 
     def dying(self, parts, *arguments):
@@ -162,6 +162,7 @@ def hard_pressed(rank, addresses):
     return len(member.swarm.members())
 
 
-def test_a_member_outlives_a_lack_of_descriptors_and_a_death_while_it_is_busy():
+@pytest.mark.parametrize("busy_seconds", [3, pytest.param(6, marks=pytest.mark.soak)])
+def test_a_member_outlives_a_lack_of_descriptors_and_a_death_while_it_is_busy(busy_seconds):
     addresses = [f"127.0.0.1:{free_port()}" for _ in range(2)]
-    assert launch(hard_pressed, 2, addresses, casualties=[1]) == [1]
+    assert launch(overloaded, 2, addresses, busy_seconds, casualties=[1]) == [1]

@@ -1,4 +1,4 @@
-"""Who links to whom, on a network in memory."""
+"""Checks which members link to which, on a network in memory."""
 
 import math
 from functools import partial
@@ -16,13 +16,13 @@ from torch_adc.transport.swarm.planner import MAX_LINKS
 TIMEOUT = 15
 
 
-class Deaf:
+class NullListener:
     on_link = on_data = on_end = staticmethod(lambda *_: None)
 
 
 def start(network, name, peers=(), terms=None, **options):
     host = network.host(str(name), map(str, peers), **options)
-    host.enter(terms or {}, 0, Deaf)
+    host.enter(terms or {}, 0, NullListener)
     return host
 
 
@@ -35,8 +35,8 @@ def grown(count, seed=0, pause=0.5, **options):
     return network
 
 
-def whole(network):
-    """The graph, which is connected, and of which every member knows just who is in it."""
+def checked_graph(network):
+    """Return the graph, after checking that it is connected and that all know its members."""
     graph = network.graph()
     assert networkx.is_connected(graph)
     ids = {network.hosts[name].id for name in graph}
@@ -53,12 +53,13 @@ def degrees(graph):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_four_members_make_a_ring(seed):
-    assert degrees(whole(grown(4, seed))) == [2] * 4
+    assert degrees(checked_graph(grown(4, seed))) == [2] * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pause", [0, 0.5])
-def test_many_that_name_one_member_have_few_links_and_a_short_diameter(pause):
-    graph = whole(grown(40, pause=pause))
+def test_many_members_with_one_seed_have_few_links_and_a_short_diameter(pause):
+    graph = checked_graph(grown(40, pause=pause))
     assert len(graph) == 40 and 4 <= degrees(graph)[0] <= degrees(graph)[-1] <= MAX_LINKS
     assert sum(degrees(graph)) < 4.5 * 40 and networkx.diameter(graph) <= math.log2(40) + 1
 
@@ -72,35 +73,37 @@ def test_a_settled_swarm_keeps_its_links():
 
 
 @pytest.mark.parametrize("silently", [False, True])
-def test_it_outlives_all_its_first_members(silently):
+def test_a_swarm_outlives_all_its_first_members(silently):
     network = grown(6)
     for name in range(6):
         network.hosts[str(name)].kill(silently=silently)
         start(network, name + 6, [name + 1])
         network.run(1.5 * TIMEOUT)
-        assert len(whole(network)) == 6
+        assert len(checked_graph(network)) == 6
 
 
 @pytest.mark.parametrize("barrier", [{"listens": False}, {"firewalled": True}])
-def test_members_that_take_no_calls_link_to_those_that_do(barrier):
+def test_members_that_accept_no_connections_link_to_those_that_do(barrier):
     network = grown(2)
     for name in "ab":
         start(network, name, [0], **barrier)
     network.run(2 * TIMEOUT)
-    assert set(whole(network)["a"]) == set(whole(network)["b"]) == {"0", "1"}
+    assert set(checked_graph(network)["a"]) == set(checked_graph(network)["b"]) == {"0", "1"}
     network.hosts["0"].kill()
     network.run(TIMEOUT)
-    assert len(whole(network)) == 3
+    assert len(checked_graph(network)) == 3
 
 
-def test_one_listener_takes_all_who_have_no_other():
-    assert degrees(whole(grown(12, listens=False))) == [1] * 11 + [11]
+def test_the_only_listener_links_to_all_members():
+    assert degrees(checked_graph(grown(12, listens=False))) == [1] * 11 + [11]
 
 
-@pytest.mark.parametrize(("count", "timeouts"), [(4, 0.5), (4, 2), (4, 20), (24, 6)])
+@pytest.mark.parametrize(
+    ("count", "timeouts"), [(4, 0.5), (4, 2), (4, 20), pytest.param(24, 6, marks=pytest.mark.slow)]
+)
 def test_a_healed_partition_merges(count, timeouts):
     network = grown(count)
-    network.hosts["0"].kill()  # the only one that anybody was told of
+    network.hosts["0"].kill()  # This is the only seed that any member was given.
     start(network, count, [1])
     network.run(TIMEOUT)
     network.apart = lambda a, b: int(a) % 2 != int(b) % 2
@@ -109,7 +112,7 @@ def test_a_healed_partition_merges(count, timeouts):
         assert networkx.number_connected_components(network.graph()) == 2
     network.apart = lambda a, b: False
     network.run(3 * TIMEOUT)
-    graph = whole(network)
+    graph = checked_graph(network)
     assert len(graph) == count and networkx.edge_connectivity(graph) >= 2
 
 
@@ -121,11 +124,11 @@ def test_one_list_serves_all_hosts_in_any_order(order, gap):
         start(network, name, "abc")
         network.run(gap)
     network.run(TIMEOUT)
-    assert len(whole(network)) == 3
+    assert len(checked_graph(network)) == 3
     assert sorted(host.founded() for host in network.hosts.values()) == [False, False, True]
 
 
-def test_a_stranger_is_told_why_and_disturbs_nobody():
+def test_a_member_that_cannot_join_is_told_why_and_disturbs_nobody():
     network = grown(3)
     other, lonely = start(network, "x", [0], {"model": "other"}), start(network, "y", ["nobody"])
     network.run(1)
@@ -135,10 +138,10 @@ def test_a_stranger_is_told_why_and_disturbs_nobody():
     network.run(TIMEOUT)
     with pytest.raises(PeerError, match=r"within timeout=15 s. nobody:7447 did not answer"):
         lonely.founded()
-    assert len(whole(network)) == 3
+    assert len(checked_graph(network)) == 3
 
 
-def test_two_that_name_only_each_other_are_told_to_found_a_swarm():
+def test_two_members_that_name_only_each_other_are_told_to_found_a_swarm():
     network = Network()
     first, _ = start(network, "a", "b"), start(network, "b", "a")
     network.run(TIMEOUT + 1)
@@ -146,7 +149,7 @@ def test_two_that_name_only_each_other_are_told_to_found_a_swarm():
         first.founded()
 
 
-def test_the_dead_are_forgotten():
+def test_dead_members_are_forgotten():
     network = grown(3)
     for name in range(3, 90):
         start(network, name, [0])
@@ -161,7 +164,7 @@ def test_the_dead_are_forgotten():
 def test_the_clock_is_no_faster_for_having_more_members():
     clocks = [Clock() for _ in range(5)]
     for _ in range(100):
-        for clock in clocks:  # their steps overlap, and all hear of each at once
+        for clock in clocks:  # Their steps overlap, and all hear of each step at once.
             clock.step(0)
             for other in clocks:
                 other.hear(clock.now)
@@ -187,7 +190,7 @@ EVENTS = st.tuples(
 @given(st.lists(EVENTS, max_size=14), st.integers(0, 2**16), st.sampled_from([0, 0.05, 0.8]))
 def test_any_order_of_joins_deaths_and_delays_ends_in_one_swarm(events, seed, jitter):
     network = Network(seed, jitter=jitter)
-    start(network, 0)  # it stays, so that each knows of one that is alive
+    start(network, 0)  # This one stays, so that every member knows a live one.
     for number, (event, which, pause) in enumerate(events, 1):
         inside = sorted(network.graph())
         host = network.hosts[inside[which % len(inside)] if inside else "0"]
@@ -207,4 +210,4 @@ def test_any_order_of_joins_deaths_and_delays_ends_in_one_swarm(events, seed, ji
         host.frozen = False
     network.run(4 * TIMEOUT)
     assert all(each.outcome is not None for each in network.hosts.values() if each.alive)
-    whole(network)
+    checked_graph(network)

@@ -1,4 +1,4 @@
-"""A swarm's connections through ordinary trouble, with all members in this process."""
+"""Checks a swarm's connections under everyday faults, with all members in this process."""
 
 import gc
 import os
@@ -18,13 +18,19 @@ from torch import nn
 from tests.support.forwarding import Forwarder
 from tests.support.swarms import KEY, Learner, free_port, until
 from torch_adc import PeerError, Swarm
-from torch_adc.transport.swarm import addresses
+from torch_adc.transport.swarm import addresses, sockets
 from torch_adc.wire import buffers, membership, peer_messages
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(90)]
 
 
-def test_a_joiner_waits_for_a_forwarded_founder_that_starts_late_and_loads_for_long(member):
+@pytest.mark.parametrize(
+    ("retry_ms", "loading_seconds"), [(100, 1.2), pytest.param(2000, 3.5, marks=pytest.mark.soak)]
+)
+def test_a_new_member_waits_for_a_forwarded_founder_that_starts_late_and_loads_slowly(
+    member, monkeypatch, retry_ms, loading_seconds
+):
+    monkeypatch.setattr(sockets, "_MAX_RETRY_MS", retry_ms)
     port, second = free_port(), timedelta(seconds=1)
     with Forwarder(port) as outer, ThreadPoolExecutor() as pool:
         with pytest.raises(PeerError, match=r"did not answer.*port forwarding") as caught:
@@ -35,12 +41,12 @@ def test_a_joiner_waits_for_a_forwarded_founder_that_starts_late_and_loads_for_l
         with Swarm(f"127.0.0.1:{port}", key=KEY, timeout=second) as loading:
             with pytest.raises(PeerError, match="different key"):
                 member(None, [outer.address], key=KEY.upper(), seconds=60)
-            time.sleep(3.5)
+            time.sleep(loading_seconds)
             founder = Learner(loading)
             assert torch.equal(joining.result(60).weight, founder.weight)
 
 
-def test_handshakes_that_a_busy_founder_lets_lapse_are_not_blamed_on_the_key(member):
+def test_handshakes_that_time_out_at_a_busy_founder_are_not_blamed_on_the_key(member):
     bind = zmq.Socket.bind
 
     def impatient(self, address):
@@ -102,7 +108,7 @@ def test_the_port_of_a_forgotten_swarm_is_free_and_another_programs_is_not(membe
 
 
 NO_MEMORY = RuntimeError("DefaultCPUAllocator: can't allocate memory: you tried to allocate 8")
-SHORTAGES = [
+EXHAUSTIONS = [
     (threading.Thread, "start", RuntimeError("can't start new thread")),
     (zmq.Context, "socket", zmq.ZMQError(24)),
     (socket, "getaddrinfo", MemoryError()),
@@ -116,8 +122,8 @@ SHORTAGES = [
 ]
 
 
-def test_no_shortage_in_a_background_thread_ends_a_member(member, caplog):
-    """One peer is away, so calls go on. Making a lost link again meets the next fault."""
+def test_a_member_survives_resource_exhaustion_in_its_background_threads(member, caplog):
+    """One peer is down, so the member keeps dialling. Restoring a link meets the next fault."""
 
     def wide():
         return nn.Sequential(nn.Linear(24, 1000), nn.Linear(1000, 24))
@@ -131,7 +137,7 @@ def test_no_shortage_in_a_background_thread_ends_a_member(member, caplog):
     peers = [founder.swarm.address, f"127.0.0.1:{free_port()}"]
     pair = founder, member(None, peers, 1, wide(), seconds=2)
     founder.step()
-    for owner, name, error in SHORTAGES:
+    for owner, name, error in EXHAUSTIONS:
         faults, real = [error] * 2, getattr(owner, name)
 
         def short(*arguments, faults=faults, real=real, **options):
@@ -195,5 +201,5 @@ def test_a_link_local_address_is_dialled_in_its_zone(member):
     ("host", "expected"),
     [("fe80::2%en0", ["fe80::2%3"]), ("fe80::2", ["fe80::2%3"]), ("2001:db8::2", ["2001:db8::2"])],
 )
-def test_the_zone_of_another_machine_gives_way_to_this_ones(host, expected):
+def test_the_zone_of_another_machine_is_replaced_by_this_ones(host, expected):
     assert addresses.in_zones(host, ["fe80::1%3", "0.0.0.0"]) == expected

@@ -1,4 +1,4 @@
-"""The mean of a swarm, when its background thread is short of memory."""
+"""Checks a swarm's mean when the worker thread is short of memory."""
 
 from unittest import mock
 
@@ -24,7 +24,7 @@ def failing_twice(owner, name):
 
 
 @pytest.mark.parametrize("place", [(means, "own"), (records, "dumps"), (records, "loads")])
-def test_it_waits_for_memory_and_leaves_nobody_out(member, place):
+def test_the_mean_waits_for_memory_and_leaves_nobody_out(member, place):
     first = member()
     member(None, [first.swarm.address], 1).weight.add_(1)
     expected = first.weight + 0.5

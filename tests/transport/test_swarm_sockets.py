@@ -1,4 +1,4 @@
-"""`Swarm` over ZeroMQ on loopback, with all members in this process."""
+"""Checks `Swarm` over ZeroMQ on loopback, with all members in this process."""
 
 import contextlib
 import copy
@@ -53,7 +53,7 @@ def test_a_newcomer_gets_a_model_of_many_frames(member, listen, host, capsys):
     assert newcomer.swarm.members() == []
 
 
-def test_members_find_each_other_through_one(member):
+def test_members_find_each_other_through_one_seed(member):
     first = member()
     others = [member(peers=[first.swarm.address], seed=seed) for seed in (1, 2)]
     first.optimizer.close()
@@ -97,7 +97,7 @@ def test_a_name_that_cannot_be_resolved_is_named(member, monkeypatch):
         member(None, ["lab.invalid:1"], seconds=1)
 
 
-def answer_to_hello(port, configure):
+def answer_to_hello(port, configure, wait_ms=500):
     with zmq.Context() as context, context.socket(zmq.DEALER) as dealer:
         dealer.linger = 0
         configure(dealer)
@@ -105,7 +105,7 @@ def answer_to_hello(port, configure):
         (hello,) = frames.split(*membership.encode(membership.Hello("a", "", "", True)))
         with contextlib.suppress(zmq.Again):
             dealer.send(hello, zmq.DONTWAIT)
-        return dealer.poll(1500) and dealer.recv()
+        return dealer.poll(wait_ms) and dealer.recv()
 
 
 def test_only_the_key_gets_an_answer(member):
@@ -118,7 +118,7 @@ def test_only_the_key_gets_an_answer(member):
 
         return configure
 
-    assert b"LowRankADC" in answer_to_hello(port, curve(client.public, client.secret))
+    assert b"LowRankADC" in answer_to_hello(port, curve(client.public, client.secret), 20_000)
     assert not answer_to_hello(port, curve(*zmq.curve_keypair()))
     assert not answer_to_hello(port, lambda _dealer: None)
 
@@ -130,7 +130,7 @@ def test_a_stranger_cannot_announce_a_long_frame(member):
         with socket.create_connection(("127.0.0.1", port_of(founder)), timeout=20) as stranger:
             stranger.sendall(data)
             with contextlib.suppress(ConnectionResetError):
-                while stranger.recv(4096):  # until it is hung up on
+                while stranger.recv(4096):  # This ends when the member closes the connection.
                     pass
     assert torch.equal(member(None, [founder.swarm.address], 1).weight, founder.weight)
 

@@ -1,4 +1,4 @@
-"""A lock-step job on the links that macOS and Windows use."""
+"""Checks a lock-step job on the ZeroMQ links that macOS and Windows use."""
 
 import os
 import sys
@@ -31,7 +31,7 @@ def with_one_mac(rank, folder):
         return train(replicas, optimizer, 13), optimizer.stats().bytes_sent
 
 
-def test_one_mac_moves_all_ranks_to_them_and_no_bit_changes(tmp_path):
+def test_one_mac_moves_all_ranks_to_zeromq_and_no_bit_changes(tmp_path):
     ends, sent = zip(*launch(on_loopback, 3, [""], with_one_mac, tmp_path), strict=True)
     replicas, optimizer = build(3, "low-rank-late")
     same(torch.cat(ends), train(replicas, optimizer, 20))
@@ -64,5 +64,5 @@ def failing(rank):
     return True
 
 
-def test_a_rank_that_cannot_link_fails_all_with_the_remedy():
+def test_a_rank_that_cannot_link_makes_all_ranks_raise_with_the_remedy():
     assert launch(on_loopback, 2, ["zeromq"], failing) == [True, True]

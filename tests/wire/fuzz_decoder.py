@@ -1,4 +1,4 @@
-"""Coverage-guided fuzzing of the decoders, with bounds checks on in the compiled loops.
+"""Fuzzes the decoders, guided by coverage and with bounds checks on in the compiled loops.
 
 pip install atheris
 python -m tests.wire.fuzz_decoder -max_total_time=120
@@ -44,7 +44,9 @@ def main():
     for function in *parsers, records.loads, spans.decode:
         atheris.instrument_func(function)
 
-    half = peer_messages.encode(peer_messages.RoundedWeights({}), 0).removesuffix(records.dumps({}))
+    prefix = peer_messages.encode(peer_messages.RoundedWeights({}), 0).removesuffix(
+        records.dumps({})
+    )
 
     def decode(data):
         """Inputs get a valid checksum, as the checksum would otherwise stop nearly all of them."""
@@ -52,7 +54,7 @@ def main():
         with contextlib.suppress(MessageError):
             records.loads(record)
         swarm_samples.parse_anything(data)
-        swarm_samples.parse_anything(half + record)
+        swarm_samples.parse_anything(prefix + record)
         size = 1 + int.from_bytes(data[10:12], "little") % 5000
         body = data[:2] + struct.pack("<III", 0, 0, size) + data[14:]
         with contextlib.suppress(MessageError):
@@ -86,7 +88,7 @@ def main():
     seeds += [next(frames.split(*membership.encode(each))) for each in swarm_samples.MEMBERSHIP]
     seeds += [peer_messages.encode(each, 0) for each in swarm_samples.PEER_MESSAGES]
     for index, seed in enumerate(seeds):
-        decode(seed)  # compiles the loops before the fuzzer's clock starts
+        decode(seed)  # This compiles the loops before the fuzzer's clock starts.
         with open(f"{corpus}/{index}", "wb") as file:
             file.write(seed)
     atheris.Setup([*sys.argv, corpus], decode)

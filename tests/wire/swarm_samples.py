@@ -1,4 +1,4 @@
-"""One of each of a swarm's messages, and what must hold of parsing any bytes."""
+"""Provides one sample of each of a swarm's messages, and a check for parsing arbitrary bytes."""
 
 import contextlib
 
@@ -7,16 +7,16 @@ import torch
 from torch_adc import MessageError
 from torch_adc.wire import frames, membership, peer_messages
 
-CARDS = (membership.MemberRecord("a", 3, ("[::1]:7447",), ("b", "c")),)
+RECORDS = (membership.MemberRecord("a", 3, ("[::1]:7447",), ("b", "c")),)
 TABLE = {"#0": torch.ones(2, 2), "count": torch.tensor(3)}
 VERSION = peer_messages.ModelVersion(10**15, 3, 100, 10**15 + 1, 2)
 MEMBERSHIP = [
     membership.Hello("a", "digest", "lab:7447", True),
     membership.Refuse('{"model": 1}'),
-    membership.Welcome("a", "127.0.0.1", True, False, CARDS),
+    membership.Welcome("a", "127.0.0.1", True, False, RECORDS),
     membership.LinkRequest(True),
     membership.LinkGrant(),
-    membership.Records(CARDS),
+    membership.Records(RECORDS),
     membership.RecordRequest(("a", "b")),
     membership.Ping(10**12, 5, 4, 10**15),
     membership.Pong(10**12),
@@ -39,13 +39,13 @@ PEER_MESSAGES = [
 
 
 def parse_anything(data):
-    """Each parser raises MessageError, or gives something that can be sent on unchanged."""
+    """Check that each parser raises MessageError, or returns a message that survives encoding."""
     with contextlib.suppress(MessageError):
         if whole := frames.Reassembler(10**6).add(data):
             message = membership.decode(*whole)
             assert membership.decode(*membership.encode(message)) == message
     with contextlib.suppress(MessageError):
-        message, epoch = peer_messages.decode(data)
-        assert repr(peer_messages.decode(peer_messages.encode(message, epoch))) == repr(
-            (message, epoch)
+        message, generation = peer_messages.decode(data)
+        assert repr(peer_messages.decode(peer_messages.encode(message, generation))) == repr(
+            (message, generation)
         )

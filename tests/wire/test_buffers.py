@@ -1,4 +1,4 @@
-"""Long copies, which must let other threads run."""
+"""Checks that long copies let other threads run."""
 
 import sys
 import threading
@@ -41,7 +41,7 @@ def lets_others_run(work):
 
 
 def test_a_long_record_is_written_and_read_without_the_gil():
-    with mock.patch.object(zlib, "crc32", return_value=0):  # which would release it too
+    with mock.patch.object(zlib, "crc32", return_value=0):  # The checksum releases it too.
         value = [bytes(2**25)]
         data = records.dumps(value)
         assert lets_others_run(lambda: records.dumps(value))

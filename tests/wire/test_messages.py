@@ -143,7 +143,7 @@ def test_records_round_trip_and_detect_damage():
         records.dumps(np.float64(1))
 
 
-def test_a_record_that_was_read_is_let_go_without_the_collector():
+def test_a_record_that_was_read_is_freed_without_the_garbage_collector():
     data = np.frombuffer(records.dumps({"weights": [torch.ones(9)]}), np.uint8)
     watched = weakref.ref(data)
     gc.disable()
@@ -188,7 +188,7 @@ def test_damaged_spans_are_refused_or_stay_whole(position, byte, cut):
         assert floats.shape == (1, 5) and np.isfinite(floats).all()
 
 
-def test_sparse_values_of_two_bits_cost_two_bits_beyond_their_places():
+def test_sparse_values_of_two_bits_cost_two_bits_beyond_their_positions():
     random, size, density = np.random.default_rng(0), 100_000, 0.02
     symbols = random.choice([-2, -1, 1, 2], (1, size)) * (random.random(size) < density)
     (message,) = messages.encode(Payload(symbols), size, 0, 0)

@@ -1,4 +1,4 @@
-"""A swarm's frames and messages, whole and damaged."""
+"""Checks a swarm's frames and messages, both whole and damaged."""
 
 import contextlib
 import json
@@ -22,20 +22,20 @@ def test_the_samples_cover_every_kind():
     assert {type(each) for each in PEER_MESSAGES} == set(peer_messages.Message.__args__)
 
 
-def test_messages_go_round():
+def test_messages_round_trip():
     for message in MEMBERSHIP:
         assert membership.decode(*membership.encode(message)) == message
     for message in PEER_MESSAGES:
         data = peer_messages.encode(message, 7)
-        decoded, epoch = peer_messages.decode(data)
-        assert (repr(decoded), epoch) == (repr(message), 7)
+        decoded, generation = peer_messages.decode(data)
+        assert (repr(decoded), generation) == (repr(message), 7)
         assert peer_messages.is_turn(data) == isinstance(message, peer_messages.Turn)
 
 
 @pytest.mark.parametrize(
     "length", [0, 1, frames.FRAME_BYTES, frames.FRAME_BYTES + 1, 3 * frames.FRAME_BYTES]
 )
-def test_frames_go_round(length):
+def test_frames_round_trip(length):
     body, reassembler = (
         torch.randint(256, (length,)).byte().numpy().tobytes(),
         frames.Reassembler(10**6),
