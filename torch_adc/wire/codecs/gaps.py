@@ -1,4 +1,4 @@
-"""Sparse symbols as adaptive Rice codes of the gaps between them, each with a sign.
+"""Encodes sparse symbols as adaptive Rice codes of the gaps between them, each with a sign.
 
 A sparse message is often under a kilobyte, and Huffman tables would be a seventh of it. Rice codes
 need none, and follow the density as it changes from layer to layer.
@@ -11,10 +11,10 @@ from ...kernels.flags import list_flags
 from ...kernels.runtime import BLOCK, Array, Integer, compiled
 from .varints import put_varint, read_varints
 
-MOST_BYTES = 9  # for one gap and sign
-MOST_MAGNITUDE_BYTES = 15  # for the two varints of a value other than ±1
-PADDING = 24  # bytes that reading and writing may touch beyond the last code
-_UNARY = 4  # larger quotients go on as Elias gamma codes
+MOST_BYTES = 9  # One gap and its sign take at most this.
+MOST_MAGNITUDE_BYTES = 15  # The two varints of a value other than ±1 take at most this.
+PADDING = 24  # Reading and writing may touch so many bytes beyond the last code.
+_UNARY = 4  # Larger quotients continue as Elias gamma codes.
 
 
 @compiled
@@ -36,7 +36,7 @@ def _log2(value: Integer) -> Integer:
 
 @compiled
 def _low_bits(mean: int) -> int:
-    """The Rice parameter, log₂(0.7 · mean gap). The mean is kept in 64ths."""
+    """Return the Rice parameter, log₂(0.7 · mean gap). The mean is kept in 64ths."""
     return min(_log2((mean * 45) >> 12), 31)
 
 
@@ -47,7 +47,7 @@ def _follow(mean: int, gap: Integer) -> int:
 
 @compiled
 def _peek(data: Array, bit: int) -> Integer:
-    """At least 56 bits from `bit` on."""
+    """Return at least 56 bits from `bit` on."""
     at, word = np.uint64(bit >> 3), np.uint64(0)
     for i in range(8):
         word |= np.uint64(data[at + np.uint64(i)]) << np.uint64(8 * i)
@@ -65,7 +65,7 @@ def _put(out: Array, bit: int, pending: int, value: Integer, length: Integer) ->
 
 @compiled
 def put_gaps(columns: Array, values: Array, size: int, out: Array, at: int) -> tuple[int, int]:
-    """Write the codes from `at` on, then varints for values other than ±1. Returns both ends."""
+    """Write the codes from `at` on, then varints for values other than ±1. Return both ends."""
     bit, pending, previous, mean = 8 * at, 0, -1, 64 * size // (len(values) + 1)
     for k in range(len(values)):
         gap, low = columns[k] - previous - 1, _low_bits(mean)
@@ -90,7 +90,7 @@ def put_gaps(columns: Array, values: Array, size: int, out: Array, at: int) -> t
 
 @compiled
 def read_gaps(data: Array, at: int, size: int, columns: Array, signs: Array) -> int:
-    """Undo the codes of `put_gaps` in padded `data`. Returns their end, or -1 if malformed."""
+    """Undo the codes of `put_gaps` in padded `data`. Return their end, or -1 if malformed."""
     bit, column, mean = 8 * at, -1, 64 * size // (len(columns) + 1)
     for k in range(len(columns)):
         zeros, low = trailing_zeros(_peek(data, bit) | (1 << 48)), _low_bits(mean)
@@ -109,7 +109,7 @@ def read_gaps(data: Array, at: int, size: int, columns: Array, signs: Array) -> 
 
 @compiled
 def read_magnitudes(data: Array, at: int, values: Array) -> bool:
-    """Multiply signs by the magnitudes in `data[at:]`. Returns whether those are well formed."""
+    """Multiply signs by the magnitudes in `data[at:]`. Return whether those are well formed."""
     pair, k = np.empty(2, np.int64), -1
     while at < len(data):
         at = read_varints(data, at, pair)

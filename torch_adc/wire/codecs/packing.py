@@ -1,4 +1,4 @@
-"""Rows of symbols to the two byte streams of their messages. docs/wire.md has the format."""
+"""Packs rows of symbols into the two byte streams of a message, as docs/wire.md describes."""
 
 import numpy as np
 
@@ -9,10 +9,10 @@ from ...kernels.symbols import Sparse
 from . import gaps
 from .varints import put_varint, read_varints
 
-SPARSE, TWO_LEVELS = 0, 1  # a body's first byte, which is otherwise the code width
-_SPARSE_HEADER = 6  # that byte, and the longest varint of a count
-_SPARSE_DENSITY = 0.16  # below it, packed codes end up more than 5% above their entropy
-_MANY_TWOS = 16  # and an eighth of the values. From there on, a bit for each beats listing them.
+SPARSE, TWO_LEVELS = 0, 1  # A body's first byte is one of these, or else the code width.
+_SPARSE_HEADER = 6  # This holds the first byte and the longest varint of a count.
+_SPARSE_DENSITY = 0.16  # Below this, packed codes end up more than 5% above their entropy.
+_MANY_TWOS = 16  # A bit for each value beats listing so many twos, if they are an eighth of all.
 
 
 @compiled
@@ -23,7 +23,7 @@ def _put_sparse(columns: Array, values: Array, size: int, out: Array, cuts: Arra
         twos += abs(value) == 2
     if others == twos >= max(_MANY_TWOS, len(values) // 8) and size < 2**31:
         columns, values = columns.copy(), values.copy()
-        for k in range(len(values)):  # a 2 is a 1 in the odd columns of a row twice as long
+        for k in range(len(values)):  # A 2 becomes a 1 in an odd column of a row twice as long.
             columns[k] = 2 * columns[k] + (abs(values[k]) == 2)
             values[k] = np.sign(values[k])
         size, form = 2 * size, TWO_LEVELS
@@ -49,7 +49,7 @@ def pack_sparse(symbols: Sparse, size: int) -> tuple[Array, Array]:
 
 @compiled
 def pack_dense(symbols: Array) -> tuple[Array, Array]:
-    """As `pack_sparse`, choosing for each row the form that suits it."""
+    """Pack every row in the form that suits it. Return the bytes and cuts as `pack_sparse` does."""
     out, cuts = np.empty(0, np.uint8), np.zeros((len(symbols), 3), np.int64)
     size = symbols.shape[1]
     for row in range(len(cuts)):
@@ -76,7 +76,7 @@ def pack_dense(symbols: Array) -> tuple[Array, Array]:
 
 @compiled
 def read_sparse(padded: Array, size: int) -> tuple[Array, Array, Array]:
-    """The fields of a one-row `Sparse` from a padded body, with no starts if it is malformed."""
+    """Parse a padded body into a one-row `Sparse`'s fields, with no starts if it is malformed."""
     data, starts = padded[: -gaps.PADDING], np.zeros(2, np.int64)
     at, doubled = read_varints(data, 1, starts[1:]), padded[0] == TWO_LEVELS
     good = at > 0 and 0 <= starts[1] <= min(size, 4 * len(data)) and not (doubled and size >= 2**31)

@@ -1,4 +1,4 @@
-"""Signed integers in as few bytes as they need: zigzag, then seven bits a byte."""
+"""Encodes signed integers in as few bytes as they need: zigzag, then seven bits a byte."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ def put_varint(out: Array, at: int, value: Integer) -> int:
 
 @compiled
 def read_varints(data: Array, at: int, out: Array) -> int:
-    """Fill `out` from `data[at:]`. Returns where they end, or -1 if they are malformed."""
+    """Fill `out` from `data[at:]`. Return where they end, or -1 if they are malformed."""
     for k in range(len(out)):
         value, shift = np.uint64(0), 0
         while True:
