@@ -47,6 +47,7 @@ def run_script(script, *arguments, cwd):
 
 
 def run_script_on_rank(rank, commands, environments, cwd):
+    dist.barrier()  # A rank that left the group at once could break one that is still connecting.
     dist.destroy_process_group()  # The script has to connect by itself.
     os.environ.update(environments[rank])
     return run_script(*commands[rank], cwd=cwd)
