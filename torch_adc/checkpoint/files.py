@@ -1,4 +1,4 @@
-"""The files of a checkpoint directory, on this host."""
+"""Reads, writes and lists the checkpoint files on this host."""
 
 import contextlib
 import os
@@ -21,7 +21,7 @@ _FILE = re.compile(r"node-(\d+)-of-(\d+)\.pt(\.partial)?")
 class File(NamedTuple):
     save: int
     node: int
-    total: int  # how many files the save has
+    total: int  # The complete save has this many files.
     finished: bool
     root: Path
 
@@ -36,14 +36,17 @@ def folder(root: Path, save: int) -> Path:
 
 
 def _names(path: Path) -> list[str]:
-    """A folder that cannot be read raises. One that another rank just removed is empty."""
+    """Return the sorted names in a folder, or none if another rank has just removed it.
+
+    A folder that exists but cannot be read raises an error.
+    """
     with contextlib.suppress(FileNotFoundError), os.scandir(path) as entries:
         return sorted(entry.name for entry in entries)
     return []
 
 
 def numbers(root: Path) -> set[int]:
-    """The numbers that are taken, whether or not a save is there."""
+    """Return the numbers of all save folders, including those that hold no save."""
     names = _names(root)
     if (save := _FOLDER.fullmatch(root.name)) and any(map(_FILE.fullmatch, names)):
         raise ValueError(
@@ -60,10 +63,10 @@ def of_save(root: Path, save: int) -> list[File]:
 
 
 def by_save(root: Path) -> Iterator[list[File]]:
-    """Yields the files of each save, oldest first.
+    """Yield the files of each save, oldest first.
 
-    It goes on to any save that appears meanwhile. So if another program removes a save before the
-    caller has read it, the one that replaced it is still to come.
+    Saves that appear during the iteration are included. So if another program removes a save before
+    the caller has read it, the caller still gets the save that replaced it.
     """
     seen: set[int] = set()
     while new := sorted(numbers(root) - seen):
@@ -72,7 +75,7 @@ def by_save(root: Path) -> Iterator[list[File]]:
 
 
 class _ContainersOnly(pickle.Unpickler):
-    """Format 1 allowed a defaultdict and empty bytes, which torch's safe loader refuses."""
+    """Unpickles the defaultdict and empty bytes of format 1, which torch's safe loader refuses."""
 
     _BUILTINS = "bool", "bytes", "dict", "float", "list", "long", "set", "tuple", "unicode"
     _ALLOWED = frozenset(
@@ -91,17 +94,17 @@ class _ContainersOnly(pickle.Unpickler):
 
 
 def peek(file: File, *, mapped: bool = True) -> Any:
-    """A file's content, unchecked. Tensors that are `mapped` cost nothing until they are read."""
+    """Return a file's unchecked content. With `mapped`, tensors are read only when used."""
     try:
         try:
             return torch.load(file.path, "cpu", weights_only=True, mmap=mapped)
         except pickle.UnpicklingError:
             module = types.SimpleNamespace(__name__="pickle", Unpickler=_ContainersOnly)
-            if not zipfile.is_zipfile(file.path):  # torch reads older layouts with plain pickle
+            if not zipfile.is_zipfile(file.path):  # torch would read it with plain pickle.
                 raise
             return torch.load(file.path, "cpu", module, weights_only=False, mmap=mapped)
-    except Exception as error:  # torch reports damage as any of a dozen types
-        if mapped:  # not every file system can map
+    except Exception as error:  # torch reports damage with many different exception types.
+        if mapped:  # Some file systems do not support memory mapping.
             return peek(file, mapped=False)
         raise ValueError(f"{file.path} is damaged or unreadable: {error}") from error
 
@@ -112,18 +115,18 @@ def read(file: File, *, mapped: bool = False) -> NodeRecord:
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Explains an error of the file system that the block meets."""
+    """Re-raise a file system error from the block with the path and with advice for the user."""
     try:
         yield
     except (OSError, RuntimeError) as error:
         cause: BaseException | None = error
-        while cause is not None and not isinstance(cause, OSError):  # torch buries it
+        while cause is not None and not isinstance(cause, OSError):  # torch wraps the OSError.
             cause = cause.__context__
         if cause is None:
             raise
         raise OSError(
             cause.errno,
-            f"cannot write {path}: {cause.strerror}. The last checkpoint stands. Make room "
+            f"cannot write {path}: {cause.strerror}. The last checkpoint is kept. Make room "
             "for a second one beside it, or save to another directory",
         ) from error
 
@@ -141,7 +144,7 @@ def finish(file: File) -> None:
 
 
 def sync(root: Path, save: int) -> None:
-    """New names must outlast a power cut before anything that relies on them is done."""
+    """Flush a save's directory entries to disk, so that its file names survive a power cut."""
     for path in (folder(root, save), root) if os.name == "posix" else ():
         descriptor = os.open(path, os.O_RDONLY)
         try:
@@ -151,7 +154,7 @@ def sync(root: Path, save: int) -> None:
 
 
 def remove(files: Iterable[File]) -> None:
-    """What will not go is left for a later save."""
+    """Remove the files and any emptied folders. A later save retries those that fail."""
     for file in files:
         with contextlib.suppress(OSError):
             file.path.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""Writing a save beside the last one, and only then removing that."""
+"""Writes a new save beside the previous one, and only then removes the previous one."""
 
 import dataclasses
 import os
@@ -10,13 +10,14 @@ from typing import Any
 
 from ..drivers.base import Driver
 from ..drivers.calls import Call, collective
+from ..drivers.record import NodeRecord
 from ..optimizer import DecentralizedOptimizer, driver_of
 from . import files
-from .claims import Claim, claimed
+from .directory import Directory, Save, SaveFlag
 from .files import File
-from .survey import Save, ledger, own_directory, survey
+from .reservation import Reservation, reserve
 
-_ATTEMPTS = 50  # Each failure means a lost rank, or that another program has saved.
+_ATTEMPTS = 50  # An attempt fails only if a rank is lost or another program saves.
 
 
 def save_checkpoint(
@@ -24,174 +25,196 @@ def save_checkpoint(
 ) -> None:
     """Save the model and optimizer state of every surviving node, replacing this run's last save.
 
-    Collective. No model crosses the network: each rank writes its own nodes, and reads them back.
-    If any rank fails, all raise, their new files are removed and the last save stands.
+    This is a collective call. No model crosses the network: each rank writes its own nodes, and
+    reads them back as a check. If any rank fails, all ranks raise, the new files are removed and
+    the previous save is kept.
 
     Args:
-        directory: made if need be. Saves of other runs in it are left alone, and so is any that is
-            further on, unless this job wrote or loaded it. Others may save there at the same time.
-        optimizer: the job to save.
-        extra: anything else to resume with, such as a scheduler's state dict, as tensors, arrays,
-            numbers, strings and standard containers. `load_checkpoint` returns it.
+        directory: where to save. It is created if necessary. Saves of other runs in it are kept. So
+            is a more advanced save of this run, unless this optimizer wrote or loaded it. Other
+            programs may save there at the same time.
+        optimizer: the optimizer to save, together with its models.
+        extra: anything else that you need to resume, such as a scheduler's state dict. It may hold
+            tensors, arrays, numbers, strings and standard containers. `load_checkpoint` returns it.
 
     Raises:
         TypeError: `extra` or a module's extra state holds a value that could not be loaded.
-        FloatingPointError: a good save would be replaced by a diverged state.
-        OSError: this rank could not write.
-        ValueError: another rank failed, or a look-alike optimizer uses the same directory.
+        FloatingPointError: a good save would be replaced by a state with NaN or infinity.
+        OSError: this rank could not write its files.
+        ValueError: another rank failed, or another optimizer of this process with the same model
+            and configuration uses the same directory.
     """
-    if caution := _save(driver_of(optimizer), Path(directory), extra):
-        warnings.warn(caution, stacklevel=2)
+    if message := _save(driver_of(optimizer), Path(directory), extra):
+        warnings.warn(message, stacklevel=2)
 
 
 @collective("save_checkpoint()")
-def _save(driver: Driver, call: Call, root: Path, extra: Any) -> str | None:
-    """Returns a warning for the user, if there is one."""
-    root = own_directory(driver, call, root)
-    for attempt in range(_ATTEMPTS):
-        with claimed(call, root) as claim:
-            older, ranks = survey(driver, call, root)
-            _refuse_rivals(root, older)
-            older = [save for save in older if save.number < claim.number]
-            if not attempt:  # or programs that cannot see each other's locks might never finish
-                _clear_abandoned(driver, call, claim, older)
-            progress = _attempt(driver, call, claim, extra, older, ranks)
-        if progress is not None:
-            _remove(driver, root, [save for save in older if _is_replaced(save, progress)])
-            call.gather(None)
-            return _caution(root, older)
-    raise OSError(
-        f"other programs that save to {root} keep removing this one's unfinished files, as the "
-        "file system does not share locks between hosts: give each its own directory"
-    )
+def _save(driver: Driver, call: Call, path: Path, extra: Any) -> str | None:
+    return _Writer(driver, call, path).save(extra)
 
 
-def _refuse_rivals(root: Path, saves: list[Save]) -> None:
-    if any({"fits", "rival"} <= save.traits and "same run" not in save.traits for save in saves):
+class _Writer(Directory):
+    """Carries out one call of `save_checkpoint`."""
+
+    def save(self, extra: Any) -> str | None:
+        """Write a save, remove those that it replaces, and return any warning for the user."""
+        for attempt in range(_ATTEMPTS):
+            with reserve(self.call, self.root) as reservation:
+                saves, ranks = self.scan()
+                _require_unshared(self.root, saves)
+                older = [save for save in saves if save.number < reservation.number]
+                # If every attempt did this, writers that cannot see each other's locks might
+                # remove each other's files forever.
+                if not attempt:
+                    self._remove_abandoned(reservation, older)
+                progress = self._attempt(reservation, extra, older, ranks)
+            if progress is not None:
+                self._remove([save for save in older if _is_replaced(save, progress)])
+                self.call.gather(None)
+                return _other_run_warning(self.root, older)
+        raise OSError(
+            f"other programs that save to {self.root} keep removing this one's unfinished files, "
+            "as the file system does not share locks between hosts: give each its own directory"
+        )
+
+    def _remove_abandoned(self, reservation: Reservation, older: list[Save]) -> None:
+        """Free disk space by removing the files that killed writers have left."""
+        reports = self.call.together(reservation.remove_abandoned)
+        abandoned = {key for keys in reports.values() for key in keys}
+        self._remove([save for save in older if (save.number, save.total) in abandoned])
+
+    def _remove(self, saves: list[Save]) -> None:
+        """Remove the files of `saves`, but only those of local nodes if a link has been lost.
+
+        An unreachable node may still be training, and needs its last file.
+        """
+        local, intact = self.driver.placement.local, not self.driver.stats().lost_links
+        files.remove(
+            file
+            for save in saves
+            for file in files.of_save(self.root, save.number)
+            if file.total == save.total and (file.node in local or intact)
+        )
+
+    def _attempt(
+        self, reservation: Reservation, extra: Any, older: list[Save], ranks: list[int]
+    ) -> int | None:
+        """Write a save and return its progress, or None if a rank or the reservation was lost."""
+        placement, number = self.driver.placement, reservation.number
+        nodes = [node for node, rank in enumerate(placement.ranks) if rank in ranks]
+        fields = {"save": reservation.identifier, "nodes": nodes, "extra": extra}
+        own_files = [File(number, node, len(nodes), False, self.root) for node in placement.local]
+        usable = SaveFlag.COMPATIBLE | SaveFlag.USED
+        has_good_save = any(save.complete and save.flags & usable for save in older)
+        rates, progress = self._rates_to_save(ranks), 0
+        on_all_ranks = partial(_run_on_all_ranks, self.call, reservation, ranks)
+
+        def write() -> None:
+            nonlocal progress
+            records = self.driver.export(whole=True, rates=rates)
+            for file, record in zip(own_files, records, strict=True):
+                if has_good_save:
+                    _require_finite(record)
+                files.write(file, dataclasses.replace(record, **fields))
+                progress = record.progress
+            files.sync(self.root, number)
+            self._verify(own_files)
+
+        def finish() -> None:
+            for file in own_files:
+                files.finish(file)
+            files.sync(self.root, number)
+
+        written = False
+        try:
+            written = on_all_ranks(write)
+        finally:
+            if not written:
+                files.remove(own_files)
+        if not written:
+            return None
+        self.history.record_use(reservation.identifier)
+        self.history.written.add(reservation.identifier)
+        try:
+            return progress if on_all_ranks(finish) else None
+        except (OSError, ValueError):
+            # A PeerError keeps the new files, as other ranks may have removed the previous save.
+            files.remove([*own_files, *(file._replace(finished=True) for file in own_files)])
+            raise
+
+    def _rates_to_save(self, ranks: list[int]) -> list[float | None] | None:
+        """Return the learning rates to save in place of this rank's own, if any.
+
+        A rank that is out of batches saves the lowest caller's `extra`, and so needs its rates too.
+        """
+        callers = self.call.callers
+        if set(callers) >= set(ranks):
+            return None
+        rates = self.call.gather(self.driver.models.base.rates())
+        return None if self.call.rank in callers else rates.get(callers[0])
+
+    def _verify(self, written: list[File]) -> None:
+        """Read the new files back, and raise unless they can be loaded."""
+        try:
+            self.driver.prepare_load([files.read(file, mapped=True) for file in written])
+        except ValueError as error:
+            raise ValueError(
+                f"the new save would not load, so the previous one is kept: {error}"
+            ) from error
+
+
+def _run_on_all_ranks(
+    call: Call, reservation: Reservation, ranks: list[int], work: Callable[[], None]
+) -> bool:
+    """Run `work` on all ranks, and return False if a rank or the reservation was lost meanwhile."""
+
+    def attempt() -> bool:
+        try:
+            work()
+        except (OSError, ValueError):
+            if reservation.exists():
+                raise
+            return False
+        return True
+
+    done = [rank for rank, succeeded in call.together(attempt).items() if succeeded]
+    return all(call.across_shards(done == ranks))
+
+
+def _require_unshared(root: Path, saves: list[Save]) -> None:
+    """Raise if an identically configured optimizer of this process uses the same directory."""
+    if any(s.compatible and SaveFlag.USED_BY_OTHER in s.flags and not s.same_run for s in saves):
         raise ValueError(
             f"{root} holds the checkpoint of another optimizer in use, whose model and settings "
             "are the same, so that no load could tell the two apart: give each its own directory"
         )
 
 
-def _clear_abandoned(driver: Driver, call: Call, claim: Claim, older: list[Save]) -> None:
-    """Makes room by removing what killed saves have left."""
-    void = {key for keys in call.together(claim.void_abandoned).values() for key in keys}
-    _remove(driver, claim.root, [save for save in older if (save.number, save.total) in void])
+def _require_finite(record: NodeRecord) -> None:
+    if name := record.not_finite():
+        raise FloatingPointError(
+            f"node {record.node} has NaN or infinity in {name}, so the last checkpoint is kept: "
+            "resume from that, or save to another directory to inspect this state"
+        )
 
 
 def _is_replaced(save: Save, progress: int) -> bool:
-    if "same run" not in save.traits or len(save.identifiers) > 1:
+    """Return whether a new save with that progress makes the older `save` unnecessary."""
+    if not save.same_run or len(save.identifiers) > 1:
         return False
-    if "used" in save.traits:
+    if SaveFlag.USED in save.flags:
         return True
-    return "fits" in save.traits and save.progress < progress and not save.partial
+    return save.compatible and save.progress < progress and not save.partial
 
 
-def _remove(driver: Driver, root: Path, saves: list[Save]) -> None:
-    """A node out of reach may be training on, so its last file is not ours to remove."""
-    local, intact = driver.placement.local, not driver.stats().lost_links
-    files.remove(
-        file
-        for save in saves
-        for file in files.of_save(root, save.number)
-        if file.total == save.total and (file.node in local or intact)
-    )
-
-
-def _caution(root: Path, older: list[Save]) -> str | None:
-    """Speaks up when a run first saves beside another, as its script may have missed a load."""
-    alike = [save for save in older if save.complete and "fits" in save.traits]
-    if not alike or any("same run" in save.traits for save in alike):
+def _other_run_warning(root: Path, older: list[Save]) -> str | None:
+    """Return a warning if this run first saves beside another, as the script may lack a load."""
+    compatible = [save for save in older if save.complete and save.compatible]
+    if not compatible or any(save.same_run for save in compatible):
         return None
-    other = max(alike, key=lambda save: save.progress)
+    other = max(compatible, key=lambda save: save.progress)
     return (
         f"{files.folder(root, other.number)} is the save of another run at step {other.progress}. "
         "It is kept, but load_checkpoint() will now prefer this run's. To resume the other run, "
         f"load it with save={other.number}. If it is no longer needed, delete that folder"
     )
-
-
-def _attempt(
-    driver: Driver, call: Call, claim: Claim, extra: Any, older: list[Save], ranks: list[int]
-) -> int | None:
-    """Returns the new save's progress, or None if a rank or the claim was lost on the way."""
-    placement = driver.placement
-    nodes = [node for node, rank in enumerate(placement.ranks) if rank in ranks]
-    additions = {"save": claim.identifier, "nodes": nodes, "extra": extra}
-    mine = [File(claim.number, node, len(nodes), False, claim.root) for node in placement.local]
-    has_good = any(save.complete and save.traits & {"fits", "used"} for save in older)
-    rates, progress = _rates_to_save(driver, call, ranks), [0]
-
-    def write() -> None:
-        progress[0] = _write(driver, mine, additions, has_good, rates)
-
-    written = False
-    try:
-        written = _all_did(call, claim, ranks, write)
-    finally:
-        if not written:
-            files.remove(mine)
-    if not written:
-        return None
-    ledger(driver).note(claim.identifier)
-    ledger(driver).written.add(claim.identifier)
-    try:
-        return progress[0] if _all_did(call, claim, ranks, partial(_finish, mine)) else None
-    except (OSError, ValueError):  # after a PeerError, others may have removed the last save
-        files.remove([*mine, *(file._replace(finished=True) for file in mine)])
-        raise
-
-
-def _all_did(call: Call, claim: Claim, ranks: list[int], work: Callable[[], None]) -> bool:
-    """Does `work` on all ranks. Returns False if a rank or the claim was lost meanwhile."""
-
-    def attempt() -> bool:
-        try:
-            work()
-        except (OSError, ValueError):
-            if claim.stands():
-                raise
-            return False
-        return True
-
-    done = [rank for rank, did in call.together(attempt).items() if did]
-    return all(call.across_shards(done == ranks))
-
-
-def _rates_to_save(driver: Driver, call: Call, ranks: list[int]) -> list[float | None] | None:
-    """A rank that is out of batches saves the lowest caller's `extra`, and so its rates too."""
-    callers, rank = call.callers, call.rank
-    if set(callers) >= set(ranks):
-        return None
-    rates = call.gather(driver.models.base.rates())
-    return None if rank in callers else rates.get(callers[0])
-
-
-def _write(
-    driver: Driver,
-    mine: list[File],
-    additions: dict[str, Any],
-    has_good: bool,
-    rates: list[float | None] | None,
-) -> int:
-    """Returns the progress of what it wrote."""
-    for file, record in zip(mine, driver.export(whole=True, rates=rates), strict=True):
-        if has_good and (name := record.not_finite()):
-            raise FloatingPointError(
-                f"node {record.node} has NaN or infinity in {name}, so the last "
-                "checkpoint is kept: resume from that, or save to another directory to inspect this"
-            )
-        files.write(file, dataclasses.replace(record, **additions))
-    files.sync(mine[0].root, mine[0].save)
-    try:
-        driver.prepare_load([files.read(file, mapped=True) for file in mine])
-    except ValueError as error:
-        raise ValueError(f"the new save would not load, so the last one stands: {error}") from error
-    return record.progress
-
-
-def _finish(mine: list[File]) -> None:
-    for file in mine:
-        files.finish(file)
-    files.sync(mine[0].root, mine[0].save)
