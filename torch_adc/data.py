@@ -1,4 +1,4 @@
-"""Sharding a data set over nodes."""
+"""Splits a data set into one shard for each node."""
 
 from typing import Any, Literal
 
@@ -22,18 +22,20 @@ def partition(
     seed: int = 0,
     drop_last: bool = True,
 ) -> list[Subset[Any]]:
-    """Split `dataset` into n disjoint shards of equal size, the same on every rank.
+    """Split `dataset` into n disjoint shards of equal size. Every rank gets the same result.
 
     Args:
         dataset: anything with a length and integer indexing.
         n: the number of nodes.
-        method: "iid" shuffles. "sorted" cuts the data in order of label. "dirichlet" gives each
-            node label proportions drawn from Dirichlet(alpha), as far as the data allows.
-        labels: one for each example. By default `dataset.targets`, or each example's second item.
-        alpha: smaller is more skewed.
-        seed: the global RNG is left alone.
-        drop_last: leave out up to n − 1 random examples, so that all nodes have equally many
-            batches. If false, shard sizes may differ by one.
+        method: "iid" splits the data at random. "sorted" splits it in order of label. "dirichlet"
+            gives each node label proportions drawn from Dirichlet(alpha), as far as the data
+            allows.
+        labels: the label of each example. The default is `dataset.targets`, or else each example's
+            second item.
+        alpha: the concentration for "dirichlet". A smaller value makes the shards differ more.
+        seed: the seed of the split. The global random generator is not used.
+        drop_last: whether to leave out up to n − 1 random examples, so that all nodes have the same
+            number of batches. If false, shard sizes may differ by one.
 
     Example:
         >>> from torch_adc.data import partition
@@ -56,25 +58,27 @@ def partition(
             )
         order = order[np.argsort(known[order], kind="stable")]
         if method == "dirichlet":
-            order = _deal(order, known[order], n, number("alpha", alpha), random)
+            order = _dirichlet_order(order, known[order], n, number("alpha", alpha), random)
     return [
         Subset(dataset, random.permutation(shard).tolist()) for shard in np.array_split(order, n)
     ]
 
 
-def _deal(order: Array, labels: Array, n: int, alpha: float, random: np.random.Generator) -> Array:
+def _dirichlet_order(
+    order: Array, labels: Array, n: int, alpha: float, random: np.random.Generator
+) -> Array:
     """Reorder label-sorted examples so that each n-th part follows its own Dirichlet draw."""
     _, ends, left = np.unique(labels, return_index=True, return_counts=True)
     ends += left
-    dealt = []
+    pieces = []
     for shard in np.array_split(order, n):
         shares, wanted = random.dirichlet(np.full(len(left), alpha)) + 1e-12, len(shard)
         while wanted:
             odds = shares * (left > 0)
             taken = np.minimum(random.multinomial(wanted, odds / odds.sum()), left)
-            dealt += [order[a : a + count] for a, count in zip(ends - left, taken, strict=True)]
+            pieces += [order[a : a + count] for a, count in zip(ends - left, taken, strict=True)]
             left, wanted = left - taken, wanted - taken.sum()
-    return np.concatenate(dealt)
+    return np.concatenate(pieces)
 
 
 def _labels(dataset: Any) -> Array:

@@ -1,10 +1,10 @@
-"""The errors of a running job. Bad arguments raise ValueError or TypeError instead."""
+"""Defines the errors of a running job. Bad arguments raise ValueError or TypeError instead."""
 
 import inspect
 
 
 def users_level() -> int:
-    """The `stacklevel` at which the caller's warning names the first line outside torch_adc."""
+    """Return the `stacklevel` that points a warning at the first frame outside torch_adc."""
     level, frame = 0, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
         level, frame = level + 1, frame.f_back
@@ -16,4 +16,4 @@ class MessageError(RuntimeError):
 
 
 class PeerError(RuntimeError):
-    """A neighbour died, froze, left or fell out of step."""
+    """A neighbour died, stopped responding, left, or fell out of step with this rank."""

@@ -1,8 +1,9 @@
-"""Putting signal handlers off while state is half changed.
+"""Defers signal handlers while state is half changed.
 
-Python runs a handler between any two bytecodes of the main thread, and what it raises, such as
-KeyboardInterrupt, comes out there. Blocking the signal would not help, since another thread would
-take it. So a held call swaps each Python handler for one that takes a note, and runs it afterwards.
+Python may run a handler between any two bytecodes of the main thread, and an exception from the
+handler, such as KeyboardInterrupt, is raised at that point. Blocking the signal would not help,
+since another thread would receive it. So a `deferred` function replaces each Python handler with
+one that only records the signal, and runs the real handlers when it ends.
 """
 
 import contextlib
@@ -20,38 +21,48 @@ from .internals import get_signal_handler, set_signal_handler
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _SIGNALS = sorted(map(int, signal.valid_signals()))
 _sigaction: Any = ctypes.PyDLL(None).sigaction if os.name == "posix" else None
-_Action = ctypes.c_uint64 * 64  # room for any system's struct sigaction, which is only passed back
+_Action = ctypes.c_uint64 * 64  # This fits any system's struct sigaction, which is never parsed.
 
 
 class _State(threading.local):
-    """Only the main thread runs handlers, so only its copy ever changes."""
+    """Holds the state of deferral. Only the main thread runs handlers, so only its copy changes.
 
-    holding = False
-    swapped = False  # true within a held call, even while it is lifted
+    Attributes:
+        deferring: whether a signal that arrives now is recorded instead of handled.
+        installed: whether a `deferred` function is running, even if it is inside `allowed`.
+        pending: the number, handler and frame of each recorded signal.
+        cache: the handlers that were last seen, and the wrapper of each.
+    """
+
+    deferring = False
+    installed = False
 
     def __init__(self) -> None:
-        self.noted: list[tuple[int, Callable[..., Any], FrameType | None]] = []
-        self.seen: tuple[list[Any], dict[int, _Deferring]] = [], {}
+        self.pending: list[tuple[int, Callable[..., Any], FrameType | None]] = []
+        self.cache: tuple[list[Any], dict[int, _DeferringHandler]] = [], {}
 
 
 _state = _State()
 
 
-class _Deferring:
-    """Outside a held call it is transparent, in case an interrupt leaves it installed."""
+class _DeferringHandler:
+    """Wraps a signal handler, and records the signal while handlers are deferred.
+
+    At other times it calls the handler, since an interrupt may leave the wrapper installed.
+    """
 
     def __init__(self, handler: Any) -> None:
-        self.handler: Any = handler.handler if isinstance(handler, _Deferring) else handler
+        self.handler: Any = handler.handler if isinstance(handler, _DeferringHandler) else handler
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
-        if _state.holding:
-            _state.noted.append((number, self.handler, frame))
+        if _state.deferring:
+            _state.pending.append((number, self.handler, frame))
         else:
             self.handler(number, frame)
 
 
-def _swap(number: int, handler: Any) -> None:
-    """Change the Python handler alone. Python would also displace one such as faulthandler's."""
+def _set_handler(number: int, handler: Any) -> None:
+    """Set a signal's Python handler, and keep any C handler, such as that of faulthandler."""
     action = _Action()
     kept = _sigaction is not None and _sigaction(number, None, action) == 0
     try:
@@ -61,35 +72,35 @@ def _swap(number: int, handler: Any) -> None:
             _sigaction(number, action, None)
 
 
-def _deferring() -> dict[int, _Deferring]:
-    """A stand-in for each Python handler. They rarely change, and every step asks."""
+def _wrappers() -> dict[int, _DeferringHandler]:
+    """Return a wrapper for each Python handler. They are cached, since every step needs them."""
     handlers = list(map(get_signal_handler, _SIGNALS))
-    if handlers != _state.seen[0]:
+    if handlers != _state.cache[0]:
         pairs = zip(_SIGNALS, handlers, strict=True)
-        _state.seen = handlers, {n: _Deferring(each) for n, each in pairs if callable(each)}
-    return _state.seen[1]
+        _state.cache = handlers, {n: _DeferringHandler(each) for n, each in pairs if callable(each)}
+    return _state.cache[1]
 
 
 def deferred(function: _Function) -> _Function:
-    """Signal handlers that fall due during the call run when it has returned or raised."""
+    """Decorate a function so that signals during a call are handled once it returns or raises."""
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
-        if _state.holding or threading.current_thread() is not threading.main_thread():
+        if _state.deferring or threading.current_thread() is not threading.main_thread():
             return function(*arguments, **options)
-        outermost = not _state.swapped
-        swapped = _deferring() if outermost else {}
+        outermost = not _state.installed
+        wrappers = _wrappers() if outermost else {}
         try:
-            for number, deferring in swapped.items():
-                _swap(number, deferring)
-            _state.holding = _state.swapped = True
+            for number, wrapper in wrappers.items():
+                _set_handler(number, wrapper)
+            _state.deferring = _state.installed = True
             return function(*arguments, **options)
         finally:
             try:
-                _state.holding, _state.swapped = False, not outermost
-                for number, deferring in swapped.items():
-                    if get_signal_handler(number) is deferring:
-                        _swap(number, deferring.handler)
+                _state.deferring, _state.installed = False, not outermost
+                for number, wrapper in wrappers.items():
+                    if get_signal_handler(number) is wrapper:
+                        _set_handler(number, wrapper.handler)
             finally:
                 deliver()
 
@@ -97,19 +108,19 @@ def deferred(function: _Function) -> _Function:
 
 
 def allowed(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    """Call the user's own code from a held call, with signals acting as usual."""
-    holding = _state.holding
+    """Call a function, such as the user's closure, with signal handlers not deferred."""
+    deferring = _state.deferring
     try:
-        _state.holding = False
+        _state.deferring = False
         deliver()
         return function(*arguments, **options)
     finally:
-        _state.holding = holding
+        _state.deferring = deferring
 
 
 def pending() -> list[int]:
-    """The signals whose handlers have been put off, with any repeats."""
-    return [number for number, _, _ in _state.noted]
+    """Return the numbers of the signals whose handlers are deferred, with any repeats."""
+    return [number for number, _, _ in _state.pending]
 
 
 def stop_requested() -> list[int]:
@@ -121,13 +132,16 @@ def stop_requested() -> list[int]:
 
 
 def deliver(only: int | None = None) -> None:
-    """Run the handlers that were put off, once a signal. All of them run even if one raises."""
-    if _state.noted:
-        noted, _state.noted = _state.noted, []
-        due = {number: (handler, frame) for number, handler, frame in noted}
+    """Run the deferred handler of each pending signal once, or only that of the signal `only`.
+
+    All the handlers run even if one of them raises.
+    """
+    if _state.pending:
+        entries, _state.pending = _state.pending, []
+        due = {number: (handler, frame) for number, handler, frame in entries}
         if only is not None:
             due = {only: due[only]}
-            _state.noted += [note for note in noted if note[0] != only]
+            _state.pending += [entry for entry in entries if entry[0] != only]
         with contextlib.ExitStack() as stack:
             for number, (handler, frame) in reversed(due.items()):
                 stack.callback(handler, number, frame)

@@ -1,4 +1,4 @@
-"""The diminishing step size of the convergence theorems."""
+"""Provides the diminishing learning rate that the convergence theorems assume."""
 
 from torch import Tensor
 from torch.optim import Optimizer
@@ -8,12 +8,13 @@ from .settings import number
 
 
 class DiminishingLR(LRScheduler):
-    """Gives step k the rate α / k^η, where α is the optimizer's initial rate and k starts at 1.
+    """Sets the learning rate of step k to α / k^η, where α is the initial rate and k starts at 1.
 
     Args:
-        optimizer: any optimizer.
-        eta: η. ADC-DGD is proved to converge for η ≥ 1/2; 0 keeps the rate constant.
-        last_epoch: as in every torch scheduler.
+        optimizer: the optimizer whose learning rates are scheduled.
+        eta: the exponent η. ADC-DGD is proved to converge for η ≥ 1/2, and 0 keeps the rate
+            constant.
+        last_epoch: the index of the last step, as in torch's schedulers. -1 starts a new schedule.
     """
 
     def __init__(self, optimizer: Optimizer, eta: float = 0.5, last_epoch: int = -1) -> None:

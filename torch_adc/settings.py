@@ -1,4 +1,4 @@
-"""Checking constructor arguments, and spelling them out so that ranks can compare them."""
+"""Checks constructor arguments, and formats them as text that ranks can compare."""
 
 import math
 import numbers
@@ -8,7 +8,7 @@ from typing import Any
 def number(
     name: str, value: Any, low: float = 0.0, high: float = math.inf, *, closed: bool = False
 ) -> float:
-    """`value` as a finite float in (low, high], or in [low, high] if `closed`."""
+    """Return `value` as a finite float in (low, high], or in [low, high] if `closed`, or raise."""
     real = type(value) is float or (isinstance(value, numbers.Real) and type(value) is not bool)
     if (
         not real
@@ -16,9 +16,9 @@ def number(
         or not (low <= value if closed else low < value)
         or value > high
     ):
-        rule = f"{'at least' if closed else 'above'} {low:g}"
-        rule += f" and at most {high:g}" if high < math.inf else ""
-        raise ValueError(f"{name}={value!r} is invalid: pass a finite number {rule}")
+        bounds = f"{'at least' if closed else 'above'} {low:g}"
+        bounds += f" and at most {high:g}" if high < math.inf else ""
+        raise ValueError(f"{name}={value!r} is invalid: pass a finite number {bounds}")
     return float(value)
 
 
@@ -28,18 +28,18 @@ def integer(name: str, value: Any, low: int = 1) -> int:
     return int(value)
 
 
-def _plain(value: Any) -> bool:
+def _is_plain(value: Any) -> bool:
     if isinstance(value, tuple | list):
-        return all(map(_plain, value))
+        return all(map(_is_plain, value))
     return value is None or isinstance(value, numbers.Real | str)
 
 
 def settings(instance: object) -> str:
-    """The plain public attributes of an object, written as keyword arguments."""
+    """Return an object's public numbers, strings and lists of them, as keyword arguments."""
     return ", ".join(
         f"{name}={value!r}"
         for name, value in vars(instance).items()
-        if not name.startswith("_") and name != "training" and _plain(value)
+        if not name.startswith("_") and name != "training" and _is_plain(value)
     )
 
 

@@ -1,7 +1,7 @@
-"""Models that FSDP2 has sharded over the ranks of a site. A rank gossips its own shard.
+"""Supports models that FSDP2 has sharded over the ranks of a site. Each rank gossips its own shard.
 
-Parameters keep their identity, which the base optimizer knows. Their values are reached through
-`local`. Other tensors and models pass through all of this unchanged.
+A sharded parameter stays the same object, because the base optimizer refers to it, and `local`
+gives access to its values. These functions leave unsharded tensors and models unchanged.
 """
 
 from collections.abc import Iterable
@@ -24,7 +24,7 @@ def is_sharded(tensor: Any) -> bool:
 
 
 def local(value: Any) -> Any:
-    """This rank's part, in the same memory."""
+    """Return this rank's shard of a sharded tensor, without a copy, or any other value as it is."""
     if not is_sharded(value):
         return value
     with torch.no_grad():
@@ -36,7 +36,7 @@ def local_parts(table: dict[str, Any]) -> dict[str, Any]:
 
 
 def spread_like(whole: Any, part: Any) -> Any:
-    """Undo `local`, for a value with a part of the shape that `whole` has here."""
+    """Return `part` as a sharded tensor like `whole`, if it has the shape of the local shard."""
     if not (is_sharded(whole) and isinstance(part, Tensor) and part.shape == local(whole).shape):
         return part
     return type(whole).from_local(
@@ -49,7 +49,7 @@ def spread_like(whole: Any, part: Any) -> Any:
 
 
 def reshard(model: Any) -> None:
-    """A forward pass with no backward one leaves gathered copies in the parameters' place."""
+    """Reshard a model, whose parameters stay gathered after a forward pass with no backward."""
     for module in model.modules():
         if hasattr(type(module), "reshard") and hasattr(type(module), "unshard"):
             module.reshard()
@@ -60,10 +60,10 @@ def site_of(tensors: Iterable[Tensor]) -> "Site | None":
 
 
 class Site:
-    """The ranks over which a tensor is spread.
+    """Represents the ranks over which a tensor is sharded.
 
     Attributes:
-        name: of this rank's shard, the same at every site.
+        name: the name of this rank's shard, which is the same at every site.
     """
 
     def __init__(self, tensor: Any) -> None:
@@ -72,7 +72,7 @@ class Site:
         self.name = f"shard-{self.ranks.index(dist.get_rank())}-of-{len(self.ranks)}"
 
     def gather(self, value: _Value) -> list[_Value]:
-        """The small values of all its ranks. Collective within the site."""
+        """Return the small `value` of every rank of the site. All of those ranks must call this."""
         values = [value]
         for dimension in range(self._mesh.ndim):
             parts: list[Any] = [None] * self._mesh.size(dimension)

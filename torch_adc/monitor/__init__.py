@@ -1,4 +1,4 @@
-"""A job's measurements, written for TensorBoard."""
+"""Writes a job's measurements for TensorBoard."""
 
 from .monitor import TensorBoardMonitor
 

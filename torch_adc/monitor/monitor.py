@@ -1,4 +1,4 @@
-"""The step hook that writes event files."""
+"""Writes TensorBoard event files from a step hook."""
 
 import atexit
 import importlib
@@ -17,28 +17,29 @@ from ..drivers.statistics import Stats
 from ..drivers.swarm.driver import SwarmDriver
 from ..optimizer import DecentralizedOptimizer, driver_of, unwrapped
 from ..settings import integer
-from . import picture
+from . import topology_plot
 
-_GROUPS = 8  # whose learning rates are shown; some models have a group for each layer
+# Only this many groups' learning rates are logged, as some models have one for each layer.
+_MAX_GROUPS = 8
 
 
 @dataclass
 class _Series:
-    """What the user logged under one name since the last write."""
+    """Holds the values that the user has logged under one name since the last write."""
 
-    values: dict[int, list[Any]] = field(default_factory=dict)  # by node
+    values: dict[int, list[Any]] = field(default_factory=dict)  # The keys are nodes.
     step: int = 0
     bytes_sent: int = 0
 
 
-def _kept(value: Any) -> Any:
-    """A number now, or a tensor on an accelerator to be read later."""
+def _snapshot(value: Any) -> Any:
+    """Return a number, or a copy of an accelerator's tensor so that it can be read later."""
     if isinstance(value, torch.Tensor):
         return value.item() if value.is_cpu else value.detach().reshape(()).float().clone()
     return float(value)
 
 
-def _of_a_swarm(swarm: SwarmDriver) -> dict[str, float]:
+def _swarm_scalars(swarm: SwarmDriver) -> dict[str, float]:
     links = swarm.link_stats()
     scalars: dict[str, float] = {
         "swarm/members": len(swarm.mesh.members()),
@@ -52,18 +53,19 @@ def _of_a_swarm(swarm: SwarmDriver) -> dict[str, float]:
 
 
 class TensorBoardMonitor:
-    """Writes traffic, consensus and the user's own scalars to TensorBoard, from a step hook.
+    """Writes traffic, consensus and your own scalars to TensorBoard, from a step hook.
 
-    Make one on every rank, with the same `log_dir`. After a resume, the curves go on from the step
-    that was loaded. A member of a swarm has one run, against `swarm_step`, which also shows the
-    members and its links. Needs the `tensorboard` extra.
+    Create one on every rank, with the same `log_dir`. After a resume, the curves continue from the
+    step that was loaded. A member of a swarm writes one TensorBoard run, with `swarm_step` on the
+    x-axis, which also shows the number of members and this member's links. The monitor needs the
+    `tensorboard` extra.
 
     Args:
-        optimizer: the job to watch.
-        log_dir: gets a run for each rank and for each node.
-        every: steps between writes.
-        exact_consensus: log `consensus_error()` across ranks too, which sends whole models at each
-            write. Otherwise the monitor sends nothing.
+        optimizer: the `DecentralizedOptimizer` to monitor.
+        log_dir: the directory that gets a TensorBoard run for each rank and for each node.
+        every: the number of steps between writes.
+        exact_consensus: whether to log `consensus_error()` across ranks too, which sends whole
+            models at each write. Otherwise the monitor sends nothing.
         node_runs: how many of this process's nodes get a run, and so a file, of their own.
     """
 
@@ -92,7 +94,7 @@ class TensorBoardMonitor:
         has_all = len(self._placement.local) == len(self._placement.topology) and not swarm
         self._exact = exact_consensus or has_all
         self._run = f"member-{swarm.mesh.id}" if swarm else f"rank-{self._placement.rank}"
-        self._with_runs = self._placement.local[: 0 if swarm else node_runs]
+        self._nodes_with_runs = self._placement.local[: 0 if swarm else node_runs]
         self._root.mkdir(parents=True, exist_ok=True)
         self._writers: dict[str, Any] = {}
         self._restart()
@@ -104,19 +106,20 @@ class TensorBoardMonitor:
         atexit.register(self.close)
 
     def log(self, name: str, value: Any, node: int | None = None) -> None:
-        """Record a scalar. Values under one name are averaged until the next write.
+        """Record a scalar. Values with the same name are averaged until the next write.
 
         Args:
-            name: the tag.
-            value: a number or tensor; or, without `node`, a sequence or 1-D tensor that has one for
-                each local node. A GPU tensor is not read until the write.
-            node: which of `optimizer.local_nodes` the value belongs to, if not all.
+            name: the TensorBoard tag.
+            value: a number or a tensor. Without `node`, it may also be a sequence or a 1-D tensor
+                with one value for each local node. A GPU tensor is not read until the next write.
+            node: the one of `optimizer.local_nodes` that the value belongs to. By default it
+                belongs to all of them.
         """
         local = self._placement.local
         if node is not None and node not in local:
             raise ValueError(f"node={node} is not in this process, which has {list(local)}")
         is_row = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
-        values = [_kept(each) for each in value] if is_row else [_kept(value)]
+        values = [_snapshot(each) for each in value] if is_row else [_snapshot(value)]
         if len(values) != 1 and (node is not None or len(values) != len(local)):
             raise ValueError(
                 f"{name!r} has {len(values)} values: log one number, or one for each of the "
@@ -126,19 +129,19 @@ class TensorBoardMonitor:
         for index, owner in enumerate(local if node is None else (node,)):
             series.values.setdefault(owner, []).append(values[index % len(values)])
         series.step, series.bytes_sent = self._progress()
-        self._series[name] = series  # last, so that an interrupt leaves no empty series
+        self._series[name] = series  # This comes last, so an interrupt leaves no empty series.
 
     def _progress(self) -> tuple[int, int]:
-        """Return the step and the first node's bytes, which cost less than `stats()`."""
+        """Return the step and the first node's bytes sent, at less cost than `stats()`."""
         return self._driver.swarm_step, int(self._driver.traffic.sent[0])
 
     def _restart(self) -> None:
-        """Take the present step as the start. TensorBoard will drop older events beyond it."""
+        """Continue from the current step. TensorBoard drops any old events beyond that step."""
         self._close_writers()
         self._series: dict[str, _Series] = {}
         self._last, self._last_time = self._driver.stats(), time.monotonic()
         self._first_step, self._first_bytes = self._progress()
-        self._drawn: object = None
+        self._drawn_lost_links: object = None
 
     def _writer(self, run: str, start: int) -> Any:
         if run not in self._writers:
@@ -161,21 +164,25 @@ class TensorBoardMonitor:
         writer, swarm = self._writer(self._run, self._first_step), self._swarm
         if now.step > self._last.step:
             for tag, value in (
-                self._measure(now, exact) | (_of_a_swarm(swarm) if swarm else {})
+                self._measure(now, exact) | (_swarm_scalars(swarm) if swarm else {})
             ).items():
                 writer.add_scalar(tag, value, now.swarm_step)
         unreachable = {self._placement.ranks[node] for node in now.dropped_nodes}
-        if not swarm and unreachable >= set(range(rank)) and self._drawn != now.lost_links:
-            image = picture.draw(self._placement.topology, now)
+        if (
+            not swarm
+            and unreachable >= set(range(rank))
+            and self._drawn_lost_links != now.lost_links
+        ):
+            image = topology_plot.draw(self._placement.topology, now)
             writer.add_image("topology", image, now.step, dataformats="HWC")
-            self._drawn = now.lost_links
+            self._drawn_lost_links = now.lost_links
         for name, series in self._series.items():
             means = {n: float(sum(each)) / len(each) for n, each in series.values.items() if each}
             mean = sum(means.values()) / len(means)
             writer.add_scalar(name, mean, series.step)
             by_bytes = self._writer(f"{self._run}/by-bytes", self._first_bytes)
             by_bytes.add_scalar(f"against_bytes/{name}", mean, int(series.bytes_sent))
-            for node in means.keys() & self._with_runs:
+            for node in means.keys() & self._nodes_with_runs:
                 own = self._writer(f"node-{node}", self._first_step)
                 own.add_scalar(name, means[node], series.step)
         self._series, self._last, self._last_time = {}, now, time.monotonic()
@@ -199,7 +206,7 @@ class TensorBoardMonitor:
             scalars["consensus/error"] = self._driver.consensus_error()
         if now.lost_links:
             scalars["consensus/dropped_nodes"] = len(now.dropped_nodes)
-        for index, rate in enumerate(self._driver.models.base.rates()[:_GROUPS]):
+        for index, rate in enumerate(self._driver.models.base.rates()[:_MAX_GROUPS]):
             if rate is not None:
                 scalars[f"learning_rate/group_{index}"] = rate
         return scalars
@@ -210,7 +217,7 @@ class TensorBoardMonitor:
 
     @interrupts.deferred
     def close(self) -> None:
-        """Write what is left and detach from the optimizer. Also done at exit."""
+        """Write any remaining values and detach from the optimizer. This also runs at exit."""
         if self._detach:
             while self._detach:
                 self._detach.pop()()

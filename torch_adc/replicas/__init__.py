@@ -1,4 +1,4 @@
-"""Several nodes' models in one process."""
+"""Holds the models of several nodes in one process."""
 
 from .replicas import Replicas, replicate
 

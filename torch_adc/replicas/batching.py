@@ -1,7 +1,7 @@
-"""Running many models as one under `torch.vmap`, where that is the same as running each.
+"""Runs many models as one under `torch.vmap`, if that gives the same result as running each.
 
-vmap runs the first model's code on stacked tensors. A simulation does this at every step for
-hundreds of models, so the loops over models stay in C.
+vmap runs the first model's code on stacked tensors. A simulation does this in every step for
+hundreds of models, so the loops over models use builtins such as `map`, which run in C.
 """
 
 import operator
@@ -21,57 +21,60 @@ from ..internals import (
     was_changed_in_place,
 )
 
-Layer = list[Any]  # the same submodule of every model
+Layer = list[Any]  # A layer lists the same submodule of every model.
 
 _PLAIN = bool, int, float, str, tuple, type(None)
 
 
-def layers_if_alike(models: list[Any]) -> list[Layer] | None:
-    """All layers, the models themselves first. None if any has settings or hooks of its own."""
+def matching_layers(models: list[Any]) -> list[Layer] | None:
+    """Return all layers, the models first, or None if the models differ in settings or hooks."""
     layers, seen = [models], {id(models[0])}
     try:
         for layer in layers:
-            if not _alike(layer):
+            if not _is_uniform(layer):
                 return None
             for name, child in own_children(layer[0]).items():
                 if child is not None and id(child) not in seen:
                     seen.add(id(child))
                     layers.append(list(map(operator.itemgetter(name), map(own_children, layer))))
-    except (KeyError, TypeError, RuntimeError):  # they cannot even be compared
+    except (KeyError, TypeError, RuntimeError):  # The models cannot be compared.
         return None
     return layers
 
 
-def _alike(layer: Layer) -> bool:
+def _is_uniform(layer: Layer) -> bool:
     every = list(map(vars, layer))
     public = [(name, value) for name, value in every[0].items() if name[0] != "_"]
-    traits = operator.itemgetter(*FORWARD_HOOKS, *[k for k, v in public if isinstance(v, _PLAIN)])
+    settings = operator.itemgetter(*FORWARD_HOOKS, *[k for k, v in public if isinstance(v, _PLAIN)])
     tensors = [(name, value) for name, value in public if isinstance(value, Tensor)]
     return (
         operator.countOf(map(type, layer), type(layer[0])) == len(layer)
-        and operator.countOf(map(traits, every), traits(every[0])) == len(layer)
+        and operator.countOf(map(settings, every), settings(every[0])) == len(layer)
         and all(torch.equal(value, each[name]) for name, value in tensors for each in every)
     )
 
 
-@interrupts.deferred  # the first model holds the stacked tensors for the length of the call
-def attempt(
+@interrupts.deferred  # The first model holds the stacked tensors during the call.
+def try_vmap(
     layers: list[Layer], inputs: tuple[Any, ...], options: dict[str, Any]
 ) -> tuple[Any, str | None]:
-    """The stacked outputs, or else why there are none, with nothing changed."""
-    attributes, generator = _Attributes([layer[0] for layer in layers]), torch.get_rng_state()
+    """Return the stacked outputs and None, or change nothing and return None and the reason."""
+    attributes, generator = (
+        _AttributeSnapshot([layer[0] for layer in layers]),
+        torch.get_rng_state(),
+    )
     try:
         # Activation checkpointing would only fail later, in the backward pass.
         with torch.autograd.graph.disable_saved_tensors_hooks("the model recomputes activations"):
             return _batched(layers, inputs, options, attributes), None
     except Exception as error:
-        attributes.put_back()
+        attributes.restore()
         torch.set_rng_state(generator)
         return None, str(error)
 
 
-class _Attributes:
-    """What a model's modules hold. Under vmap, a change would reach the first model only."""
+class _AttributeSnapshot:
+    """Keeps a snapshot of modules' attributes, since vmap would change only the first model's."""
 
     def __init__(self, modules: list[nn.Module]) -> None:
         self._containers: list[Any] = [
@@ -91,14 +94,14 @@ class _Attributes:
             for now, then in zip(self._containers, self._copies, strict=True)
         )
 
-    def put_back(self) -> None:
+    def restore(self) -> None:
         for now, then in zip(self._containers, self._copies, strict=True):
             now.clear()
             now.update(then) if isinstance(now, dict) else now.extend(then)
 
 
 class _Slot(NamedTuple):
-    """Where the first model keeps a tensor, and every model's tensor of that name."""
+    """Locates a tensor in the first model, and lists every model's tensor of that name."""
 
     table: dict[str, Any]
     name: str
@@ -108,7 +111,7 @@ class _Slot(NamedTuple):
 
 def _slots(layers: list[Layer]) -> Iterator[_Slot]:
     for layer in layers:
-        if isinstance(layer[0], nn.RNNBase):  # it would keep the stacked weights in a list
+        if isinstance(layer[0], nn.RNNBase):  # It would keep the stacked weights in a list.
             raise RuntimeError("the model has a recurrent layer")
         for own in own_parameters, own_buffers:
             for name, tensor in own(layer[0]).items():
@@ -118,15 +121,19 @@ def _slots(layers: list[Layer]) -> Iterator[_Slot]:
 
 
 def _batched(
-    layers: list[Layer], inputs: tuple[Any, ...], options: dict[str, Any], attributes: _Attributes
+    layers: list[Layer],
+    inputs: tuple[Any, ...],
+    options: dict[str, Any],
+    attributes: _AttributeSnapshot,
 ) -> Any:
-    """Works on copies, and changes the models' tensors only once nothing can fail."""
+    """Run the models on stacked copies, and update their buffers only once nothing can fail."""
     model, slots = layers[0][0], list(_slots(layers))
-    each_once = {id(slot.tensors[0]): slot for slot in slots}  # so that tied tensors stay tied
-    stacked = [torch.stack(slot.tensors) for slot in each_once.values()]
+    # Tied tensors are stacked only once, so that they stay tied.
+    unique = {id(slot.tensors[0]): slot for slot in slots}
+    stacked = [torch.stack(slot.tensors) for slot in unique.values()]
 
     def run(*arguments: Any) -> Any:
-        batched = dict(zip(each_once, arguments, strict=False))
+        batched = dict(zip(unique, arguments, strict=False))
         try:
             for slot in slots:
                 slot.table[slot.name] = batched[id(slot.tensors[0])]
@@ -141,7 +148,7 @@ def _batched(
 
     dims = tuple(0 if isinstance(value, Tensor) else None for value in (*stacked, *inputs))
     result = torch.vmap(run, dims, randomness="different")(*stacked, *inputs)
-    pairs = list(zip(each_once.values(), stacked, strict=True))
+    pairs = list(zip(unique.values(), stacked, strict=True))
     if any(was_changed_in_place(stack) for slot, stack in pairs if not slot.is_buffer):
         raise RuntimeError("the model changes a parameter in place")
     for slot, stack in pairs:

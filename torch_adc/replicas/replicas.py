@@ -1,4 +1,4 @@
-"""Copies of a model, which can be called as one."""
+"""Makes copies of a model, which can be called as one."""
 
 import copy
 import logging
@@ -16,19 +16,19 @@ logger = logging.getLogger("torch_adc")
 
 
 class Replicas(NodeList):
-    """An `nn.ModuleList` of independent copies of a model, one for each node of this process."""
+    """Holds an independent copy of a model for each node of this process, as an `nn.ModuleList`."""
 
-    _looping: frozenset[bool] = frozenset()  # the values of `training` for which vmap has failed
+    _vmap_failed: frozenset[bool] = frozenset()  # vmap has failed for these values of `training`.
 
     def forward(self, *inputs: Any, **options: Any) -> Any:
         """Run all replicas at once under `torch.vmap`, which is far faster for small models.
 
-        Positional tensors have a first dimension of one entry a replica, and so has the result.
-        Other arguments, and all keyword arguments, go to every replica as they are. Gradients and
-        buffer updates reach each replica as they would from a loop.
+        The first dimension of each positional tensor, and of the result, has one entry for each
+        replica. Other positional arguments, and all keyword arguments, go to every replica
+        unchanged. Gradients and buffer updates reach each replica as they would in a loop.
 
-        Replicas that vmap cannot run, that change their own attributes, or that differ in their
-        settings or hooks, are run in a loop.
+        The replicas run in a loop instead if vmap cannot run them, if they change their own
+        attributes, or if they differ in their settings or hooks.
         """
         for position, value in enumerate(inputs):
             if isinstance(value, Tensor) and value.shape[:1] != (len(self),):
@@ -42,19 +42,21 @@ class Replicas(NodeList):
                 "some replicas are in eval mode: call train() or eval() on all of them"
             )
         layers = (
-            None if replicas[0].training in self._looping else batching.layers_if_alike(replicas)
+            None
+            if replicas[0].training in self._vmap_failed
+            else batching.matching_layers(replicas)
         )
         if layers is None:
-            return _looped(replicas, inputs, options)
-        result, obstacle = batching.attempt(layers, inputs, options)
-        if obstacle is not None:  # if it is the user's own error, the loop raises it again
-            result = _looped(replicas, inputs, options)
-            logger.info("the replicas run in a loop, since vmap cannot run them: %s", obstacle)
-            self._looping |= {replicas[0].training}
+            return _run_in_loop(replicas, inputs, options)
+        result, reason = batching.try_vmap(layers, inputs, options)
+        if reason is not None:  # If the error is the user's own, the loop raises it again.
+            result = _run_in_loop(replicas, inputs, options)
+            logger.info("the replicas run in a loop, since vmap cannot run them: %s", reason)
+            self._vmap_failed |= {replicas[0].training}
         return result
 
 
-def _looped(replicas: list[Any], inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
+def _run_in_loop(replicas: list[Any], inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
     def stack(*leaves: Any) -> Any:
         if isinstance(leaves[0], Tensor):
             return torch.stack(leaves)
@@ -68,7 +70,7 @@ def _looped(replicas: list[Any], inputs: tuple[Any, ...], options: dict[str, Any
 
 
 def replicate(model: nn.Module, n: int) -> Replicas:
-    """Make n independent copies of `model`, which is itself left out of training.
+    """Return n independent copies of `model`. The original is not one of them, and is not trained.
 
     Example:
         >>> import torch
@@ -79,7 +81,7 @@ def replicate(model: nn.Module, n: int) -> Replicas:
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model is a {type(model).__name__}: pass an nn.Module")
-    # Pruning and the older norms keep a computed weight, which deepcopy refuses.
+    # Pruning, weight_norm and spectral_norm keep a computed weight, which deepcopy refuses.
     computed = [
         value
         for module in model.modules()

@@ -1,4 +1,4 @@
-"""A drawing of the topology."""
+"""Draws the topology as an image."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ _LABELLED_UP_TO = 40
 
 
 def draw(topology: Topology, stats: Stats) -> Array:
-    """The nodes on a circle, with what was lost in red, as an RGB image."""
+    """Return an RGB image of the nodes on a circle, with lost nodes and links in red."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.collections import LineCollection
     from matplotlib.figure import Figure
