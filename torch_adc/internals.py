@@ -1,7 +1,7 @@
-"""The private names of torch, numba and CPython that have no public equal, or none fast enough.
+"""Collects the private names of dependencies that have no public equivalent, or no fast one.
 
-No other module may touch one, so this is the list to go through when a dependency is upgraded.
-If torch drops one, the package still imports. A public equal takes over where there is one.
+No other module may use such a name, so check this file when you upgrade a dependency. If torch
+removes one, the package still imports, and falls back on a public equivalent where there is one.
 """
 
 import _signal  # type: ignore[import-not-found]
@@ -15,8 +15,8 @@ import torch
 from torch import Tensor, nn
 
 
-def _of_torch(name: str, otherwise: Callable[..., Any] | None = None) -> Any:
-    """Return torch's function of that name, or else `otherwise`, or else one that raises."""
+def _torch_function(name: str, fallback: Callable[..., Any] | None = None) -> Any:
+    """Return torch's function of that name, or else `fallback`, or else a function that raises."""
 
     def missing(*_arguments: Any, **_options: Any) -> NoReturn:
         raise RuntimeError(
@@ -27,7 +27,7 @@ def _of_torch(name: str, otherwise: Callable[..., Any] | None = None) -> Any:
     try:
         return pkgutil.resolve_name(f"torch.{name}")
     except (AttributeError, ImportError):
-        return otherwise or missing
+        return fallback or missing
 
 
 def _copy_one_by_one(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
@@ -39,13 +39,14 @@ def _copy_one_by_one(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> No
 get_signal_handler, set_signal_handler = _signal.getsignal, _signal.signal
 
 # Unlike torch.compiler.disable, this does not import dynamo until the function is called.
-disable_dynamo = _of_torch("_disable_dynamo", torch.compiler.disable)
-is_profiling = _of_torch("autograd._profiler_enabled", lambda: False)
-set_recording = _of_torch("autograd._enable_record_function", lambda _on: None)  # for this thread
-copy_each = _of_torch("_foreach_copy_", _copy_one_by_one)
-tree_map = _of_torch("utils._pytree.tree_map")
+disable_dynamo = _torch_function("_disable_dynamo", torch.compiler.disable)
+is_profiling = _torch_function("autograd._profiler_enabled", lambda: False)
+# This affects only the calling thread.
+set_recording = _torch_function("autograd._enable_record_function", lambda _on: None)
+copy_each = _torch_function("_foreach_copy_", _copy_one_by_one)
+tree_map = _torch_function("utils._pytree.tree_map")
 
-# A module's live tables, in which a look-up is ten times as fast as `getattr`.
+# These return a module's own dicts, in which a look-up is ten times as fast as `getattr`.
 own_parameters = attrgetter("_parameters")
 own_buffers = attrgetter("_buffers")
 own_children = attrgetter("_modules")
@@ -61,12 +62,12 @@ def was_changed_in_place(tensor: Tensor) -> bool:
 
 
 def reduces_gradients(ddp: Any) -> bool:
-    """Whether a DistributedDataParallel has run, and did so last with synchronisation on."""
+    """Return whether a DistributedDataParallel last ran with gradient synchronisation on."""
     return getattr(ddp, "_lazy_init_ran", False) and ddp.require_forward_param_sync
 
 
-def disclaim_unscaling(optimizer: Any) -> None:
-    """Stop telling `GradScaler`, and whoever else asks, that it unscales gradients by itself."""
+def disable_own_unscaling(optimizer: Any) -> None:
+    """Make an optimizer stop telling `GradScaler` and trainers that it unscales its gradients."""
     optimizer._step_supports_amp_scaling = False
 
 
@@ -75,7 +76,7 @@ def join_config(joinable: Any) -> Any:
 
 
 def as_first_joinable(joinable: Any) -> Any:
-    """A stand-in for which `Join.notify_join_context` does start a turn."""
+    """Return a proxy of `joinable` for which `Join.notify_join_context` starts an all-reduce."""
     return types.SimpleNamespace(
         _join_config=joinable._join_config._replace(is_first_joinable=True),
         join_device=joinable.join_device,
@@ -84,7 +85,7 @@ def as_first_joinable(joinable: Any) -> Any:
 
 
 def set_cache(loop: Any, cache: Any) -> None:
-    """Give a numba dispatcher a cache of ours."""
+    """Replace the cache of a numba dispatcher."""
     loop._cache = cache
 
 
@@ -93,6 +94,6 @@ def averaged_model_of(callback: Any) -> nn.Module | None:
     return getattr(callback, "_average_model", None)
 
 
-def forget_train_loader(trainer: Any) -> None:
+def reset_train_loader(trainer: Any) -> None:
     """Make a Lightning trainer set its training data up again before it next reads any."""
     trainer.fit_loop._combined_loader = None

@@ -18,7 +18,7 @@ from tests.support.jobs import build, same, train
 from tests.support.sketches import expanded
 from torch_adc.algorithms import LowRankADC
 from torch_adc.algorithms.lowrank_budget import cached_budget
-from torch_adc.integrations import nodes
+from torch_adc.integrations import node_files
 from torch_adc.kernels.symbols import Sparse
 from torch_adc.wire import link_messages, messages
 
@@ -84,7 +84,7 @@ def test_links_and_their_messages_in_flight(tmp_path):
 
 def test_a_trainers_file_of_one_node():
     (model,), optimizer = build(1, "adc", nn.Linear(12, 5), torch.optim.Adam)
-    nodes.load(FIXTURES / "trainer", optimizer)
+    node_files.load(FIXTURES / "trainer", optimizer)
     same(dict(model.state_dict()), torch.load(FIXTURES / "trainer/torch_adc-node-0.pt")["model"])
     assert optimizer.state[model.bias]["step"] == optimizer.stats().step == 5
 

@@ -137,7 +137,7 @@ def check_the_limit_on_separate_disks():
 
 
 def under_torchrun(rank, folder):
-    from torch_adc.integrations import alone
+    from torch_adc.integrations import single_rank
 
     as_under_torchrun(rank, folder)
     check_exports_on_one_rank(rank)
@@ -146,7 +146,7 @@ def under_torchrun(rank, folder):
     on_a_disk_of_its_own(rank, folder)
     check_the_limit_on_separate_disks()
 
-    run, alone._PATIENCE = Run().epoch(), 0.1
+    run, single_rank._TIMEOUT = Run().epoch(), 0.1
     if run.accelerator.is_main_process:
         with pytest.raises(PeerError, match="call it on every rank"):
             run.exported()

@@ -1,4 +1,4 @@
-"""Trainers that gossip in place of all-reduce. Each needs its own package, and only when used."""
+"""Provides trainers that gossip in place of all-reduce. Each imports its package on first use."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

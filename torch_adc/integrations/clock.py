@@ -1,4 +1,4 @@
-"""Keeping a trainer's epochs and schedules on a swarm's clock."""
+"""Keeps a trainer's epochs and learning rate schedules in line with the swarm step."""
 
 import math
 import warnings
@@ -14,10 +14,10 @@ from ..transport.mesh import Clock
 
 
 class SwarmClock:
-    """The swarm's progress, as one member sees it.
+    """Reports the swarm's progress, as one member sees it.
 
     Args:
-        epoch: the steps in this member's own epoch when it entered, or 0 if that is unknown.
+        epoch: the number of steps in this member's epoch when it joined, or 0 if that is unknown.
     """
 
     def __init__(self, clock: Clock, optimizer: DecentralizedOptimizer, epoch: int) -> None:
@@ -33,27 +33,28 @@ class SwarmClock:
 
     @property
     def missed(self) -> int:
-        """The steps by which the swarm's clock had outrun this member at its last step."""
+        """Return how far the swarm step was ahead of this member's own count at its last step."""
         return self._clock.stepped_to - self.own_steps
 
     def epoch(self, own: int) -> int:
-        """Return the steps in the swarm's epoch, for a member whose own now has `own` steps.
+        """Return the swarm's epoch length in steps, given this member's current length `own`.
 
-        It is the founder's. If the data have changed since, it changes in the same proportion.
+        The swarm's first member sets that length. If this member's epoch has changed in length
+        since it joined, the result changes in the same proportion.
         """
         if not self._clock.epoch or not (own and self._epoch):
             return self._clock.epoch or own
         return max(round(Fraction(own * self._clock.epoch, self._epoch)), 1)
 
 
-def counts(scheduler: Any) -> bool:
-    """Whether a scheduler's rate depends only on how often it was stepped."""
+def is_step_based(scheduler: Any) -> bool:
+    """Return whether a scheduler's rate depends only on how often it has been stepped."""
     return isinstance(scheduler, LRScheduler) and not isinstance(scheduler, ReduceLROnPlateau)
 
 
 def catch_up(scheduler: Any, goal: float, step: Callable[[], None] | None = None) -> None:
-    """Step a scheduler until it has counted to `goal`, or stands one short of its own end."""
-    if not counts(scheduler):
+    """Step a scheduler until its count reaches `goal`, but stop one step before its own end."""
+    if not is_step_based(scheduler):
         return
     goal = min(goal, getattr(scheduler, "total_steps", math.inf) - 1)
     if scheduler.last_epoch < goal:
@@ -63,11 +64,12 @@ def catch_up(scheduler: Any, goal: float, step: Callable[[], None] | None = None
                 (step or scheduler.step)()
 
 
-class Follower:
-    """Makes up for the steps that a member misses, in a scheduler that the user's loop steps.
+class SchedulerSync:
+    """Advances a scheduler that the user's loop steps, to make up for missed swarm steps.
 
-    The loop may do that at every step, once an epoch or at any other interval, so the interval is
-    measured. A member that misses no step keeps exactly the rates that its loop gives it.
+    The loop may step the scheduler after every step, once an epoch or at any other interval, so the
+    interval is measured. A member that misses no step keeps exactly the rates that its loop gives
+    it.
     """
 
     def __init__(self, scheduler: Any, clock: SwarmClock) -> None:
@@ -76,35 +78,39 @@ class Follower:
         self.restart()
 
     def restart(self) -> None:
-        """Count from here, as after loading a state in which nothing was owed."""
+        """Treat the scheduler as up to date, as it is after a checkpoint has been loaded."""
         self._missed, self._steps = self._clock.missed, self._clock.own_steps
-        self._count: int | None = None  # the scheduler's, at the last look
-        self._moved_at = None if self._steps else 0  # the step at which the loop last stepped it
+        self._count: int | None = None  # This was the scheduler's count at the last check.
+        # The loop last stepped the scheduler at this step.
+        self._last_step = None if self._steps else 0
         self._interval = 0
-        self._owed = Fraction(0)
+        self._backlog = Fraction(0)
 
-    def follow(self, epoch: int) -> None:
-        """Call before each step. `epoch` is the steps in this member's own, or 0 if unknown."""
-        if not counts(scheduler := self._scheduler):
+    def catch_up(self, epoch: int) -> None:
+        """Advance the scheduler if it is behind. Call this before each optimizer step.
+
+        `epoch` is the number of steps in this member's own epoch, or 0 if that is unknown.
+        """
+        if not is_step_based(scheduler := self._scheduler):
             return
         clock, steps = self._clock, self._clock.own_steps
         missed = clock.now - steps
         if self._count is not None and scheduler.last_epoch > self._count:
-            if self._moved_at is not None:
-                self._interval = steps - self._moved_at
-            self._moved_at = steps
-        if self._interval and steps - (self._moved_at or 0) <= self._interval:
-            swarms = clock.epoch(epoch) if self._interval == epoch else self._interval
+            if self._last_step is not None:
+                self._interval = steps - self._last_step
+            self._last_step = steps
+        if self._interval and steps - (self._last_step or 0) <= self._interval:
+            swarm_interval = clock.epoch(epoch) if self._interval == epoch else self._interval
             taken = steps - self._steps
-            self._owed += Fraction(missed - self._missed + taken, swarms)
-            self._owed -= Fraction(taken, self._interval)
+            self._backlog += Fraction(missed - self._missed + taken, swarm_interval)
+            self._backlog -= Fraction(taken, self._interval)
             self._missed, self._steps = missed, steps
-            due = max(math.floor(self._owed), 0)
+            due = max(math.floor(self._backlog), 0)
             catch_up(scheduler, scheduler.last_epoch + due)
-            self._owed -= due
-            if self._owed <= -1 and swarms > self._interval:
+            self._backlog -= due
+            if self._backlog <= -1 and swarm_interval > self._interval:
                 self._warn("runs ahead of the swarm's clock, as this member's epochs are shorter")
-        elif self._moved_at == 0 and steps > 1 and 0 < clock.epoch(epoch) <= missed - self._missed:
+        elif self._last_step == 0 and steps > 1 and 0 < clock.epoch(epoch) <= missed - self._missed:
             self._warn("is epochs behind the swarm's clock until the loop first steps it")
         self._count = scheduler.last_epoch
 

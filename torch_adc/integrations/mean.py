@@ -1,4 +1,4 @@
-"""The mean of all nodes, put in a trainer's model while that is evaluated, saved or exported."""
+"""Swaps the mean of all nodes into a trainer's model while it is evaluated, saved or exported."""
 
 import contextlib
 from collections.abc import Iterable, Iterator
@@ -15,11 +15,12 @@ from ..parameters import layout
 from ..wire import records
 from . import ranks
 
-_ROUNDING = 16  # times a dtype's epsilon: more than a schedule-free eval() and train() lose
+# A schedule-free eval() and train() round a value by less than this many times its dtype's epsilon.
+_TOLERANCE = 16
 
 
 class _Entry(NamedTuple):
-    """A tensor of the model or of the base optimizer, and two values for it in host memory."""
+    """Pairs a tensor of the model or base optimizer with host copies of its own value and mean."""
 
     tensor: Tensor
     own: Tensor
@@ -30,11 +31,11 @@ def _copy(tensor: Tensor) -> Tensor:
     return tensor.detach().to("cpu", copy=True)
 
 
-def _holds(tensor: Tensor, value: Tensor, roughly: bool = False) -> bool:
+def _equals(tensor: Tensor, value: Tensor, approximately: bool = False) -> bool:
     now = tensor.detach().cpu()
-    if roughly and now.shape == value.shape and now.is_floating_point():
+    if approximately and now.shape == value.shape and now.is_floating_point():
         error = (now.float() - value.float()).norm()
-        return bool(error <= _ROUNDING * torch.finfo(now.dtype).eps * value.float().norm())
+        return bool(error <= _TOLERANCE * torch.finfo(now.dtype).eps * value.float().norm())
     return now.dtype == value.dtype and torch.equal(now, value)
 
 
@@ -43,27 +44,31 @@ def _is_in(tensor: Tensor, addresses: set[int]) -> bool:
 
 
 def _assign(tensor: Tensor, value: Tensor) -> None:
-    tensor.data.copy_(value)  # through `data`, as a forward pass may already have begun
+    tensor.data.copy_(value)  # Autograd must not see this, as a forward pass may have begun.
 
 
 class MeanModel:
-    """Fetches the mean once, and swaps it in and out without more traffic until `drop`.
+    """Fetches the mean once, and swaps it in and out with no more traffic until `discard`.
 
     Unlike `averaged()`, it undoes nothing that the user does meanwhile: a tensor that has been
-    given a new value, such as a threshold or a loaded checkpoint's weight, keeps that value.
-    Under a schedule-free optimizer, the mean is of the weights for evaluation.
+    given a new value, such as a threshold or a loaded checkpoint's weight, keeps that value. Under
+    a schedule-free optimizer, it averages the weights for evaluation.
+
+    Args:
+        optimizers: all the optimizers that train the model.
+        owners: one optimizer for each driver that `optimizers` use.
 
     Attributes:
-        showing: whether the mean is in the model.
+        is_swapped_in: whether the mean is in the model.
     """
 
     def __init__(self, optimizers: list[DecentralizedOptimizer], owners: Iterable[Any]) -> None:
-        """`owners` has one optimizer for each of the jobs that `optimizers` run on."""
         self._optimizers, self._owners = optimizers, list(owners)
         self._drivers = list(map(driver_of, self._owners))
         self._entries: list[_Entry] = []
-        self._own_modes: list[bool] = []  # of schedule-free groups, for the entries' `own`
-        self.showing = False
+        # The schedule-free groups were in these modes when the entries' own values were copied.
+        self._own_modes: list[bool] = []
+        self.is_swapped_in = False
 
     @property
     def fetched(self) -> bool:
@@ -71,12 +76,12 @@ class MeanModel:
 
     @property
     def training(self) -> bool:
-        """Whether a schedule-free optimizer has its weights for training in the model."""
+        """Return whether a schedule-free optimizer has its training weights in the model."""
         return any(self._modes())
 
     def fetch(self) -> None:
-        """Get the mean, and leave the model as it is. Collective."""
-        self.drop()
+        """Compute the mean without changing the model. All ranks must call this."""
+        self.discard()
         with self._averaged():
             self._switch("eval")
             tensors = self._tensors()
@@ -84,89 +89,91 @@ class MeanModel:
         self._entries = list(map(_Entry, tensors, map(_copy, tensors), means))
         self._own_modes = self._modes()
 
-    def show(self) -> None:
-        """Put the mean in the model. Collective, unless it was fetched since the last `drop`."""
-        if self.showing and self.training:
-            self.hide()  # the user has called a schedule-free optimizer's train()
-        if not self.showing and not any(driver.models.averaged for driver in self._drivers):
+    def swap_in(self) -> None:
+        """Put the mean in the model. All ranks must call this, unless it is already fetched."""
+        if self.is_swapped_in and self.training:
+            self.swap_out()  # The user has called a schedule-free optimizer's train().
+        if not self.is_swapped_in and not any(driver.models.averaged for driver in self._drivers):
             if not self.fetched:
                 self.fetch()
-            self._swap_in()
+            self._assign_mean()
 
     @interrupts.deferred
-    def _swap_in(self) -> None:
+    def _assign_mean(self) -> None:
         switched = self._modes() != self._own_modes
-        with self._exclusive():
+        with self._lock():
             for tensor, own, mean in self._entries:
                 if switched and isinstance(tensor, nn.Parameter):
                     own.copy_(tensor.detach())
-                if _holds(tensor, own):
+                if _equals(tensor, own):
                     _assign(tensor, mean)
             self._own_modes = self._modes()
             self._set_modes([False] * len(self._own_modes))
-            self.showing = True
+            self.is_swapped_in = True
 
     @interrupts.deferred
-    def hide(self) -> None:
-        """Put the node's own values back. Local."""
-        if not self.showing:
+    def swap_out(self) -> None:
+        """Put the node's own values back in the model. This sends nothing."""
+        if not self.is_swapped_in:
             return
-        with self._exclusive():
-            roughly, asked_for_training = bool(self._groups()), self.training
+        with self._lock():
+            approximately, asked_for_training = bool(self._schedule_free_groups()), self.training
             self._switch("eval")
             for tensor, own, mean in self._entries:
-                if _holds(tensor, mean, roughly):
+                if _equals(tensor, mean, approximately):
                     _assign(tensor, own)
             self._set_modes(self._own_modes)
             if asked_for_training:
                 self._switch("train")
-            self.showing = False
+            self.is_swapped_in = False
 
-    def drop(self) -> None:
-        """Hide the mean and forget it, as training is about to go on."""
-        self.hide()
-        self.forget()
+    def discard(self) -> None:
+        """Swap the mean out and discard it, because training is about to continue."""
+        self.swap_out()
+        self.commit()
 
-    def forget(self) -> None:
-        """Leave whatever is in the model there for good."""
-        self._entries, self.showing = [], False
+    def commit(self) -> None:
+        """Keep the values that are now in the model, and discard the stored copies."""
+        self._entries, self.is_swapped_in = [], False
 
     @contextlib.contextmanager
-    def hidden(self) -> Iterator[None]:
-        """Put the node's own values in the model for the length of a block. Local."""
-        showing = self.showing
-        self.hide()
+    def swapped_out(self) -> Iterator[None]:
+        """Put the node's own values in the model during a block. This sends nothing."""
+        was_swapped_in = self.is_swapped_in
+        self.swap_out()
         try:
             yield
         finally:
-            if showing:
-                self.show()
+            if was_swapped_in:
+                self.swap_in()
 
     def own_values(self, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-        """Return what the tensors hold when the mean is not showing."""
-        own = {id(entry.tensor): entry.own for entry in self._entries} if self.showing else {}
+        """Return the values that the tensors hold when the mean is swapped out."""
+        own = {id(entry.tensor): entry.own for entry in self._entries} if self.is_swapped_in else {}
         return {name: own.get(id(tensor), tensor) for name, tensor in tensors.items()}
 
     def detached(self, state: Any) -> Any:
-        """Return a copy of a state dict that no swap will change, sharing all other tensors."""
+        """Return a copy of a state dict that no swap will change. Other tensors are shared."""
         swapped = {entry.tensor.data_ptr() for entry in self._entries}
         leaves: list[Any] = []
         tree_map(leaves.append, state)
         shared = {id(t): t for t in leaves if isinstance(t, Tensor) and not _is_in(t, swapped)}
         return deepcopy(state, shared)
 
-    def even_out_edits(self) -> None:
-        """If all ranks have since put unlike weights of their own in the model, average those.
+    def average_edits(self) -> None:
+        """Average the weights again if every rank has replaced the mean with weights of its own.
 
-        A callback does that with its moving average of a node's weights. Collective.
+        That happens when a callback swaps in its moving average of a node's weights. All ranks must
+        call this.
         """
         if self._drivers[0].has_peers:
             parameters = (e for e in self._entries if isinstance(e.tensor, nn.Parameter))
-            edited = not all(_holds(e.tensor, e.mean, bool(self._groups())) for e in parameters)
-            self._even_out(willing=edited)
+            approximately = bool(self._schedule_free_groups())
+            edited = not all(_equals(e.tensor, e.mean, approximately) for e in parameters)
+            self._average_if_different(edited=edited)
 
-    def even_out_copy(self, model: nn.Module, copy: nn.Module) -> None:
-        """Give `copy`, which is a copy of `model`, the mean of all ranks' copies. Collective."""
+    def average_copy(self, model: nn.Module, copy: nn.Module) -> None:
+        """Average `copy`, which is a copy of `model`, over the ranks. All ranks must call this."""
         if not self._drivers[0].has_peers:
             return
         ours, theirs = (layout.parameters(m) | layout.buffers(m) for m in (model, copy))
@@ -180,13 +187,13 @@ class MeanModel:
             for tensor, other in pairs:
                 undo.callback(_assign, tensor, _copy(tensor))
                 _assign(tensor, other)
-            self._even_out(willing=True)
+            self._average_if_different(edited=True)
             for tensor, other in pairs:
                 _assign(other, tensor)
 
-    def _even_out(self, willing: bool) -> None:
+    def _average_if_different(self, edited: bool) -> None:
         trained = [p.detach() for driver in self._drivers for p in driver.models.vectors.every]
-        digests = ranks.gathered(self._drivers[0], records.digest(trained) if willing else None)
+        digests = ranks.all_gather(self._drivers[0], records.digest(trained) if edited else None)
         if all(digests) and len(set(digests)) > 1:
             with self._averaged():
                 means = [(tensor, _copy(tensor)) for tensor in self._tensors()]
@@ -208,18 +215,18 @@ class MeanModel:
                 stack.enter_context(owner.averaged())
             yield
 
-    def _exclusive(self) -> contextlib.AbstractContextManager[Any]:
-        return self._drivers[0].lock  # only a swarm has a lock, and it has one job
+    def _lock(self) -> contextlib.AbstractContextManager[Any]:
+        return self._drivers[0].lock  # Only a swarm needs a lock, and it has one driver.
 
-    def _groups(self) -> list[dict[str, Any]]:
+    def _schedule_free_groups(self) -> list[dict[str, Any]]:
         """Return the parameter groups of schedule-free optimizers."""
         return [g for each in self._optimizers for g in each.param_groups if "train_mode" in g]
 
     def _modes(self) -> list[bool]:
-        return [group["train_mode"] for group in self._groups()]
+        return [group["train_mode"] for group in self._schedule_free_groups()]
 
     def _set_modes(self, modes: list[bool]) -> None:
-        for group, mode in zip(self._groups(), modes, strict=False):
+        for group, mode in zip(self._schedule_free_groups(), modes, strict=False):
             group["train_mode"] = mode
 
     def _switch(self, mode: str) -> None:

@@ -10,19 +10,19 @@ from ..parameters.layout import Table
 from ..wire import records
 
 
-def gathered(driver: Driver, value: Any) -> list[Any]:
-    """Return every rank's small `value`, in rank order. It is collective, except in a swarm."""
-    return _gathered(driver, value) if driver.has_peers else [value]
+def all_gather(driver: Driver, value: Any) -> list[Any]:
+    """Return every rank's small `value`, in rank order. This is collective, except in a swarm."""
+    return _all_gather(driver, value) if driver.has_peers else [value]
 
 
-@collective("a trainer's exchange of notes", on_mean_model=True)
-def _gathered(_driver: Driver, call: Call, value: Any) -> list[Any]:
+@collective("a trainer's all-gather", on_mean_model=True)
+def _all_gather(_driver: Driver, call: Call, value: Any) -> list[Any]:
     return list(call.gather(value).values())
 
 
 def copy_from_first_rank(driver: Driver, tensors: Table) -> None:
-    """Give the tensors the lowest rank's values on all ranks. They travel only if they differ."""
-    if driver.has_peers and len(set(gathered(driver, records.digest(tensors)))) > 1:
+    """Copy the lowest rank's tensors to all ranks. They are sent only if they differ."""
+    if driver.has_peers and len(set(all_gather(driver, records.digest(tensors)))) > 1:
         _copy_from_first_rank(driver, tensors)
 
 

@@ -1,4 +1,4 @@
-"""Giving a member of a swarm its own order of batches, when all members run one script."""
+"""Gives each member of a swarm its own order of batches, although all run the same script."""
 
 import secrets
 from collections.abc import Iterator
@@ -26,7 +26,7 @@ def _seeds(sampler: Any) -> list[str]:
 def reseed(loader: Any) -> None:
     """Give the loader's samplers a random seed."""
     if any(getattr(sampler, "num_replicas", 1) > 1 for sampler in _samplers(loader)):
-        return  # the user's own shards would overlap under different seeds
+        return  # The user's own shards would overlap under different seeds.
     seed = secrets.randbits(30)
     for sampler in _samplers(loader):
         for name in _seeds(sampler):

@@ -1,4 +1,4 @@
-"""Hugging Face's `Trainer`."""
+"""Adapts Hugging Face's `Trainer`."""
 
 import contextlib
 import math
@@ -10,11 +10,11 @@ from transformers import DefaultFlowCallback, Trainer, TrainerCallback
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR, get_last_checkpoint
 
 from ..optimizer import DecentralizedOptimizer, driver_of
-from . import alone, clock, nodes, ranks, shuffling
-from .accelerate import bare, refuse_own_parallelism
-from .hooks import is_users_own
+from . import clock, node_files, ranks, shuffling, single_rank
+from .accelerate import refuse_own_parallelism, unwrap_accelerated
+from .factory import OptimizerFactory, first_optimizer
+from .hooks import is_user_defined
 from .mean import MeanModel
-from .settings import Settings, built
 
 _ADVICE = (
     "between two steps, save_model() needs the weights of every rank: call it on every rank, or in "
@@ -23,33 +23,36 @@ _ADVICE = (
 
 
 class GossipTrainer(Trainer):
-    """A `transformers.Trainer` that gossips in place of all-reduce.
+    """Replaces `transformers.Trainer`, and gossips in place of all-reduce.
 
-    It also takes the keyword arguments of `DecentralizedOptimizer`, such as `algorithm` and
-    `swarm`. Evaluation and checkpoints during training are of the mean of all nodes, and `train()`
-    leaves that mean in the model, or the best checkpoint if it is asked to. For a subclass such as
-    `Seq2SeqTrainer`, inherit from this and then from that.
+    It takes the arguments of `Trainer`, and also the keyword arguments of `DecentralizedOptimizer`,
+    such as `algorithm` and `swarm`.
+
+    Evaluation and checkpoints during training use the mean of all nodes. `train()` leaves that mean
+    in the model, or the best checkpoint under `load_best_model_at_end`. To use a subclass such as
+    `Seq2SeqTrainer`, define a class that inherits from `GossipTrainer` first and from that subclass
+    second.
     """
 
     optimizer: Any
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
-        self._settings = Settings(options)
+        self._factory = OptimizerFactory(options)
         self._base: Any = None
         self._run: _Run | None = None
-        self._start = 0  # of the next run, on a swarm's clock
+        self._start = 0  # The next run begins at this swarm step.
         super().__init__(*arguments, **options)
 
     @property
     def gossip(self) -> DecentralizedOptimizer:
-        """The optimizer itself, for `stats()` and the like, once training has begun."""
-        return built(self._settings.owners, "call train() first")
+        """This is the `DecentralizedOptimizer`, which exists once training has begun."""
+        return first_optimizer(self._factory.owners, "call train() first")
 
     def create_accelerator_and_postprocess(self) -> None:
-        # Counting tokens over all ranks would make every step wait for the farthest.
+        # Counting tokens over all ranks would make every step wait for the farthest rank.
         self.args.average_tokens_across_devices = False
         if self.args.data_seed is None:
-            self.args.data_seed = self._settings.data_seed
+            self.args.data_seed = self._factory.data_seed
         super().create_accelerator_and_postprocess()
         refuse_own_parallelism(accelerator := self.accelerator)
         # This gives the model its device, precision and compilation, but no DDP wrapper.
@@ -61,36 +64,37 @@ class GossipTrainer(Trainer):
         if self._run is None:
             return prepare(optimizer, *arguments, **options)
         self._run.train_with(self._wrap(optimizer))
-        given = optimizer if bare(optimizer) is self.gossip else self.gossip
+        given = optimizer if unwrap_accelerated(optimizer) is self.gossip else self.gossip
         return prepare(given, *arguments, **options)
 
     def _wrap(self, optimizer: Any, epoch: int = 0) -> DecentralizedOptimizer:
-        optimizer = bare(optimizer)
-        if not any(optimizer is known for known in (self._base, *self._settings.owners)):
-            self._settings.wrap(self.model, [optimizer], epoch)
+        optimizer = unwrap_accelerated(optimizer)
+        if not any(optimizer is known for known in (self._base, *self._factory.owners)):
+            self._factory.wrap(self.model, [optimizer], epoch)
             self._base = optimizer
         return self.gossip
 
     def set_initial_training_values(self, args: Any, dataloader: Any) -> Any:
         values = super().set_initial_training_values(args, dataloader)
-        if self._settings.in_swarm and self._run:
-            # The member enters here, as the length of a run by epochs is the swarm's to say.
+        if self._factory.in_swarm and self._run:
+            # The member joins here, since the swarm's epoch decides how many steps the run has.
             _, own, *middle, _ = values
             self.create_optimizer()
             self._wrap(self.optimizer, own if hasattr(dataloader.dataset, "__len__") else 0)
-            if args.max_steps < 0 and self._settings.clock:
-                steps = math.ceil(args.num_train_epochs * self._settings.clock.epoch(own))
+            if args.max_steps < 0 and self._factory.clock:
+                steps = math.ceil(args.num_train_epochs * self._factory.clock.epoch(own))
                 return math.ceil(steps / own), own, *middle, steps
         return values
 
     def train(self, resume_from_checkpoint: Any = None, *arguments: Any, **options: Any) -> Any:
         folder = resume_from_checkpoint
         if folder is True:
-            folder = get_last_checkpoint(self.args.output_dir) or True  # which the base refuses
-        run = self._run = _Run(self, self._settings, folder, self._start)
-        # It acts on the flags that the default flow sets, before any callback of the user's does.
+            # With no checkpoint, True is passed on, so that `Trainer` raises its own error.
+            folder = get_last_checkpoint(self.args.output_dir) or True
+        run = self._run = _Run(self, self._factory, folder, self._start)
+        # The run acts on the flags that the default flow sets, before any of the user's callbacks.
         callbacks = self.callback_handler.callbacks
-        flows = [at for at, each in enumerate(callbacks) if isinstance(each, DefaultFlowCallback)]
+        flows = [i for i, each in enumerate(callbacks) if isinstance(each, DefaultFlowCallback)]
         callbacks.insert(flows[0] + 1 if flows else 0, run)
         try:
             result = super().train(folder, *arguments, **options)
@@ -112,8 +116,8 @@ class GossipTrainer(Trainer):
         return super().predict(*arguments, **options)
 
     def compute_loss(self, model: Any, *arguments: Any, **options: Any) -> Any:
-        # The Trainer's count of labels includes each row's first for some causal models, such as
-        # GPT-2, and the loss that it reports is then below the model's own. One batch needs none.
+        # For some causal models, such as GPT-2, the Trainer's count of labels includes each row's
+        # first, so it reports less than the model's own loss. A single batch needs no count.
         if not model.training and self.compute_loss_func is None and self.args.n_gpu <= 1:
             options.pop("num_items_in_batch", None)
         return super().compute_loss(model, *arguments, **options)
@@ -125,32 +129,33 @@ class GossipTrainer(Trainer):
 
 
 class _Run(TrainerCallback):
-    """One call of `train()`: shows the mean, keeps the node's files and follows a swarm's clock.
+    """Swaps the mean in, keeps the node's files and follows the swarm during one `train()`.
 
-    Once the mean is in the model it stays until the next step. So an evaluation, the checkpoint
-    after it and the callbacks around them all see the same weights, and pay for one mean.
+    Once the mean is in the model, it stays there until the next step. So an evaluation, the
+    checkpoint after it and the callbacks around them all see the same weights, and the mean is
+    computed only once.
     """
 
     def __init__(
-        self, trainer: GossipTrainer, settings: Settings, resume_from: Any, start: int
+        self, trainer: GossipTrainer, factory: OptimizerFactory, resume_from: Any, start: int
     ) -> None:
-        self._trainer, self._settings, self._resume_from = trainer, settings, resume_from
+        self._trainer, self._factory, self._resume_from = trainer, factory, resume_from
         self._start, self._end = start, start
         self._hooks = contextlib.ExitStack()
-        self._mean: MeanModel | None = None  # while nodes have weights of their own
+        self._mean: MeanModel | None = None  # This is set while the nodes' weights differ.
         self._mean_each_epoch = False
         self._checkpoints, self._has_saved = Path(trainer.args.output_dir), False
 
     def train_with(self, optimizer: DecentralizedOptimizer) -> None:
-        self._drop_mean()  # `auto_find_batch_size` starts again after an error
+        self._discard_mean()  # `auto_find_batch_size` restarts training after an error.
         self._hooks.close()
-        self._hooks.enter_context(nodes.base_state_only(optimizer))
+        self._hooks.enter_context(node_files.base_state_only(optimizer))
         self._mean = MeanModel([optimizer], [optimizer])
 
     def before_evaluation(self) -> None:
         if self._mean:
-            self._mean.show()
-            self._mean.even_out_edits()
+            self._mean.swap_in()
+            self._mean.average_edits()
 
     def before_saving(self, folder: Path) -> None:
         trainer = self._trainer
@@ -159,52 +164,52 @@ class _Run(TrainerCallback):
         if folder.name == f"{PREFIX_CHECKPOINT_DIR}-{trainer.state.global_step}":
             self._checkpoints = folder.parent
             if not trainer.args.save_only_model:
-                with self._mean.hidden():
-                    nodes.save(folder, trainer.gossip, start=self._start)
-        with alone.refused(driver_of(trainer.gossip), _ADVICE):
-            self._mean.show()
+                with self._mean.swapped_out():
+                    node_files.save(folder, trainer.gossip, start=self._start)
+        with single_rank.guard(driver_of(trainer.gossip), _ADVICE):
+            self._mean.swap_in()
 
     def finish(self) -> None:
         if self._mean:
-            self._mean.even_out_edits()
-            self._mean.forget()
+            self._mean.average_edits()
+            self._mean.commit()
 
     def close(self) -> int:
-        """Return the step on a swarm's clock at which the next run begins."""
-        self._drop_mean()
+        """Swap the mean out, remove the hooks, and return the next run's first swarm step."""
+        self._discard_mean()
         self._hooks.close()
-        return min(self._end, self._settings.clock.now) if self._settings.clock else 0
+        return min(self._end, self._factory.clock.now) if self._factory.clock else 0
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **others: Any) -> None:
         trainer = self._trainer
         if self._resume_from:
-            self._start = nodes.load(self._resume_from, trainer.gossip)
+            self._start = node_files.load(self._resume_from, trainer.gossip)
         self._end = self._start + state.max_steps
-        if self._settings.joined:
+        if self._factory.joined:
             shuffling.reseed(others["train_dataloader"])
-        wanted = any(is_users_own(c, "on_epoch_end") for c in trainer.callback_handler.callbacks)
-        self._mean_each_epoch = any(ranks.gathered(driver_of(trainer.gossip), wanted))
+        wanted = any(is_user_defined(c, "on_epoch_end") for c in trainer.callback_handler.callbacks)
+        self._mean_each_epoch = any(ranks.all_gather(driver_of(trainer.gossip), wanted))
 
     def on_epoch_begin(self, args: Any, state: Any, control: Any, **_others: Any) -> None:
-        self._drop_mean()
+        self._discard_mean()
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **_others: Any) -> None:
-        self._drop_mean()
-        if swarm := self._settings.clock:
+        self._discard_mean()
+        if swarm := self._factory.clock:
             clock.catch_up(self._trainer.lr_scheduler, min(swarm.now, self._end - 1) - self._start)
 
     def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, **_others: Any) -> None:
-        self._drop_mean()  # a callback may have evaluated since the step began
+        self._discard_mean()  # A callback may have evaluated since the step began.
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_others: Any) -> None:
-        if (swarm := self._settings.clock) and swarm.now >= self._end:
+        if (swarm := self._factory.clock) and swarm.now >= self._end:
             control.should_training_stop = True
             control.should_save |= args.save_strategy == "steps"
             control.should_evaluate |= args.eval_strategy == "steps"
-        self._show_mean_if_due(control)
+        self._swap_in_mean_if_due(control)
 
     def on_epoch_end(self, args: Any, state: Any, control: Any, **_others: Any) -> None:
-        self._show_mean_if_due(control, anyway=self._mean_each_epoch)
+        self._swap_in_mean_if_due(control, force=self._mean_each_epoch)
 
     def on_save(self, args: Any, state: Any, control: Any, **_others: Any) -> None:
         self._has_saved = True
@@ -214,26 +219,25 @@ class _Run(TrainerCallback):
         assert self._mean
         driver = driver_of(self._trainer.gossip)
         loaded_best = args.load_best_model_at_end and state.best_model_checkpoint is not None
-        if ranks.gathered(driver, loaded_best)[0]:
-            self._mean.forget()
+        if ranks.all_gather(driver, loaded_best)[0]:
+            self._mean.commit()
             self._mean = None
-            ranks.copy_from_first_rank(
-                driver, driver.models.own_tensors()
-            )  # which alone has the file
+            # Only the first rank is sure to have the best checkpoint's file.
+            ranks.copy_from_first_rank(driver, driver.models.own_tensors())
         else:
-            self._mean.show()
+            self._mean.swap_in()
         self._remove_old_checkpoints(args)
 
-    def _show_mean_if_due(self, control: Any, anyway: bool = False) -> None:
+    def _swap_in_mean_if_due(self, control: Any, force: bool = False) -> None:
         due = control.should_evaluate or control.should_save or control.should_training_stop
-        if self._mean and (due or anyway):
-            self._mean.show()
+        if self._mean and (due or force):
+            self._mean.swap_in()
 
-    def _drop_mean(self) -> None:
+    def _discard_mean(self) -> None:
         if self._mean:
-            self._mean.drop()
+            self._mean.discard()
 
     def _remove_old_checkpoints(self, args: Any) -> None:
         if args.save_total_limit and self._has_saved:
             checkpoints = self._checkpoints.glob(f"{PREFIX_CHECKPOINT_DIR}-*")
-            nodes.remove_as_on_first_rank(checkpoints, self._trainer.gossip)
+            node_files.remove_old_checkpoints(checkpoints, self._trainer.gossip)

@@ -1,4 +1,4 @@
-"""The torch.optim contract alone: groups, hooks, AMP, Join and the base optimizer."""
+"""Implements the torch.optim interface: parameter groups, hooks, AMP, Join and state dicts."""
 
 from .optimizer import DecentralizedOptimizer, driver_of, unwrapped, without_gossip
 

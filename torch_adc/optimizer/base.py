@@ -19,7 +19,7 @@ from .copies import Copies
 
 
 def parameter_device(optimizer: Any) -> torch.device:
-    """Where its parameters are, an accelerator first. It need not have been checked."""
+    """Return the device of the parameters, preferring an accelerator. Any object may be passed."""
     devices = (
         p.device for group in getattr(optimizer, "param_groups", ()) for p in group["params"]
     )
@@ -49,7 +49,7 @@ class TorchBase:
                 "run one node a process, or use another optimizer"
             )
         wrappers.refuse_sharded_base(self.optimizer, self._process_group)
-        wrappers.refuse_shards_that_span(self.parameters(), self._process_group)
+        wrappers.refuse_shards_across_nodes(self.parameters(), self._process_group)
 
     def groups(self) -> list[list[Tensor]]:
         return [group["params"] for group in self.optimizer.param_groups]
@@ -69,7 +69,7 @@ class TorchBase:
 
     @property
     def copy_keys(self) -> dict[str, bool]:
-        return self._copies.verdicts
+        return self._copies.is_copy
 
     def set_copy_keys(self, keys: dict[str, bool], undo: contextlib.ExitStack) -> None:
         undo.callback(setattr, self, "_copies", self._copies)
@@ -96,7 +96,7 @@ class TorchBase:
         return base_state.split(self.optimizer, tables, rates)
 
     def prepare(self, tables: list[Table], parts: list[dict[str, Any]]) -> Load:
-        return partial(self._load_a_copy, base_state.join(self.optimizer, tables, parts))
+        return partial(self._load_copy, base_state.join(self.optimizer, tables, parts))
 
-    def _load_a_copy(self, whole: Any, undo: contextlib.ExitStack) -> None:
+    def _load_copy(self, whole: Any, undo: contextlib.ExitStack) -> None:
         base_state.load(self.optimizer, base_state.copied(whole), undo)

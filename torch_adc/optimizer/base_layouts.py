@@ -1,6 +1,7 @@
-"""Where a base optimizer's state dict is in torch's layout.
+"""Finds the parts of a base optimizer's state dict that have torch's standard layout.
 
-Most are in it as a whole. An optimizer that steps several inner ones nests their state dicts.
+For most optimizers that is the whole state dict. An optimizer that steps several inner optimizers
+nests their state dicts in its own.
 """
 
 import contextlib
@@ -11,9 +12,15 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
-_DEPTH = 4  # of attributes and containers: enough for a dict of optimizers in a wrapped wrapper
+# The search follows this many levels of attributes and containers, which is enough for a dict of
+# optimizers inside two wrappers.
+_DEPTH = 4
 
-Path = tuple[Any, ...]  # the keys that lead to a place in a state dict
+Path = tuple[Any, ...]  # A path lists the keys that lead to a value in a state dict.
+
+
+def parameter_ids(optimizer: Optimizer) -> set[int]:
+    return {id(p) for group in optimizer.param_groups for p in group["params"]}
 
 
 def _items(value: Any) -> list[tuple[Any, Any]]:
@@ -30,8 +37,8 @@ def _optimizers_in(value: Any, depth: int = _DEPTH) -> Iterator[Optimizer]:
         yield from _optimizers_in(item, depth - 1)
 
 
-def is_torchs(packed: Any, optimizer: Optimizer) -> bool:
-    """Whether `packed` has the layout that torch would give the state dict of `optimizer`."""
+def has_standard_layout(packed: Any, optimizer: Optimizer) -> bool:
+    """Return whether `packed` has the layout that torch would give `optimizer`'s state dict."""
     try:
         groups, state = [group["params"] for group in packed["param_groups"]], packed["state"]
         indices = {index for group in groups for index in group}
@@ -48,51 +55,53 @@ def is_torchs(packed: Any, optimizer: Optimizer) -> bool:
 
 
 def _drop_stale_state(optimizer: Optimizer) -> None:
-    """torch's `state_dict()` fails on the state of a parameter that has left the groups."""
-    given = {id(p) for group in optimizer.param_groups for p in group["params"]}
-    state = getattr(optimizer, "state", {})
+    """Drop the state of parameters that have left the groups, on which `state_dict()` fails."""
+    given, state = parameter_ids(optimizer), getattr(optimizer, "state", {})
     for key in [key for key in state if isinstance(key, Tensor) and id(key) not in given]:
         del state[key]
 
 
-def examine(base: Optimizer) -> tuple[Any, dict[Path, Optimizer]]:
-    """Returns its state dict, and whose each part in torch's layout is, the outermost first."""
-    made: list[tuple[Optimizer, Any]] = []
+def find_sections(base: Optimizer) -> tuple[Any, dict[Path, Optimizer]]:
+    """Return the state dict, and the optimizer of each part that has the standard layout.
 
-    def note(optimizer: Optimizer, packed: dict[str, Any]) -> None:
-        made.append((optimizer, packed.get("param_groups")))
+    The parts are keyed by their paths, and the outermost comes first.
+    """
+    produced: list[tuple[Optimizer, Any]] = []
+
+    def record(optimizer: Optimizer, packed: dict[str, Any]) -> None:
+        produced.append((optimizer, packed.get("param_groups")))
 
     with contextlib.ExitStack() as hooks:
         for optimizer in _optimizers_in(base):
             if optimizer is base:
                 _drop_stale_state(base)
                 continue
-            with contextlib.suppress(AttributeError):  # it never ran Optimizer.__init__
-                hooks.enter_context(optimizer.register_state_dict_post_hook(note))
+            with contextlib.suppress(AttributeError):  # It may have skipped Optimizer.__init__.
+                hooks.enter_context(optimizer.register_state_dict_post_hook(record))
         whole = base.state_dict()
-    makers = {id(groups): optimizer for optimizer, groups in made}
+    owners = {id(groups): optimizer for optimizer, groups in produced}
 
     def sections(value: Any, path: Path) -> Iterator[tuple[Path, Optimizer]]:
-        maker = makers.get(id(value.get("param_groups"))) if isinstance(value, dict) else None
-        if not path and is_torchs(value, base):
+        owner = owners.get(id(value.get("param_groups"))) if isinstance(value, dict) else None
+        if not path and has_standard_layout(value, base):
             yield path, base
-        elif maker is not None and is_torchs(value, maker):
-            yield path, maker
-        for key, item in _items(value) if makers else ():
+        elif owner is not None and has_standard_layout(value, owner):
+            yield path, owner
+        for key, item in _items(value) if owners else ():
             yield from sections(item, (*path, key))
 
     return whole, dict(sections(whole, ()))
 
 
 def at(whole: Any, path: Path) -> Any:
-    """Returns None if there is no such place."""
+    """Return the value at `path`, or None if there is none."""
     for key in path:
         whole = dict(_items(whole)).get(key)
     return whole
 
 
 def replaced(whole: Any, path: Path, value: Any) -> Any:
-    """Returns `whole` with `value` at `path`, and changes nothing."""
+    """Return a copy of `whole` that has `value` at `path`."""
     if not path:
         return value
     changed = list(whole) if isinstance(whole, tuple) else copy.copy(whole)

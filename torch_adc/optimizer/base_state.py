@@ -1,6 +1,6 @@
-"""The base optimizer's state, split by node and keyed by name, so that nodes can be regrouped.
+"""Splits the base optimizer's state by node and keys it by name, so that nodes can be regrouped.
 
-Only what is in torch's layout can be split. The rest of a state dict is kept as it is.
+Only the parts in torch's standard layout can be split. The rest of a state dict is kept as it is.
 """
 
 import contextlib
@@ -15,18 +15,18 @@ from ..internals import tree_map
 from ..parameters import layout, plain
 from ..parameters.layout import Table
 from . import base_layouts
-from .base_layouts import Path
+from .base_layouts import Path, parameter_ids
 
-_LISTS = ("params", "param_names")
-_KEYS = {"state", "param_groups"}
+_PARAMETER_KEYS = ("params", "param_names")
+_STANDARD_KEYS = {"state", "param_groups"}
 
-Part = dict[str, Any]  # a node's: the "optimizer" entry of its record
+Part = dict[str, Any]  # A part is the "optimizer" entry of one node's record.
 
 
-def _members(
+def _group_members(
     base: Optimizer, tables: list[Table], whole: dict[str, Any]
 ) -> list[list[tuple[int, int, str]]]:
-    """Each group's parameters that are in a model: their index in `whole`, row and name."""
+    """Return, for each group, the index in `whole`, local node and name of each model parameter."""
     found = {id(p): (row, name) for row, table in enumerate(tables) for name, p in table.items()}
     return [
         [
@@ -38,23 +38,25 @@ def _members(
     ]
 
 
-def _no_state(base: Optimizer) -> dict[str, Any]:
-    """Stands for a state dict of another layout, so that a part still names its parameters."""
+def _empty_state(base: Optimizer) -> dict[str, Any]:
+    """Return an empty standard state dict, so that any layout's parts name their parameters."""
     groups = [{"params": range(len(group["params"]))} for group in base.param_groups]
     return {"state": {}, "param_groups": groups}
 
 
 def split(base: Optimizer, tables: list[Table], rates: list[float | None] | None) -> list[Part]:
-    """What belongs to no parameter, such as MADGRAD's step count, goes with every node.
+    """Return the base optimizer's state as one part for each local node.
 
-    If it holds arrays or is the whole state, it may be of any local node, and goes with the first.
+    State that belongs to no parameter, such as MADGRAD's step count, goes into every part. If it
+    holds floating-point arrays or is the whole state, it may concern any local node, and goes only
+    into the first part.
     """
-    rest, sections = base_layouts.examine(base)
+    rest, sections = base_layouts.find_sections(base)
     rate_of = dict(zip(map(id, base.param_groups), rates or (), strict=False))
     ours = layout.identities(tables)  # An inner optimizer may step copies, which have no names.
-    sections = {path: o for path, o in sections.items() if o is base or _parameters(o) <= ours}
+    sections = {path: o for path, o in sections.items() if o is base or parameter_ids(o) <= ours}
     parts: list[Part] = [
-        part | {"own layout": True} for part in _split(base, _no_state(base), tables, {})
+        part | {"own layout": True} for part in _split(base, _empty_state(base), tables, {})
     ]
     for path, optimizer in sections.items():
         packed = base_layouts.at(rest, path)
@@ -63,7 +65,7 @@ def split(base: Optimizer, tables: list[Table], rates: list[float | None] | None
                 parts[row].setdefault("inner", {})[repr(path)] = piece
             else:
                 parts[row] = piece
-        rest = base_layouts.replaced(rest, path, _of_no_parameter(packed))
+        rest = base_layouts.replaced(rest, path, _global_state(packed))
     if sections and not any(t.ndim and not _is_integral(t) for t in plain.tensors(rest).values()):
         return [part | {"shared": rest} for part in parts]
     return [
@@ -72,19 +74,15 @@ def split(base: Optimizer, tables: list[Table], rates: list[float | None] | None
     ]
 
 
-def _parameters(optimizer: Optimizer) -> set[int]:
-    return {id(p) for group in optimizer.param_groups for p in group["params"]}
-
-
 def _is_integral(tensor: Tensor) -> bool:
-    """As the state of a random generator is, which all nodes can share."""
+    """Return whether a tensor holds integers, as a random generator's shareable state does."""
     return not (tensor.is_floating_point() or tensor.is_complex())
 
 
-def _of_no_parameter(packed: dict[str, Any]) -> dict[str, Any]:
+def _global_state(packed: dict[str, Any]) -> dict[str, Any]:
     indices = {index for group in packed["param_groups"] for index in group["params"]}
     loose = {key: value for key, value in packed["state"].items() if key not in indices}
-    rest = {key: value for key, value in packed.items() if key not in _KEYS}
+    rest = {key: value for key, value in packed.items() if key not in _STANDARD_KEYS}
     return rest | {"state": loose} if loose else rest
 
 
@@ -92,9 +90,9 @@ def _split(
     base: Optimizer, whole: dict[str, Any], tables: list[Table], rate_of: dict[int, float | None]
 ) -> list[Part]:
     parts: list[Part] = [{"state": {}, "groups": {}, "group_of": {}} for _ in tables]
-    for number, members in enumerate(_members(base, tables, whole)):
+    for number, members in enumerate(_group_members(base, tables, whole)):
         group = whole["param_groups"][number]
-        options = {key: value for key, value in group.items() if key not in _LISTS}
+        options = {key: value for key, value in group.items() if key not in _PARAMETER_KEYS}
         if (rate := rate_of.get(id(base.param_groups[number]))) is not None:
             own = options["lr"]
             options["lr"] = own.new_tensor(rate) if isinstance(own, Tensor) else rate
@@ -119,8 +117,8 @@ def _local(state: dict[str, Any], parameter: Tensor, name: str) -> dict[str, Any
 
 
 def join(base: Optimizer, tables: list[Table], parts: list[Part]) -> Any:
-    """A state dict for `base`, from the output of `split` for its nodes."""
-    current, sections = base_layouts.examine(base)
+    """Return a state dict for `base`, built from the parts that `split` gave for its nodes."""
+    current, sections = base_layouts.find_sections(base)
     for row, part in enumerate(parts):
         if part.get("place", [row, len(parts)]) != [row, len(parts)]:
             raise ValueError(
@@ -129,7 +127,7 @@ def join(base: Optimizer, tables: list[Table], parts: list[Part]) -> Any:
             )
     saved = {key for part in parts for key in part.get("inner", ())}
     if parts[0].get("own layout"):
-        _join(base, _no_state(base), tables, parts, {})  # which checks the parameters' names
+        _join(base, _empty_state(base), tables, parts, {})  # This checks the parameters' names.
     else:
         saved.add(repr(()))
     if not saved <= set(map(repr, sections)):
@@ -155,13 +153,13 @@ def _join(
     parts: list[Part],
     shared: dict[str, Any],
 ) -> dict[str, Any]:
-    groups = _members(base, tables, whole)
+    groups = _group_members(base, tables, whole)
     here = {(row, name) for members in groups for _, row, name in members}
     saved = {(row, name) for row, part in enumerate(parts) for name in part.get("group_of", ())}
-    if odd := sorted(here ^ saved):
+    if mismatched := sorted(here ^ saved):
         raise ValueError(
-            f"parameter {odd[0][1]} is in only one of the saved and the present base optimizer: "
-            "repeat any add_param_group calls before loading"
+            f"parameter {mismatched[0][1]} is in only one of the saved and the present base "
+            "optimizer: repeat any add_param_group calls before loading"
         )
     whole = whole | shared | {"state": dict(shared.get("state", {}))}
     whole["param_groups"] = list(map(dict, whole["param_groups"]))
@@ -183,15 +181,15 @@ def _join(
 
 
 def copied(whole: Any) -> Any:
-    """A deep copy, except of wrapper subclasses: torchao's 8-bit state cannot be cloned."""
+    """Return a deep copy, but share tensor wrappers: torchao's 8-bit state cannot be cloned."""
     wrappers = filter(plain.is_wrapper, plain.tensors(whole).values())
     return copy.deepcopy(whole, {id(each): each for each in wrappers})
 
 
 def load(base: Optimizer, whole: Any, undo: contextlib.ExitStack, keep_dtypes: bool = True) -> None:
-    before, sections = base_layouts.examine(base)
-    if () not in sections or before.keys() != _KEYS:
-        before = copied(before)  # Unlike torch's, its loading may write into these tensors.
+    before, sections = base_layouts.find_sections(base)
+    if () not in sections or before.keys() != _STANDARD_KEYS:
+        before = copied(before)  # A custom `load_state_dict` may write into these tensors.
     undo.callback(_load, base, before, sections)
     # Tensors that were read in inference mode could never be updated outside it.
     whole = tree_map(
@@ -203,17 +201,15 @@ def load(base: Optimizer, whole: Any, undo: contextlib.ExitStack, keep_dtypes: b
 def _load(base: Optimizer, whole: Any, exact: dict[Path, Optimizer]) -> None:
     base.load_state_dict(whole)
     for path, optimizer in exact.items():
-        if base_layouts.is_torchs(packed := base_layouts.at(whole, path), optimizer):
+        if base_layouts.has_standard_layout(packed := base_layouts.at(whole, path), optimizer):
             _restore_dtypes(optimizer, packed)
 
 
 def _restore_dtypes(base: Optimizer, whole: dict[str, Any]) -> None:
-    """torch casts state to its parameter's dtype, which would round float32 master weights."""
+    """Undo torch's cast of state to the parameter's dtype, which rounds float32 master weights."""
     for group, packed in zip(base.param_groups, whole["param_groups"], strict=True):
         for p, index in zip(group["params"], packed["params"], strict=True):
             for key, saved in whole["state"].get(index, {}).items():
-                loaded = base.state.get(p, {}).get(key)
-                if isinstance(loaded, Tensor) and loaded.dtype != getattr(
-                    saved, "dtype", loaded.dtype
-                ):
+                loaded, dtype = base.state.get(p, {}).get(key), getattr(saved, "dtype", None)
+                if isinstance(loaded, Tensor) and dtype not in (None, loaded.dtype):
                     base.state[p][key] = saved.to(loaded.device, copy=True)

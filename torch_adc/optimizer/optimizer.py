@@ -30,11 +30,12 @@ from ..transport import ranks
 from ..transport.swarm import Swarm, mesh_of
 from . import callers, scaling, state_dicts
 from .base import TorchBase, parameter_device
-from .joining import KeepGossiping
+from .joining import GossipJoinHook
 from .wrappers import AllReduceGuard
 
-# torch.distributed.checkpoint steps a stateless optimizer there at rate 0, perhaps on one rank.
-_MAKES_STATE = "torch.distributed.checkpoint.state_dict", "_init_optim_state"
+# To create missing state, this function calls `step()` with a learning rate of 0, perhaps on only
+# one rank.
+_STATE_INITIALIZER = "torch.distributed.checkpoint.state_dict", "_init_optim_state"
 
 
 _drivers: weakref.WeakKeyDictionary[Any, Driver] = weakref.WeakKeyDictionary()
@@ -42,7 +43,7 @@ _paused: weakref.WeakSet[Driver] = weakref.WeakSet()
 
 
 def unwrapped(optimizer: Any) -> "DecentralizedOptimizer":
-    """The optimizer itself, taken out of Lightning's or Accelerate's wrapper if need be."""
+    """Return the `DecentralizedOptimizer`, without any wrapper of Lightning or Accelerate."""
     for candidate in optimizer, getattr(optimizer, "optimizer", None):
         if isinstance(candidate, DecentralizedOptimizer) and candidate in _drivers:
             return candidate
@@ -69,15 +70,19 @@ def without_gossip(optimizer: "DecentralizedOptimizer") -> Iterator[None]:
             _paused.discard(driver)
 
 
-def _of_base(name: str) -> Any:
-    """Looked up on each use, since the base optimizer replaces these when it loads a state."""
+def _forwarded(name: str) -> Any:
+    """Return a property that forwards to the base optimizer, whose loads replace the attribute."""
     return property(
         lambda self: getattr(self._base, name), lambda self, value: setattr(self._base, name, value)
     )
 
 
 def _close_unreferenced(driver: Driver) -> None:
-    """The garbage collector may call this in a link's own thread, which closing has to wait for."""
+    """Close the driver of an optimizer that has been garbage collected.
+
+    The collector may run in a link's own thread, which closing waits for. So anywhere but in the
+    main thread, a new thread does the closing.
+    """
     if threading.current_thread() is threading.main_thread():
         driver.close()
     else:
@@ -85,35 +90,46 @@ def _close_unreferenced(driver: Driver) -> None:
 
 
 class DecentralizedOptimizer(Optimizer, Joinable):
-    """Steps any torch optimizer, and then gossips compressed parameters with graph neighbours.
+    """Wraps a torch optimizer, and gossips compressed parameters with neighbours after each step.
 
-    With `torch.distributed` initialised, the nodes of all ranks form one graph, numbered in rank
-    order, and constructing the optimizer is collective. Without it, the graph is this process.
-    With a `swarm`, this process is one member of that, and no call is collective.
+    Use it in place of DDP. Each copy of the model is a node, which steps on its own gradients and
+    then moves towards its neighbours in a graph.
 
-    It is a `torch.optim.Optimizer`. `param_groups`, `state`, `zero_grad` and hooks are as in any
-    other, and the base optimizer's own members are reached through it.
+    If `torch.distributed` is initialised, the nodes of all ranks form one graph and are numbered in
+    rank order, and every rank must construct the optimizer. Otherwise the graph holds only this
+    process's nodes. With a `swarm`, this process is one member of that swarm, and no call is
+    collective.
+
+    This class is a `torch.optim.Optimizer`, so `param_groups`, `state`, `zero_grad` and hooks work
+    as usual. Other attributes are forwarded to the base optimizer.
 
     Args:
-        models: this process's node, or several as `Replicas`, a list or a tuple. Never DDP.
-            Of a model under FSDP2's `fully_shard`, this rank gossips its own shard.
-        optimizer: the base optimizer, over the parameters of all of `models`.
-        topology: a `Topology`, or a name, graph or matrix as its constructor takes them.
-        algorithm: the update rule, by default `ADC()`.
-        compressor: by default the algorithm's own.
-        seed: for compression noise, which differs between nodes and leaves the global RNG alone.
-        sync_init: start all nodes from node 0's parameters and buffers. If false, nodes keep their
-            own, and neighbours exchange them once, uncompressed.
-        process_group: the ranks that take part, by default all. Any backend will do. For a
-            sharded model, those that hold the same shard at each site.
-        timeout: how long a neighbour may give no sign of life. One that is alive but busy
-            elsewhere is given ten times as long, and one that waits for others has no limit.
-        on_peer_failure: "raise" a `PeerError`, or "continue" without the neighbour.
-        swarm: a `Swarm` to found or join, in place of `torch.distributed`. A newcomer waits here
-            for the swarm's weights. It needs one model and a link rule, keeps its own graph, and
-            always continues without a neighbour that failed.
-        offload: keep the state of gossip in host memory, and work on it there, although the model
-            is on CUDA. The parameters then cross to the host and back in most steps.
+        models: this process's model, or several models as `Replicas`, a list or a tuple. Do not
+            wrap them in DDP. If FSDP2's `fully_shard` has sharded the model, this rank gossips its
+            own shard.
+        optimizer: the base optimizer, which holds the parameters of all of `models`.
+        topology: the graph of the nodes, as a `Topology` or as a name, graph or matrix that its
+            constructor accepts.
+        algorithm: the algorithm that decides what nodes send and how they apply it. The default is
+            `ADC()`.
+        compressor: the compressor of the messages. By default the algorithm chooses it.
+        seed: the seed of the compression noise. The noise differs between nodes, and does not use
+            the global random generator.
+        sync_init: whether all nodes start from node 0's parameters and buffers. If false, each node
+            keeps its own, and neighbours exchange them once, uncompressed.
+        process_group: the ranks that take part, by default all of them. Any backend works. For a
+            sharded model, pass the ranks that hold the same shard at each site.
+        timeout: how long a neighbour may send no heartbeat before it counts as failed. A neighbour
+            that is alive but busy with other work gets ten times as long, and one that is waiting
+            for other ranks has no limit.
+        on_peer_failure: what to do when a neighbour fails. "raise" raises a `PeerError`, and
+            "continue" trains on without that neighbour.
+        swarm: a `Swarm` to start or join, in place of `torch.distributed`. A new member waits in
+            this constructor for the swarm's weights. A swarm needs one model in each process and a
+            pairwise algorithm. It builds its own graph, and always continues without a failed
+            neighbour.
+        offload: whether to keep the gossip state in host memory, and work on it there, when the
+            model is on CUDA. The parameters are then copied to the host and back in most steps.
 
     Example:
         >>> import torch
@@ -128,8 +144,8 @@ class DecentralizedOptimizer(Optimizer, Joinable):
     """
 
     _step_supports_amp_scaling = True
-    state = _of_base("state")
-    defaults = _of_base("defaults")
+    state = _forwarded("state")
+    defaults = _forwarded("defaults")
 
     def __init__(
         self,
@@ -178,19 +194,19 @@ class DecentralizedOptimizer(Optimizer, Joinable):
     _process_group: Any
     _overflows: list[bool] | None = None
     _guard: AllReduceGuard | None = None
-    _joining: KeepGossiping | None = None
+    _join_hook: GossipJoinHook | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_driver": self._driver, "_base": self._base, "_process_group": None}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        # This sets up torch's hooks. Optimizer.__init__ would also make groups of our own.
+        # This sets up torch's hooks. Optimizer.__init__ would also create parameter groups.
         Optimizer.__setstate__(self, attributes)
         Joinable.__init__(self)
         _drivers[self] = self._driver
 
     def __getattr__(self, name: str) -> Any:
-        """Whatever else the base optimizer has, such as `train()` and `eval()`."""
+        """Forward other attributes, such as `train()` and `eval()`, to the base optimizer."""
         if name == "_base" or name.startswith("__"):
             raise AttributeError(name)
         found = getattr(self._base, name)
@@ -215,32 +231,32 @@ class DecentralizedOptimizer(Optimizer, Joinable):
 
     @property
     def topology(self) -> Topology:
-        """The graph of all nodes, as it was at the start."""
+        """This is the graph of all nodes, as it was at the start of training."""
         return self._driver.placement.topology
 
     @property
     def local_nodes(self) -> range:
-        """The numbers of this process's nodes."""
+        """These are the numbers of this process's nodes."""
         return self._driver.placement.local
 
     @disable_dynamo
     @interrupts.deferred
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Step the base optimizer, mix in the neighbours' last messages, and start sending ours."""
-        at_rest = not self._base.state and not self._base.param_groups[0].get("lr")
-        if at_rest and callers.nearest(*_MAKES_STATE, depth=10):
+        """Step the base optimizer, apply the neighbours' messages, and start sending new ones."""
+        may_be_initializing = not self._base.state and not self._base.param_groups[0].get("lr")
+        if may_be_initializing and callers.find_frame(*_STATE_INITIALIZER, depth=10):
             return self._base.step()
         if self._driver in _paused:
             return self._update(closure)
         if self._guard:
             self._guard.check()
-        if self._joining:
+        if self._join_hook:
             Join.notify_join_context(self)
-            self._joining.count_step()
+            self._join_hook.count_step()
         return self._driver.step(partial(self._update, closure))
 
     def _update(self, closure: Callable[[], Any] | None) -> Any:
-        # GradScaler sets these two attributes for the length of its call.
+        # GradScaler sets these two attributes while it calls `step()`.
         found_inf, scale = vars(self).get("found_inf"), vars(self).get("grad_scale")
         overflows, self._overflows = self._overflows, None
         if found_inf is not None:
@@ -256,44 +272,59 @@ class DecentralizedOptimizer(Optimizer, Joinable):
 
     @interrupts.deferred
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """As in torch.optim. All ranks must add the same parameters before the same step."""
+        """Add a parameter group. All ranks must add the same parameters before the same step."""
         self._base.add_param_group(param_group)
 
     def stats(self) -> Stats:
-        """What this process has sent so far. Local."""
+        """Return this process's traffic and other statistics so far. This sends nothing."""
         return self._driver.stats()
 
     def request_stop(self) -> None:
-        """Ask all ranks to leave their loops. It only sets a flag, so a signal handler may."""
+        """Ask all ranks to stop, which they learn from `should_stop()`.
+
+        This only sets a flag, so it is safe to call from a signal handler.
+        """
         self._driver.stop_requested = True
 
     def should_stop(self) -> bool:
-        """Turns true on all ranks after the same step, once any has called `request_stop`. Local.
+        """Return whether to leave the training loop because a rank has called `request_stop()`.
 
-        That takes one step more than there are links between the two farthest ranks, or under
-        `on_peer_failure="continue"` than there are ranks. Under a link rule, each of those counts
-        as the steps between a link's turns plus the delay. It then stays true. In a swarm it
-        concerns this member alone, and turns true at once.
+        The result turns true after the same step on all ranks, and then stays true. The call itself
+        sends nothing.
+
+        The request takes d + 1 steps to have effect, where d is the number of links between the two
+        farthest ranks, or the number of ranks under `on_peer_failure="continue"`. Under a pairwise
+        algorithm, multiply that by the sum of the delay and the steps between a link's turns. In a
+        swarm, a request concerns only this member, and has effect at once.
         """
         return self._driver.should_stop()
 
     def consensus_error(self) -> float:
-        """√(Σ_i ‖x_i − x̄‖²) over all nodes. Collective, and sends whole models."""
+        """Return √(Σ_i ‖x_i − x̄‖²), the distance of all nodes' parameters from their mean x̄.
+
+        This is a collective call, and it sends whole models.
+        """
         return self._driver.consensus_error()
 
     def averaged(self) -> AbstractContextManager[None]:
-        """Give every local model the mean of all nodes for the length of a `with` block.
+        """Return a context manager inside which every local model holds the mean of all nodes.
 
-        Floating-point buffers, such as BatchNorm statistics, are averaged too. A matrix that is
-        unlike between nodes, such as a codebook that each filled from its own data, is taken from
-        the lowest node with a warning. Everything is put back exactly afterwards. Entering is
-        collective, and sends whole models. In a swarm, any member may enter at any time.
+        Floating-point buffers, such as BatchNorm statistics, are averaged too. A matrix whose
+        values are unrelated between nodes, such as a codebook that each node filled from its own
+        data, is taken from the lowest node with a warning. Leaving the block restores every value
+        exactly.
+
+        Entering the block is a collective call, and it sends whole models. In a swarm, any member
+        may enter at any time.
         """
         return averaging.averaged(self._driver.models, self._driver.mean_model)
 
     @interrupts.deferred
     def state_dict(self) -> dict[str, Any]:
-        """The base optimizer's state dict, and under "nodes" this process's gossip state. Local."""
+        """Return the base optimizer's state dict, with this process's gossip state under "nodes".
+
+        This sends nothing, so each rank has to save its own result.
+        """
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
         result = state_dicts.export(self._driver, self._base)
@@ -302,9 +333,10 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         return result
 
     def consolidate_state_dict(self, to: int = 0) -> None:
-        """Until the next step, make rank `to`'s `state_dict()` hold every node, models included.
+        """Gather every node's state and model into the `state_dict()` of rank `to`.
 
-        Any rank can load such a state. Lightning calls this before it saves. Collective.
+        This is a collective call, and its effect lasts until the next step. Any rank can load the
+        resulting state dict. Lightning calls this before it saves a checkpoint.
         """
         if not 0 <= to < (size := self._driver.placement.ranks[-1] + 1):
             raise ValueError(f"to={to} is invalid: pass a rank below {size}")
@@ -312,7 +344,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
 
     @interrupts.deferred
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load a state, or raise and change nothing. All ranks must load one of the same step."""
+        """Load a state dict, or raise and change nothing. All ranks must load the same step."""
         self._driver.models.require_own_parameters("load_state_dict()")
         state_dict = dict(state_dict)
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
@@ -322,15 +354,15 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         else:
             state_dicts.warm_start(self._driver, self._base, state_dict)
             warnings.warn(
-                "this state has only the base optimizer's part, so training goes on from it but "
-                "not bit for bit: use this optimizer's state_dict() or save_checkpoint for that",
+                "this state has only the base optimizer's part, so training resumes, but not bit "
+                "for bit: to resume exactly, use this optimizer's state_dict() or save_checkpoint",
                 stacklevel=3,
             )
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
 
     def close(self) -> None:
-        """Finish sending and close the links. Also done by `with`, and at exit."""
+        """Finish sending and close the links. Leaving a `with` block or exiting does this too."""
         self._driver.close()
 
     def __enter__(self) -> Self:
@@ -340,13 +372,13 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         self._driver.close(error)
 
     def join_hook(self, **_options: Any) -> JoinHook:
-        """Under torch's `Join`, a rank that is out of batches gossips on until all are.
+        """Return the hook with which a rank that is out of batches keeps gossiping under `Join`.
 
-        It also takes part in the collective calls that the others make meanwhile.
+        That rank also takes part in the other ranks' collective calls, until all have finished.
         """
-        self._joining = self._joining or KeepGossiping(self, self._driver)
-        self._joining.count_join()
-        return self._joining
+        self._join_hook = self._join_hook or GossipJoinHook(self, self._driver)
+        self._join_hook.count_join()
+        return self._join_hook
 
     @property
     def join_device(self) -> torch.device:

@@ -1,7 +1,7 @@
-"""The optimizer's side of `torch.amp.GradScaler`.
+"""Makes the optimizer work with `torch.amp.GradScaler`.
 
-Left to itself, the scaler skips `step()` after an overflow, and the neighbours would wait for a
-message that never comes. Instead a node that overflowed skips its own update, and still gossips.
+By default the scaler skips `step()` after an overflow, and the neighbours would then wait for a
+message that never comes. Instead, a node that overflowed skips its own update and still gossips.
 """
 
 import torch
@@ -10,12 +10,13 @@ from torch.optim import Optimizer
 
 from ..kernels.portable import wide
 from . import callers
+from .base_layouts import parameter_ids
 
-_UNSCALES = "torch.amp.grad_scaler", "_unscale_grads_"
+_UNSCALE_FUNCTION = "torch.amp.grad_scaler", "_unscale_grads_"
 
 
 def _gradients(models: list[nn.Module], base: Optimizer) -> list[list[tuple[Tensor, Tensor]]]:
-    given = {id(p) for group in base.param_groups for p in group["params"]}
+    given = parameter_ids(base)
     return [
         [(p, p.grad) for p in model.parameters() if id(p) in given and p.grad is not None]
         for model in models
@@ -23,11 +24,12 @@ def _gradients(models: list[nn.Module], base: Optimizer) -> list[list[tuple[Tens
 
 
 def overflows_if_unscaling(models: list[nn.Module], base: Optimizer) -> list[bool] | None:
-    """Which nodes overflowed, if it is the scaler that is just looking at the parameter groups.
+    """Return which nodes overflowed if `GradScaler` is about to unscale, and otherwise None.
 
-    It keeps one flag for all nodes, and by `step()` clipping may have made every gradient finite.
+    The scaler keeps one flag for all nodes, and by the time of `step()`, clipping may have made
+    every gradient finite. So the gradients are checked when the scaler reads `param_groups`.
     """
-    if len(models) == 1 or not callers.nearest(*_UNSCALES, depth=6):
+    if len(models) == 1 or not callers.find_frame(*_UNSCALE_FUNCTION, depth=6):
         return None
     return [not all(_finite(g) for _, g in node) for node in _gradients(models, base)]
 
@@ -37,9 +39,12 @@ def scaled_step(
     base: Optimizer,
     scale: Tensor | None,
     found_inf: Tensor,
-    seen: list[bool] | None,
+    overflows: list[bool] | None,
 ) -> None:
-    """Step the base optimizer for the nodes whose gradients were finite, and still are."""
+    """Unscale the gradients, and step the base optimizer for the nodes that did not overflow.
+
+    `overflows` is the result of `overflows_if_unscaling`, if the user has unscaled already.
+    """
     nodes = _gradients(models, base)
     if scale is not None:
         inverse = wide(scale).reciprocal().float().to(scale.device)
@@ -51,7 +56,7 @@ def scaled_step(
     if found_inf:
         overflowed = [
             node
-            for node, bad in zip(nodes, seen or [scale is None] * len(nodes), strict=True)
+            for node, bad in zip(nodes, overflows or [scale is None] * len(nodes), strict=True)
             if bad or not all(_finite(g) for _, g in node)
         ]
         if len(overflowed) in (0, len(nodes)):

@@ -1,4 +1,4 @@
-"""Making one job serve more than one base optimizer and model, since a swarm admits only one."""
+"""Lets several base optimizers and models share one driver, since a swarm's member has only one."""
 
 import contextlib
 import itertools
@@ -15,7 +15,10 @@ from .optimizer import DecentralizedOptimizer, driver_of
 
 
 class _Several(Optimizer):
-    """Shows a job the groups and state of several optimizers as one's. It is never stepped."""
+    """Presents the groups and state of several optimizers as those of one. It is never stepped.
+
+    Checkpoints store the name of this class, so it must not change.
+    """
 
     def __init__(self, parts: list[Optimizer]) -> None:
         self.__setstate__({"parts": parts, "defaults": {}})
@@ -24,7 +27,7 @@ class _Several(Optimizer):
 
     @property
     def param_groups(self) -> list[dict[str, Any]]:  # type: ignore[override]
-        """A parameter that two optimizers train is in the first one's group only."""
+        """Return all groups. A parameter that two optimizers train is only in the first one's."""
         groups, seen = [], set[int]()
         for group in (group for part in self.parts for group in part.param_groups):
             new = [p for p in group["params"] if id(p) not in seen]
@@ -49,8 +52,8 @@ class _Several(Optimizer):
             part.load_state_dict(state)
 
 
-def as_one(bases: list[Optimizer]) -> Optimizer:
-    """Return the base optimizer for a job that serves all of `bases`."""
+def combine(bases: list[Optimizer]) -> Optimizer:
+    """Return one base optimizer that represents all of `bases` to a driver."""
     return bases[0] if len(bases) == 1 else _Several(bases)
 
 
@@ -67,19 +70,19 @@ def replace_base(owner: DecentralizedOptimizer, base: Optimizer) -> None:
 def also_averaging(
     owner: DecentralizedOptimizer, tensors: Callable[[], dict[str, Tensor]]
 ) -> Iterator[None]:
-    """Meanwhile, the mean of all nodes also covers `tensors()`, which any thread may call."""
+    """Include `tensors()` in the mean model during the block. Any thread may call `tensors`."""
     base = cast(TorchBase, driver_of(owner).models.base).optimizer
-    copies.companions[base] = tensors
+    copies.extra_averaged[base] = tensors
     try:
         yield
     finally:
-        del copies.companions[base]
+        del copies.extra_averaged[base]
 
 
-def one_for_each(
+def wrap_each(
     owner: DecentralizedOptimizer, bases: list[Optimizer]
 ) -> list[DecentralizedOptimizer]:
-    """Return an optimizer for each of `bases`, where `owner` was built on `as_one(bases)`.
+    """Return an optimizer for each of `bases`, where `owner` was built on `combine(bases)`.
 
     Each steps its own base optimizer, and then gossips all parameters over `owner`'s links.
     """
@@ -87,6 +90,6 @@ def one_for_each(
         return [owner]
     optimizers = [DecentralizedOptimizer.__new__(DecentralizedOptimizer) for _ in bases]
     for optimizer, base in zip(optimizers, bases, strict=True):
-        # The job closes when its owner is collected, so each keeps the owner alive.
+        # The driver closes when its owner is collected, so each optimizer keeps the owner alive.
         optimizer.__setstate__(owner.__getstate__() | {"_base": base, "_owner": owner})
     return optimizers

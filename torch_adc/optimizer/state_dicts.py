@@ -1,4 +1,4 @@
-"""torch's form of an optimizer's state: the base optimizer's, with the nodes' records added."""
+"""Builds and loads state dicts, which hold the base optimizer's state and the nodes' records."""
 
 import functools
 from typing import Any
@@ -9,50 +9,53 @@ from ..drivers.base import Driver
 from ..drivers.record import NodeRecord
 from . import base_layouts, base_state
 
-_APART = "base_optimizer"  # the key of a state that cannot take ours, such as a list
+# A state that cannot take a "nodes" key, such as a list, is nested under this key.
+_NESTED_KEY = "base_optimizer"
 
 
 def export(driver: Driver, base: Optimizer) -> dict[str, Any]:
     nodes = driver.consolidated or driver.sealed(whole=False)
-    whole = base_layouts.examine(base)[0]
-    if not isinstance(whole, dict) or "nodes" in whole or whole.keys() == {_APART}:
-        whole = {_APART: whole}
+    whole = base_layouts.find_sections(base)[0]
+    if not isinstance(whole, dict) or "nodes" in whole or whole.keys() == {_NESTED_KEY}:
+        whole = {_NESTED_KEY: whole}
     return whole | {"nodes": nodes}
 
 
-def _of_base(state_dict: dict[str, Any]) -> Any:
+def _base_part(state_dict: dict[str, Any]) -> Any:
     whole = {key: value for key, value in state_dict.items() if key != "nodes"}
-    return whole[_APART] if whole.keys() == {_APART} else whole
+    return whole[_NESTED_KEY] if whole.keys() == {_NESTED_KEY} else whole
 
 
 def load(driver: Driver, base: Optimizer, state_dict: dict[str, Any]) -> None:
     """Load the output of `export`, or change nothing."""
-    held, local = state_dict["nodes"], driver.placement.local
+    records, local = state_dict["nodes"], driver.placement.local
 
-    @functools.cache  # opening hashes the whole record
+    @functools.cache  # Opening a record hashes all of it.
     def opened(node: int) -> NodeRecord:
-        return NodeRecord.open(held[node], node, f"the state of node {node}")
+        return NodeRecord.open(records[node], node, f"the state of node {node}")
 
-    for node in list(held)[:1]:
+    for node in list(records)[:1]:
         driver.store.check(opened(node))
-    if missing := [node for node in local if node not in held]:
+    if missing := [node for node in local if node not in records]:
         raise ValueError(
-            f"this is the state of nodes {list(held)}, and node {missing[0]} needs its own: save "
-            "and load one state_dict() a rank, or use save_checkpoint"
+            f"this is the state of nodes {list(records)}, and node {missing[0]} needs its own: "
+            "save and load one state_dict() a rank, or use save_checkpoint"
         )
     saved = list(map(opened, local))
     finish, whole = driver.prepare_load(saved), saved[0].model is not None
-    if not whole and list(held) != list(local):
+    if not whole and list(records) != list(local):
         raise ValueError(
-            f"this state_dict() has nodes {list(held)} and this process has nodes "
-            f"{list(local)}: use save_checkpoint to arrange nodes anew"
+            f"this state_dict() has nodes {list(records)} and this process has nodes "
+            f"{list(local)}: use save_checkpoint to move nodes between processes"
         )
     with driver.transaction() as undo:
         if not whole:
-            base_state.load(base, _of_base(state_dict), undo)
+            base_state.load(base, _base_part(state_dict), undo)
             current = driver.sealed(whole=False)
-            if all(current[node]["digest"] == held[node]["digest"] for node in local):
-                return  # a round trip, as Accelerate makes, need not involve the neighbours
+            if all(current[node]["digest"] == records[node]["digest"] for node in local):
+                # The state is unchanged, as in Accelerate's round trip, so the neighbours need not
+                # be involved.
+                return
         finish(undo)
 
 

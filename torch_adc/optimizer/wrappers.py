@@ -1,4 +1,4 @@
-"""Refusing torch's own data parallelism, which would send whole models behind the byte count."""
+"""Rejects torch's own data parallelism, which would send whole models that `stats()` misses."""
 
 import weakref
 from typing import Any
@@ -12,27 +12,27 @@ from ..internals import reduces_gradients
 from ..parameters import layout
 from . import callers
 
-_TORCHS_OWN = "torch.distributed.optim"
+_DISTRIBUTED_OPTIM = "torch.distributed.optim"
 
-# A model keeps no trace of being wrapped, but the wrapper takes it as a submodule.
+# A model does not record that DDP wraps it, so a hook notices when DDP registers it as a submodule.
 _wrappers: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
-def _note_wrapper(parent: nn.Module, _name: str, _child: Any) -> None:
+def _record_wrapper(parent: nn.Module, _name: str, _child: Any) -> None:
     if isinstance(parent, nn.parallel.DistributedDataParallel):
         _wrappers.add(parent)
 
 
-nn.modules.module.register_module_module_registration_hook(_note_wrapper)
+nn.modules.module.register_module_module_registration_hook(_record_wrapper)
 
 
 def _ranks(group: Any) -> set[int]:
     return set(dist.get_process_group_ranks(group or dist.group.WORLD))
 
 
-def _refuse_if_it_spans(optimizer: Any, ranks: set[int]) -> None:
-    """ZeRO and PostLocalSGD are harmless only if their traffic never runs between our ranks."""
-    if any(kind.__module__.startswith(_TORCHS_OWN) for kind in type(optimizer).mro()):
+def _refuse_distributed_optimizer(optimizer: Any, ranks: set[int]) -> None:
+    """Raise if a ZeRO or PostLocalSGD optimizer communicates between any two of `ranks`."""
+    if any(kind.__module__.startswith(_DISTRIBUTED_OPTIM) for kind in type(optimizer).mro()):
         theirs = getattr(getattr(optimizer, "averager", optimizer), "process_group", None)
         if len(_ranks(theirs) & ranks) > 1:
             raise ValueError(
@@ -43,16 +43,16 @@ def _refuse_if_it_spans(optimizer: Any, ranks: set[int]) -> None:
 
 
 def refuse_sharded_base(base: Any, group: Any) -> None:
-    """Looks under other wrappers too."""
+    """Raise if the base optimizer, or one that it wraps, communicates within `group`."""
     seen = set()
     while base is not None and id(base) not in seen and dist.is_initialized():
         seen.add(id(base))
-        _refuse_if_it_spans(base, _ranks(group))
+        _refuse_distributed_optimizer(base, _ranks(group))
         base = next((inner for inner in vars(base).values() if isinstance(inner, Optimizer)), None)
 
 
-def refuse_shards_that_span(parameters: list[Tensor], group: Any) -> None:
-    """A site's ranks hold different parts of one node, and so cannot be each other's neighbours."""
+def refuse_shards_across_nodes(parameters: list[Tensor], group: Any) -> None:
+    """Raise if two ranks of `group` hold shards of one node, as they cannot be neighbours."""
     site = shards.site_of(parameters)
     if site and len(shared := sorted(set(site.ranks) & _ranks(group))) > 1:
         raise ValueError(
@@ -62,15 +62,15 @@ def refuse_shards_that_span(parameters: list[Tensor], group: Any) -> None:
 
 
 class AllReduceGuard:
-    """Notices DDP around the models, once it has run, and ZeRO and the like around `step()`."""
+    """Raises if DDP has run around the models, or if an optimizer like ZeRO calls `step()`."""
 
     def __init__(self, models: list[nn.Module], group: Any) -> None:
         self._models, self._ranks = models, _ranks(group)
         self._harmless: weakref.WeakSet[Any] = weakref.WeakSet()
 
     def check(self) -> None:
-        if caller := callers.nearest(_TORCHS_OWN, "step", depth=12):
-            _refuse_if_it_spans(caller.f_locals.get("self"), self._ranks)
+        if caller := callers.find_frame(_DISTRIBUTED_OPTIM, "step", depth=12):
+            _refuse_distributed_optimizer(caller.f_locals.get("self"), self._ranks)
         for wrapper in _wrappers - self._harmless if _wrappers else ():
             if reduces_gradients(wrapper):
                 ours = layout.identities([layout.parameters(model) for model in self._models])

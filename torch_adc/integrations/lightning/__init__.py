@@ -1,4 +1,4 @@
-"""Lightning, imported either as `lightning` or as `pytorch_lightning`."""
+"""Adapts Lightning, whether it is imported as `lightning` or as `pytorch_lightning`."""
 
 from .strategy import GossipStrategy
 

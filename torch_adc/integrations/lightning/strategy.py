@@ -1,55 +1,58 @@
-"""The strategy, which is all of the integration that a user sees."""
+"""Defines `GossipStrategy`, which is the only public part of the Lightning integration."""
 
 import contextlib
 from typing import Any
 
 from torch.optim import Optimizer
 
-from ...internals import disclaim_unscaling
+from ...internals import disable_own_unscaling
 from ...optimizer import DecentralizedOptimizer, unwrapped, without_gossip
 from .. import shuffling
-from ..settings import Settings, built
+from ..factory import OptimizerFactory, first_optimizer
 from . import packages
 from .fit import Fit
-from .pace import Pace, steps_in_an_epoch
 from .packages import DDPStrategy
+from .progress import SwarmProgress, steps_in_an_epoch
 
-_PACE = "torch_adc_pace"  # the key of `Pace.state_dict()` in a checkpoint
+_PROGRESS_KEY = "torch_adc_pace"  # Checkpoints hold `SwarmProgress.state_dict()` under this key.
 
 
 class GossipStrategy(DDPStrategy):
-    """Lightning's `DDPStrategy`, with gossip in place of all-reduce.
+    """Replaces Lightning's `DDPStrategy`, and gossips in place of all-reduce.
 
-    It also takes the keyword arguments of `DecentralizedOptimizer`, such as `algorithm` and
-    `swarm`, and wraps what `configure_optimizers` returns. Validation and a checkpoint's
-    `state_dict` are of the mean of all nodes, and `fit()` leaves that mean in the model. It serves
-    the `Trainer` of `lightning` and that of `pytorch_lightning`.
+    It takes the arguments of `DDPStrategy`, and also the keyword arguments of
+    `DecentralizedOptimizer`, such as `algorithm` and `swarm`. It wraps the optimizers that
+    `configure_optimizers` returns, and works with the `Trainer` of both `lightning` and
+    `pytorch_lightning`.
+
+    Validation and a checkpoint's `state_dict` use the mean of all nodes, and `fit()` leaves that
+    mean in the model.
     """
 
     optimizers: list[Any]
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
-        both = {"timeout": options["timeout"]} if "timeout" in options else {}
-        self._settings = Settings(options)
-        self._fit: Fit | None = None  # while nodes have weights of their own
-        self._pace: Pace | None = None  # of the latest fit in a swarm
-        self._search: contextlib.ExitStack | None = None
-        super().__init__(*arguments, **options, **both)
+        shared = {"timeout": options["timeout"]} if "timeout" in options else {}
+        self._factory = OptimizerFactory(options)
+        self._fit: Fit | None = None  # This is set while the nodes' weights differ.
+        self._progress: SwarmProgress | None = None  # This belongs to the latest fit in a swarm.
+        self._tuning: contextlib.ExitStack | None = None
+        super().__init__(*arguments, **options, **shared)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "accelerator" and value is not None:  # the first that a trainer sets
-            super().__setattr__("__class__", packages.suited_to(value, type(self)))
+        if name == "accelerator" and value is not None:  # A trainer sets this attribute first.
+            super().__setattr__("__class__", packages.variant_for(value, type(self)))
         super().__setattr__(name, value)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         if declared := getattr(self, "variant_of", None):
-            return packages.blank, (declared,), vars(self)
+            return packages.empty_variant, (declared,), vars(self)
         return super().__reduce_ex__(protocol)
 
     @property
     def gossip(self) -> DecentralizedOptimizer:
-        """The first optimizer, for `stats()` and the like, once fitting has begun."""
-        return built(list(map(unwrapped, self.optimizers[:1])), "call fit() first")
+        """This is the first `DecentralizedOptimizer`, which exists once fitting has begun."""
+        return first_optimizer(list(map(unwrapped, self.optimizers[:1])), "call fit() first")
 
     # Setting up
 
@@ -58,54 +61,57 @@ class GossipStrategy(DDPStrategy):
 
     def setup_optimizers(self, trainer: Any) -> None:
         super().setup_optimizers(trainer)
-        settings = self._settings
-        sized_by_data = trainer.train_dataloader is not None  # by `estimated_stepping_batches`
-        epoch = steps_in_an_epoch(trainer) if settings.in_swarm else 0
-        optimizers = settings.wrap(self.lightning_module, self.optimizers, epoch)
+        factory = self._factory
+        # `estimated_stepping_batches` sets the data up early, when it is used to size a scheduler.
+        sized_by_data = trainer.train_dataloader is not None
+        epoch = steps_in_an_epoch(trainer) if factory.in_swarm else 0
+        optimizers = factory.wrap(self.lightning_module, self.optimizers, epoch)
         self.optimizers = list(optimizers)
         if getattr(self.precision_plugin, "scaler", None) is None:
             for optimizer in optimizers:
-                disclaim_unscaling(optimizer)  # or Lightning would refuse to clip under bf16
-        if settings.clock:
-            self._pace = Pace(trainer, settings.clock, self._pace, sized_by_data)
-        self._fit = Fit(trainer, optimizers, settings.owners, self._pace)
+                # Otherwise Lightning would refuse to clip gradients under bf16.
+                disable_own_unscaling(optimizer)
+        if factory.clock:
+            self._progress = SwarmProgress(trainer, factory.clock, self._progress, sized_by_data)
+        self._fit = Fit(trainer, optimizers, factory.owners, self._progress)
 
     def process_dataloader(self, dataloader: Any) -> Any:
-        if self._settings.in_swarm and self.lightning_module.trainer.training:
+        if self._factory.in_swarm and self.lightning_module.trainer.training:
             shuffling.reseed(dataloader)
         return super().process_dataloader(dataloader)
 
     def barrier(self, *arguments: Any, **options: Any) -> None:
-        if self._pace and self._fit and arguments == ("run-stage",):
-            self._pace.before_training()  # Lightning is about to ask whether any epoch is left
+        if self._progress and self._fit and arguments == ("run-stage",):
+            # Lightning is about to check whether any epoch is left.
+            self._progress.before_training()
         super().barrier(*arguments, **options)
 
     # Training
 
     def on_train_start(self) -> None:
-        if self._fit and self._fit.is_sidelined and self._search is None:
-            # Only a tuner takes the callbacks away. Its trial steps must reach no other node.
-            self._fit.mean.drop()
-            self._search = contextlib.ExitStack()
-            for owner in self._settings.owners:
-                self._search.enter_context(without_gossip(owner))
+        if self._fit and self._fit.callbacks_removed and self._tuning is None:
+            # Only a tuner removes the callbacks. Its trial steps must reach no other node.
+            self._fit.mean.discard()
+            self._tuning = contextlib.ExitStack()
+            for owner in self._factory.owners:
+                self._tuning.enter_context(without_gossip(owner))
 
     def training_step(self, *arguments: Any, **options: Any) -> Any:
-        self._drop_mean()  # a hook may have saved a checkpoint since the batch began
+        self._discard_mean()  # A hook may have saved a checkpoint since the batch began.
         return super().training_step(*arguments, **options)
 
     def optimizer_step(
         self, optimizer: Optimizer, closure: Any, *arguments: Any, **options: Any
     ) -> Any:
-        self._drop_mean()
-        if self._fit and not self._search:
-            if self._pace and not self._pace.may_step():
+        self._discard_mean()
+        if self._fit and not self._tuning:
+            if self._progress and not self._progress.may_step():
                 return closure()
             self._fit.averages.before_step()
         return super().optimizer_step(optimizer, closure, *arguments, **options)
 
     def on_train_end(self) -> None:
-        if self._fit and not self._search:
+        if self._fit and not self._tuning:
             self._fit.finish()
             self._end_fit()
 
@@ -114,22 +120,22 @@ class GossipStrategy(DDPStrategy):
         super().on_exception(exception)
 
     def teardown(self) -> None:
-        if self._fit and not self._search and self.gossip.stats().step:
-            self._fit.finish()  # a fit that resumed at its end has run no hook of training
+        if self._fit and not self._tuning and self.gossip.stats().step:
+            self._fit.finish()  # A fit that resumed at its end has run no training hook.
         self._end_fit()
         super().teardown()
 
-    def _drop_mean(self) -> None:
+    def _discard_mean(self) -> None:
         if self._fit:
-            self._fit.mean.drop()
+            self._fit.mean.discard()
 
-    def _end_search(self) -> None:
-        search, self._search = self._search, None
-        if search:
-            search.close()
+    def _end_tuning(self) -> None:
+        tuning, self._tuning = self._tuning, None
+        if tuning:
+            tuning.close()
 
     def _end_fit(self) -> None:
-        self._end_search()
+        self._end_tuning()
         fit, self._fit = self._fit, None
         if fit:
             fit.close()
@@ -137,31 +143,31 @@ class GossipStrategy(DDPStrategy):
     # Checkpoints
 
     def lightning_module_state_dict(self) -> dict[str, Any]:
-        if not self._fit or self._search:
+        if not self._fit or self._tuning:
             return super().lightning_module_state_dict()
-        self._fit.show_mean()
+        self._fit.swap_in_mean()
         return self._fit.mean.detached(super().lightning_module_state_dict())
 
     def optimizer_state(self, optimizer: Optimizer) -> Any:
-        if not self._fit or not self._fit.mean.showing:
+        if not self._fit or not self._fit.mean.is_swapped_in:
             return super().optimizer_state(optimizer)
-        with self._fit.mean.hidden():
+        with self._fit.mean.swapped_out():
             return self._fit.mean.detached(super().optimizer_state(optimizer))
 
     def save_checkpoint(self, checkpoint: dict[str, Any], *arguments: Any, **options: Any) -> None:
-        if self._pace:
-            checkpoint[_PACE] = self._pace.state_dict()
+        if self._progress:
+            checkpoint[_PROGRESS_KEY] = self._progress.state_dict()
         super().save_checkpoint(checkpoint, *arguments, **options)
 
     def load_model_state_dict(self, *arguments: Any, **options: Any) -> None:
-        self._drop_mean()
+        self._discard_mean()
         super().load_model_state_dict(*arguments, **options)
 
     def load_optimizer_state_dict(self, checkpoint: Any) -> None:
-        self._drop_mean()
+        self._discard_mean()
         try:
             super().load_optimizer_state_dict(checkpoint)
         finally:
-            self._end_search()  # a tuner ends by loading what it saved at its start
-        if self._pace:
-            self._pace.load_state_dict(checkpoint.get(_PACE, {}))
+            self._end_tuning()  # A tuner ends by loading the state that it saved at its start.
+        if self._progress:
+            self._progress.load_state_dict(checkpoint.get(_PROGRESS_KEY, {}))

@@ -1,4 +1,4 @@
-"""The arguments that a trainer takes on the optimizer's behalf, and the optimizers they build."""
+"""Builds a trainer's decentralized optimizers from the keyword arguments that it was given."""
 
 import inspect
 import secrets
@@ -19,14 +19,15 @@ _NAMES = [
 ]
 
 
-class Settings:
-    """Takes its own out of `options`, and leaves the trainer's.
+class OptimizerFactory:
+    """Takes the arguments of `DecentralizedOptimizer` out of `options`, and builds optimizers.
 
     Attributes:
-        data_seed: in a swarm, where there is no rank to shard by, this member's order of batches.
-        clock: the swarm's, once this member has entered one.
-        joined: whether it entered a swarm that another member had founded.
-        owners: one optimizer for each job that the latest `wrap` uses.
+        data_seed: the seed of this member's order of batches in a swarm, which has no ranks to
+            shard the data by.
+        clock: the swarm's clock, once this member has entered a swarm.
+        joined: whether this member entered a swarm that another member had started.
+        owners: one optimizer for each driver that the latest call of `wrap` uses.
     """
 
     def __init__(self, options: dict[str, Any]) -> None:
@@ -40,13 +41,14 @@ class Settings:
     def wrap(
         self, model: nn.Module, bases: list[Optimizer], epoch: int = 0
     ) -> list[DecentralizedOptimizer]:
-        """Return an optimizer that gossips for each of the base optimizers.
+        """Return a `DecentralizedOptimizer` for each of the base optimizers.
 
-        Under torchrun each has a job of its own. In a swarm all share one, also with those of
-        earlier calls.
+        Under torchrun, each gets a driver of its own. In a swarm, they all share one driver, with
+        each other and with the optimizers of earlier calls.
 
         Args:
-            epoch: the steps in one pass over this process's data, or 0 if that is unknown.
+            epoch: the number of steps in one pass over this process's data, or 0 if that is
+                unknown.
         """
         if self._given and any(isinstance(base, DecentralizedOptimizer) for base in bases):
             raise ValueError(
@@ -62,38 +64,40 @@ class Settings:
             ]
             return list(self.owners)
         if self.owners:
-            self._go_on(model, sharing.as_one(bases))
+            self._replace_base(model, sharing.combine(bases))
         else:
-            self._enter(model, sharing.as_one(bases), epoch)
-        return sharing.one_for_each(self.owners[0], bases)
+            self._enter_swarm(model, sharing.combine(bases), epoch)
+        return sharing.wrap_each(self.owners[0], bases)
 
     def release(self) -> None:
-        """Let the optimizers be collected, unless they are this member's one way into a swarm."""
+        """Let the optimizers be garbage collected, unless they keep this member in its swarm."""
         if not self.in_swarm:
             self.owners = []
 
-    def _enter(self, model: nn.Module, base: Optimizer, epoch: int) -> None:
+    def _enter_swarm(self, model: nn.Module, base: Optimizer, epoch: int) -> None:
         if dist.is_initialized() and dist.get_world_size() > 1:
             raise ValueError(
                 "a trainer's processes wait for each other, which members of a swarm must not: "
                 "start each member as one process, without torchrun"
             )
         mesh = mesh_of(self._given["swarm"])
-        mesh.clock.epoch = epoch  # a newcomer takes the swarm's in its place
+        mesh.clock.epoch = epoch  # A new member replaces this with the swarm's value.
         self.owners = [DecentralizedOptimizer(model, base, **self._given)]
         self.clock, self.joined = SwarmClock(mesh.clock, self.owners[0], epoch), not mesh.founded()
 
-    def _go_on(self, model: nn.Module, base: Optimizer) -> None:
+    def _replace_base(self, model: nn.Module, base: Optimizer) -> None:
         (owner,) = self.owners
         if set(model.parameters()).isdisjoint(driver_of(owner).models.modules[0].parameters()):
             raise ValueError(
                 "this swarm already trains another model, and cannot start again with a second "
-                "one: go on with the first model, or build a new Swarm and a new trainer"
+                "one: continue with the first model, or build a new Swarm and a new trainer"
             )
         sharing.replace_base(owner, base)
 
 
-def built(optimizers: list[DecentralizedOptimizer], remedy: str) -> DecentralizedOptimizer:
+def first_optimizer(
+    optimizers: list[DecentralizedOptimizer], remedy: str
+) -> DecentralizedOptimizer:
     if not optimizers:
         raise AttributeError(f"there is no optimizer yet: {remedy}")
     return optimizers[0]

@@ -1,4 +1,4 @@
-"""Master weights that a base optimizer keeps outside its `state`, in attributes of any shape."""
+"""Finds master weights that a base optimizer keeps in attributes other than its `state`."""
 
 import collections
 import inspect
@@ -11,13 +11,15 @@ from torch.optim import Optimizer
 
 from .. import shards
 
-_DEPTH = 5  # of attributes and containers: enough for the groups of an inner optimizer
+# The search follows this many levels of attributes and containers, which is enough to reach the
+# groups of an inner optimizer.
+_DEPTH = 5
 
 Path = tuple[Any, ...]
 
 
 def shaped_like(value: Any, parameter: Tensor) -> Tensor | None:
-    """A view of `value` in the parameter's shape, if it could be a copy of it, even a flat one."""
+    """Return `value` in the parameter's shape if it could be a copy, even a flat one, or None."""
     value, parameter = shards.local(value), shards.local(parameter)
     if not isinstance(value, Tensor) or value.layout != torch.strided:
         return None
@@ -31,7 +33,7 @@ def shaped_like(value: Any, parameter: Tensor) -> Tensor | None:
 
 
 def tensors_in(value: Any, seen: set[int], path: Path = ()) -> Iterator[tuple[Path, Tensor]]:
-    """Each tensor within `value` whose id is not in `seen`, and the way to it."""
+    """Yield the path and the tensor for each tensor inside `value` whose id is not in `seen`."""
     if id(value) in seen or len(path) > _DEPTH:
         return
     seen.add(id(value))
@@ -46,8 +48,8 @@ def tensors_in(value: Any, seen: set[int], path: Path = ()) -> Iterator[tuple[Pa
         yield from tensors_in(getattr(value, "__dict__", ()), seen, path)
 
 
-class Masters:
-    """They are known by being equal to one parameter, and no other, right after a step."""
+class MasterWeights:
+    """Recognises a master weight by its being equal to exactly one parameter right after a step."""
 
     def __init__(self, base: Optimizer, parameters: list[Tensor]) -> None:
         self._base, self._parameters = base, parameters
@@ -55,9 +57,11 @@ class Masters:
         self._steps = 0
 
     def find(self) -> list[tuple[int, Tensor]]:
-        """Call after each step. Returns each master, with the index of its parameter."""
+        """Return each master weight with its parameter's index. Call this after every step."""
         self._steps += 1
-        searching = self._steps.bit_count() == 1  # nodes that start alike take time to differ
+        # Nodes that start equal take time to differ, so the search repeats at steps 1, 2, 4 and so
+        # on.
+        searching = self._steps.bit_count() == 1
         if not searching and not self._owners:
             return []
         tensors = dict(self._attributes())
@@ -80,7 +84,7 @@ class Masters:
                 self._owners[path] = equal[0]
 
     def _attributes(self) -> Iterator[tuple[Path, Tensor]]:
-        """A tensor as long as a whole group is also cut into that group's parameters."""
+        """Yield the optimizer's tensors, and the pieces of any that is as long as a whole group."""
         groups = [group["params"] for group in self._base.param_groups]
         sizes = [[p.numel() for p in group] for group in groups]
         seen = {id(self._base), id(self._base.state), *(id(p) for group in groups for p in group)}

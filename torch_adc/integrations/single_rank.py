@@ -1,7 +1,8 @@
-"""Refusing a call that needs every rank, when only one has made it and would wait for ever.
+"""Raises an error when only one rank makes a collective call, which would otherwise hang.
 
-Waiting cannot tell a rank that is late from one that will never come, and giving up ends the job.
-So a rank gives up only if the user's source also shows the call under a test of the rank.
+Waiting cannot distinguish a rank that is late from one that will never call, and giving up ends the
+job. So a rank gives up only if the user's source code also shows the call inside an `if` that tests
+the rank.
 """
 
 import ast
@@ -15,17 +16,17 @@ from collections.abc import Iterator
 from ..drivers.base import Driver
 from ..errors import PeerError
 
-_PATIENCE = 10.0  # seconds for the others to reach a point at which they answer
-_ASKS_FOR_RANK = re.compile(r"is_(local_)?main|process_zero|process_index|(^|_)rank$")
+_TIMEOUT = 10.0  # The other ranks get this many seconds to reach a point at which they answer.
+_RANK_NAMES = re.compile(r"is_(local_)?main|process_zero|process_index|(^|_)rank$")
 
 
-def _is_under_a_test_of_rank(path: str, line: int) -> bool:
+def _is_inside_rank_check(path: str, line: int) -> bool:
     try:
         tree = ast.parse("".join(linecache.getlines(path)))
     except (SyntaxError, ValueError):
         return False
     return any(
-        _ASKS_FOR_RANK.search(getattr(word, "attr", None) or getattr(word, "id", ""))
+        _RANK_NAMES.search(getattr(word, "attr", None) or getattr(word, "id", ""))
         for node in ast.walk(tree)
         if isinstance(node, ast.If)
         and node.body[0].lineno <= line <= (node.body[-1].end_lineno or 0)
@@ -34,15 +35,15 @@ def _is_under_a_test_of_rank(path: str, line: int) -> bool:
 
 
 @contextlib.contextmanager
-def refused(driver: Driver, advice: str, extra_seconds: float = 0.0) -> Iterator[None]:
-    """Within the block, raise a `PeerError` with `advice` if the other ranks do not take part."""
-    deadline: float | None = time.monotonic() + _PATIENCE + extra_seconds
+def guard(driver: Driver, advice: str, extra_seconds: float = 0.0) -> Iterator[None]:
+    """Raise a `PeerError` with `advice` if the other ranks do not join a call in the block."""
+    deadline: float | None = time.monotonic() + _TIMEOUT + extra_seconds
 
     def give_up_if_alone() -> None:
         nonlocal deadline
         if deadline and time.monotonic() > deadline:
             deadline = None
-            if any(_is_under_a_test_of_rank(f.filename, f.lineno) for f in inspect.stack(0)):
+            if any(_is_inside_rank_check(f.filename, f.lineno) for f in inspect.stack(0)):
                 driver.abort(PeerError("the other ranks did not answer"))
 
     driver.on_wait = give_up_if_alone

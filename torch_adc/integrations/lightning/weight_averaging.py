@@ -1,4 +1,4 @@
-"""The mean of all nodes for Lightning's callbacks that average a node's weights over time."""
+"""Averages over all nodes the model copies that Lightning's weight-averaging callbacks keep."""
 
 import contextlib
 from typing import Any
@@ -12,14 +12,14 @@ from ...parameters import layout
 from ..mean import MeanModel
 
 
-class Averages:
-    """Under torchrun, the ranks average the callbacks' copies of the model in a call of their own.
+class AveragedCopies:
+    """Averages the callbacks' copies of the model over all nodes.
 
-    Members of a swarm answer each other in the background, so there the copies travel with every
-    mean of the model.
+    Under torchrun, the ranks average the copies in a separate collective call. Members of a swarm
+    answer each other in the background, so there the copies are part of every mean of the model.
 
     Attributes:
-        callbacks: those that keep such a copy.
+        callbacks: the callbacks that keep a copy of the model.
     """
 
     def __init__(
@@ -32,14 +32,14 @@ class Averages:
         if self._is_shared:
             self._sharing.enter_context(sharing.also_averaging(owner, self._tensors))
 
-    def even_out(self) -> None:
-        """Call before fetching the mean. Collective."""
+    def average(self) -> None:
+        """Average the copies over the ranks. All ranks must call this before fetching the mean."""
         self.after_update()
         for copy in self._copies():
-            self._mean.even_out_copy(self._model, copy)
+            self._mean.average_copy(self._model, copy)
 
     def before_step(self) -> None:
-        """Let no member read the copies until `after_update`, as they will lag the weights."""
+        """Lock other members out until `after_update`, since the copies lag the weights."""
         if self._is_shared:
             self._updating.enter_context(self._driver.lock)
 
@@ -51,7 +51,7 @@ class Averages:
         self._sharing.close()
 
     def _copies(self) -> list[nn.Module]:
-        """Return those that hold an average by now, and not just the weights at the start."""
+        """Return the copies that already hold an average, and not just the initial weights."""
         copies = []
         for callback in self.callbacks:
             copy = averaged_model_of(callback)

@@ -1,7 +1,8 @@
-"""What a node has of its own, where a trainer takes all ranks for copies of the first.
+"""Saves and loads each node's own state beside a trainer's checkpoint.
 
-A trainer saves rank 0's model and optimizer, and loads those on all. Beside them, each rank
-writes a file with its own weights and state. docs/checkpoint-format.md describes it.
+A trainer assumes that all ranks are copies of rank 0, so it saves rank 0's model and optimizer and
+loads them on every rank. Here each rank also writes a file with its own weights and state, which
+docs/checkpoint-format.md describes.
 """
 
 import contextlib
@@ -31,7 +32,7 @@ def _path(folder: Folder, optimizer: DecentralizedOptimizer) -> Path:
 
 @contextlib.contextmanager
 def base_state_only(optimizer: DecentralizedOptimizer) -> Iterator[None]:
-    """Meanwhile, state dicts are the base optimizer's, and loading one leaves the gossip be."""
+    """Leave the gossip state out of the state dicts that are saved or loaded in the block."""
 
     def without_nodes(_optimizer: Any, state: dict[str, Any]) -> dict[str, Any]:
         return {key: value for key, value in state.items() if key != "nodes"}
@@ -65,7 +66,7 @@ def save(
     """Write this node's file. Nothing crosses the network.
 
     Args:
-        start: the step on a swarm's clock at which the trainer's present run began.
+        start: the swarm step at which the trainer's current run began.
     """
     path = _path(folder, first)
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -75,25 +76,26 @@ def save(
 
 
 def load(folder: Folder, first: DecentralizedOptimizer, *others: DecentralizedOptimizer) -> int:
-    """Load this node's file after the trainer's own load, and return its `start`. Collective.
+    """Load this node's file after the trainer's own load, and return the saved `start`.
 
-    If only rank 0 saved, or no rank wrote a node's file, the trainer's own load stands.
+    All ranks must call this. If only rank 0 wrote a node's file, or no rank did, the state that the
+    trainer loaded is kept.
     """
     path, driver = _path(folder, first), driver_of(first)
     here = [each.name for each in Path(folder).glob(_PATTERN.format("*"))]
-    reports = ranks.gathered(driver, (str(path), path.exists(), here))
+    reports = ranks.all_gather(driver, (str(path), path.exists(), here))
     if missing := [name for name, exists, _ in reports if not exists]:
         found = {name for _, _, names in reports for name in names}
         if found - {_PATTERN.format(0)}:
             raise FileNotFoundError(
                 f"{missing[0]} is missing: resume on as many ranks as saved, each with its own "
-                f"file. To go on from the folder's one model instead, remove all its "
+                f"file. To resume from the folder's single model instead, remove all its "
                 f"{_PATTERN.format('*')}"
             )
         warnings.warn(
-            f"{folder} has no state of any node{' but the first' if found else ''}, so all go on "
-            "from its one model and optimizer. To resume exactly, save on every rank, and give "
-            "each host its own files",
+            f"{folder} has no state of any node{' but the first' if found else ''}, so all nodes "
+            "resume from its single model and optimizer. To resume exactly, save on every rank, "
+            "and give each host its own files",
             stacklevel=1,
         )
         return 0
@@ -118,7 +120,7 @@ def load(folder: Folder, first: DecentralizedOptimizer, *others: DecentralizedOp
 def _targets(
     path: Path, optimizer: DecentralizedOptimizer, saved: dict[str, Tensor]
 ) -> dict[str, Tensor]:
-    """Return the tensors that `saved` is for. It has a frozen one only if that had changed."""
+    """Return the tensors to load `saved` into. A frozen parameter is saved only if it changed."""
     driver = driver_of(optimizer)
     frozen = {name: p for name, p in driver.models.frozen()[0].items() if name in saved}
     tensors = driver.models.learned()[0] | frozen | layout.buffers(driver.models.modules[0])
@@ -129,13 +131,14 @@ def _targets(
     return tensors
 
 
-def remove_as_on_first_rank(checkpoints: Iterable[Path], optimizer: DecentralizedOptimizer) -> None:
-    """Remove this node's checkpoints that rank 0 no longer has. Collective.
+def remove_old_checkpoints(checkpoints: Iterable[Path], optimizer: DecentralizedOptimizer) -> None:
+    """Remove this node's checkpoints that rank 0 no longer has. All ranks must call this.
 
-    A trainer keeps its limit only on rank 0's disk, which other hosts need not share.
+    A trainer limits the number of checkpoints only on rank 0's disk, which other hosts may not
+    share.
     """
     checkpoints = list(checkpoints)
-    kept = ranks.gathered(driver_of(optimizer), [folder.name for folder in checkpoints])[0]
+    kept = ranks.all_gather(driver_of(optimizer), [folder.name for folder in checkpoints])[0]
     for folder in checkpoints:
         if folder.name not in kept and _path(folder, optimizer).exists():
-            shutil.rmtree(folder, ignore_errors=True)  # another rank on this host may be at it
+            shutil.rmtree(folder, ignore_errors=True)  # Another rank may be removing it too.
