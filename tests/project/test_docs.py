@@ -2,7 +2,6 @@
 
 import doctest
 import importlib
-import pkgutil
 import re
 import secrets
 
@@ -84,7 +83,10 @@ def test_programs_train_on_two_ranks(codes, tmp_path):
     assert all(launch(run_on_rank, 2, codes, tmp_path))
 
 
-MODULES = [module.name for module in pkgutil.walk_packages(torch_adc.__path__, "torch_adc.")]
+MODULES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted(ROOT.glob("torch_adc/**/*.py"))
+]
 EXAMPLES = {
     test.name.rpartition(".")[2]: test
     for name in MODULES
