@@ -19,6 +19,18 @@ def read(folder):
     return {tag: [(p.step, p.value) for p in points] for tag, points in scalars.items()}, events
 
 
+@pytest.mark.parametrize(("diverged", "steps"), [(False, [4, 6]), (True, [4])])
+def test_the_last_write_of_a_simulation_has_the_consensus_error(tmp_path, diverged, steps):
+    replicas, optimizer = build(3)
+    with TensorBoardMonitor(optimizer, tmp_path, every=4):
+        train(replicas, optimizer, 6)
+        if diverged:
+            replicas[1][0].bias.data.fill_(torch.nan)
+    scalars = read(tmp_path / "rank-0")[0]
+    assert [step for step, _ in scalars["traffic/bytes_sent"]] == [4, 6]
+    assert [step for step, _ in scalars["consensus/error"]] == steps
+
+
 def test_event_files_hold_the_jobs_measurements(tmp_path):
     replicas, optimizer = build(3)
     with TensorBoardMonitor(optimizer, tmp_path, every=4) as monitor:

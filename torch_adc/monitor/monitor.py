@@ -91,8 +91,8 @@ class TensorBoardMonitor:
         self._every, self._root = integer("every", every), Path(log_dir, self._placement.shard)
         node_runs = integer("node_runs", node_runs, 0)
         self._swarm = swarm = self._driver if isinstance(self._driver, SwarmDriver) else None
-        has_all = len(self._placement.local) == len(self._placement.topology) and not swarm
-        self._exact = exact_consensus or has_all
+        self._has_all = len(self._placement.local) == len(self._placement.topology) and not swarm
+        self._exact = exact_consensus or self._has_all
         self._run = f"member-{swarm.mesh.id}" if swarm else f"rank-{self._placement.rank}"
         self._nodes_with_runs = self._placement.local[: 0 if swarm else node_runs]
         self._root.mkdir(parents=True, exist_ok=True)
@@ -222,7 +222,10 @@ class TensorBoardMonitor:
             while self._detach:
                 self._detach.pop()()
             atexit.unregister(self.close)
-            self._write(exact=False)
+            try:  # Other ranks may have left, so only local nodes give an exact consensus error.
+                self._write(exact=self._has_all)
+            except FloatingPointError:  # A model that has diverged has none.
+                self._write(exact=False)
             self._close_writers()
 
     def __enter__(self) -> Self:
