@@ -49,7 +49,7 @@ class Link(ABC):
     def memory(
         self, name: str, dtype: torch.dtype | None = None, *, per_link: bool = False
     ) -> Sequence[Tensor]:
-        """Return a model-sized buffer that starts as zeros, by default in the dtype of `x`.
+        """Return a list of tensors in the shapes of `x`, and by default its dtype, at first zeros.
 
         The node's links share it, unless `per_link` gives each link its own.
         """
@@ -130,7 +130,8 @@ class Link(ABC):
 
         Only one message may leave in a turn. The size includes all headers. If it would exceed
         `limit`, nothing is sent and the result is None. A turn in which the algorithm sends nothing
-        costs as much as `send([])`.
+        costs as much as `send([])`. The arrays may hold at most 64 integers for each trained value,
+        plus 1,024.
         """
 
     @abstractmethod
