@@ -66,7 +66,7 @@ def test_both_ends_keep_one_reference_whatever_their_pace(ratio):
                 mine
                 and theirs
                 and mine.finished == theirs.finished > 2
-                and not mine.turns + theirs.turns
+                and not (session.current.sent or ends[b, a].current.sent)
             ):
                 torch.testing.assert_close(mine.reference, theirs.reference, atol=1e-5, rtol=0)
                 compared.add((a, b))

@@ -239,3 +239,22 @@ def test_mistakes_in_a_custom_pairwise_algorithm_are_explained(methods, text):
     rule = type("Mistaken", (LinkAlgorithm,), {k: staticmethod(v) for k, v in methods.items()})()
     with pytest.raises((RuntimeError, ValueError, FloatingPointError), match=text):
         train(*build(2, algorithm=rule), 2)
+
+
+class Silent(LinkAlgorithm):
+    """Sends nothing, and passes the step of each turn from `speak` to `hear`."""
+
+    def __init__(self):
+        self._memos = []
+
+    def speak(self, link):
+        link.memo["step"] = link.step
+
+    def hear(self, link, sent, heard):
+        self._memos.append(link.memo)
+
+
+def test_the_memo_of_a_silent_turn_reaches_hear():
+    algorithm = Silent()
+    train(*build(2, algorithm=algorithm), 3)
+    assert algorithm._memos == [{"step": 1}, {"step": 1}, {"step": 2}, {"step": 2}]

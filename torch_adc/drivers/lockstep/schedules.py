@@ -10,7 +10,7 @@ from ...errors import MessageError
 from ...exchanges.broadcast.exchange import BroadcastExchange
 from ...exchanges.neighborhood import Neighborhood
 from ...exchanges.pairwise.exchange import PairwiseExchange
-from ...exchanges.pairwise.state import LinkEnd, Timing
+from ...exchanges.pairwise.state import LinkEnd, Timing, Turn
 from ...kernels.portable import full_precision
 from ...topology.matchings import colours
 from ..calls import Call
@@ -107,30 +107,29 @@ class MatchingSchedule:
         exchange, spoke_at = self._exchange, self._exchange.state.scalars[_SPOKE_AT]
         matching = self._matchings[(step // self._period - 1) % len(self._matchings)]
         ends = [end for link in matching if not (end := exchange.state.ends[link]).lost]
-        timings = {end: self._timing(end, step, step - int(spoke_at[end.row])) for end in ends}
-        exchange.speak(timings, exchange.models.vectors, step, step)
+        turns = {Turn(e, step): self._timing(e, step, step - int(spoke_at[e.row])) for e in ends}
+        exchange.speak(turns, exchange.models.vectors)
         spoke_at[[end.row for end in ends]] = step
 
     def _hear(self, until: int) -> None:
         exchange, vectors = self._exchange, self._exchange.models.vectors
         self._router.deliver(until)
-        for end, timing in self._due(until):
+        for turn, timing in self._due(until).items():
             try:
-                exchange.hear(end, timing, vectors)
+                exchange.hear(turn, timing, vectors)
             except MessageError as error:
-                self._router.reject(end.neighbor, error)
-                exchange.hear(end, timing, vectors)
+                self._router.reject(turn.sender, error)
+                exchange.hear(turn, timing, vectors)
                 self._router.note_losses()
 
-    def _due(self, until: int) -> list[tuple[LinkEnd, Timing]]:
+    def _due(self, until: int) -> dict[Turn, Timing]:
         """Return the turns in flight that began up to a step, oldest first."""
-        ends = self._exchange.state.ends.values()
-        due = [(e, self._timing(e, t.number)) for e in ends for t in e.turns if t.number <= until]
-        return sorted(due, key=lambda each: each[1].step)
+        turns = self._exchange.state.turns.values()
+        return {turn: self._timing(turn.end, turn.number) for turn in turns if turn.number <= until}
 
     def _timing(self, end: LinkEnd, step: int, elapsed: int = 0) -> Timing:
         degree = max(int(self._place.degrees[end.row]), 1)
-        return Timing(step, degree, self.interval, self._exchange.delay, elapsed)
+        return Timing(step, degree, self.interval, self._exchange.delay, elapsed, own_step=step)
 
     def drain(self) -> None:
         with _reproducibly(self._exchange.models.like), torch.no_grad():

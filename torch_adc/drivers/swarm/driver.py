@@ -105,6 +105,7 @@ class SwarmDriver(Driver):
         self.mesh.close()
         self._batches.close()
         self._state.sessions.clear()
+        self.exchange.state.turns.clear()
 
     def _end_layout(self) -> None:
         raise RuntimeError(
@@ -286,8 +287,8 @@ class SwarmDriver(Driver):
 
     def export(self, *, whole: bool, rates: list[float | None] | None = None) -> list[NodeRecord]:
         """Save no links, since a member that comes back makes new ones."""
-        (record,), clock = super().export(whole=whole, rates=rates), self.mesh.clock
-        with self.lock:
+        with self.lock:  # The worker thread changes the exchange's state while it relays.
+            (record,), clock = super().export(whole=whole, rates=rates), self.mesh.clock
             own = self._relay.model_version if self._state.view.relayed else self._state.version()
         version = {"lineage": own.run_id, "vintage": own.model_step}
         swarm = version | {"clock": clock.stepped_to, "epoch": clock.epoch}

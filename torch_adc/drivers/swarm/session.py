@@ -7,19 +7,20 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...exchanges.pairwise.state import LinkEnd
-from ...wire.peer_messages import FullWeights, Offer, Turn
+from ...exchanges.pairwise.state import LinkEnd, Timing, Turn
+from ...wire import peer_messages
+from ...wire.peer_messages import FullWeights, Offer
 from .pacing import LinkPace
 from .versions import Decision
 from .weights import InitialWeights
 
 
 class SentTurn(NamedTuple):
-    """A turn that this member began at its own `step` and the time `at`, forecasting `delay`."""
+    """A turn that this member has begun, with its header and timing, and the time it left `at`."""
 
-    header: Turn
-    delay: int
-    step: int
+    turn: Turn
+    header: peer_messages.Turn
+    timing: Timing
     at: float
 
 

@@ -8,10 +8,9 @@ import math
 import warnings
 
 from ...errors import MessageError
-from ...exchanges.pairwise.state import Timing
+from ...exchanges.pairwise.state import Timing, Turn
 from ...exchanges.phases import phase
-from ...wire import peer_messages
-from ...wire.peer_messages import Turn, Waiting
+from ...wire import peer_messages as wire
 from ..statistics import Traffic
 from .divergence import DivergenceCheck
 from .pacing import StepBudget
@@ -71,11 +70,11 @@ class Turns:
     def _remind(self, session: PeerSession) -> None:
         """Tell a neighbour that is far behind with its answer, as it will need newer weights."""
         state, sent = self._state, session.current.sent
-        if sent and (waited := state.steps - sent.step) > LEAST_SLACK:
+        if sent and (waited := state.steps - sent.timing.own_step) > LEAST_SLACK:
             if self._mesh.health(session.link).resting > self._mesh.timeout:
                 state.reset(session)
             elif waited % _REMINDER == 1:
-                state.send(session, Waiting(waited))
+                state.send(session, wire.Waiting(waited))
 
     def _degree(self) -> int:
         return max(len(self._state.running()), 1)
@@ -112,30 +111,31 @@ class Turns:
         # The algorithm's state belongs to the member, so it is told the longest delay of any link.
         guess = round(pace.steps_in(self._round_trip(session) / 2))
         delay = max(1, *(each.current.pace.delay(guess) for each in state.running()))
-        timing = Timing(state.model_step % 2**32, degree, interval, delay, elapsed)
+        timing = Timing(state.model_step % 2**32, degree, interval, delay, elapsed, state.steps)
         link.pace.spoke_at, link.pace.steps = state.steps, since
         seconds = min(pace.seconds, _MOST_SECONDS)
         header = timing.step, seconds, min(interval, _MOST_STEPS), min(since, _MOST_STEPS)
+        turn = Turn(link.end, link.end.finished)
         try:
-            vectors = state.view.vectors
-            self._exchange.speak({link.end: timing}, vectors, link.end.finished, state.steps)
+            self._exchange.speak({turn: timing}, state.view.vectors)
         finally:
             with phase("send"):
-                length = state.send(session, Turn(*header, self._exchange.outbox.pop().messages[0]))
+                (payload,) = self._exchange.outbox.pop().messages
+                length = state.send(session, wire.Turn(*header, payload))
             session.bytes_sent += length
             self._traffic.sent[0] += length
             self._traffic.gossip_on_links += length
-            link.sent = SentTurn(Turn(*header, b""), delay, state.steps, self._mesh.now())
+            link.sent = SentTurn(turn, wire.Turn(*header, b""), timing, self._mesh.now())
 
-    def _arrived(self, session: PeerSession) -> Turn | None:
+    def _arrived(self, session: PeerSession) -> wire.Turn | None:
         """Return the other end's next turn, if it has come. Stale and damaged ones are dropped."""
         while session.arrivals:
             try:
-                turn, generation = peer_messages.decode(session.arrivals[0][0])
+                turn, generation = wire.decode(session.arrivals[0][0])
             except MessageError as error:
                 self._state.reject(session, error)
                 break
-            if generation == session.resets and isinstance(turn, Turn):
+            if generation == session.resets and isinstance(turn, wire.Turn):
                 return turn
             session.arrivals.popleft()
         return None
@@ -149,33 +149,31 @@ class Turns:
 
     def _hear(self, session: PeerSession) -> None:
         state, link, sent = self._state, session.current, session.current.sent
-        assert sent and link.end
+        assert sent
         try:
             with phase("decode"):
                 if not (turn := self._arrived(session)):
                     return
                 came = session.arrivals.popleft()[1]
-                self._exchange.receive(link.end.turns[0], turn.payload)
+                self._exchange.receive(sent.turn, turn.payload)
             self._finish(link, turn)
         except MessageError as error:
             state.reject(session, error)
             return
         state.model_step, link.overdue_steps = max(state.model_step, turn.model_step), 0
-        link.pace.waited(state.steps - sent.step)
+        link.pace.waited(state.steps - sent.timing.own_step)
         link.pace.plan(sent.header, turn, sent.at, came, self._round_trip(session))
         session.next_turn_by = came + link.pace.seconds + self._mesh.timeout
 
-    def _finish(self, link: Generation, theirs: Turn | None) -> None:
+    def _finish(self, link: Generation, theirs: wire.Turn | None) -> None:
         """Hear the turn in flight, with a step and an interval that both ends work out alike."""
-        assert link.sent and link.end
-        mine, delay = link.sent.header, link.sent.delay
+        assert link.sent
+        turn, mine, timing, _ = link.sent
         step = max(mine.model_step, (theirs or mine).model_step)
         interval = max(mine.steps, theirs.steps if theirs else 1)
-        try:
-            timing = Timing(step, self._degree(), interval, delay)
-            self._exchange.hear(link.end, timing, self._state.view.vectors)
-        finally:
-            link.sent = link.sent if link.end.turns else None
+        timing = Timing(step, self._degree(), interval, timing.delay)
+        self._exchange.hear(turn, timing, self._state.view.vectors)
+        link.sent = None
 
     def warn_of_long_delays(self) -> None:
         """Warn once. Call it when the step is over, since a warning may be raised as an error."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ...algorithms import LinkAlgorithm
-from ...errors import MessageError
 from ...kernels.memory import zeros
 from ...kernels.runtime import Array
 from ...parameters.models import LocalModels
@@ -20,13 +18,12 @@ from ...settings import integer
 from ...transport.base import framed
 from ...wire import link_messages
 from ...wire.link_messages import LinkMessage
-from ...wire.spans import Span
 from ..base import Exchange, ExchangeState, Outgoing
 from ..phases import phase
-from ..record import ExchangeRecord, to_bytes
+from ..record import ExchangeRecord, to_bytes, to_tensor
 from . import uncompressed
-from .link import HearingLink, SpeakingLink
-from .state import LinkEnd, PairwiseState, Timing, Turn
+from .link import LocalLink
+from .state import TRAIL, LinkEnd, PairwiseState, Timing, Turn
 from .updates import UpdateMonitor
 
 _NODES = 2**32  # A message's header holds the sender modulo this.
@@ -75,94 +72,73 @@ class PairwiseExchange(Exchange[PairwiseState]):
 
     # Turns
 
-    def speak(
-        self, ends: dict[LinkEnd, Timing], vectors: Vectors, number: int, own_step: int
-    ) -> None:
-        """Begin turn `number` at each end. Each sends a message even if the algorithm fails."""
-        exact: dict[LinkEnd, list[Span]] = {}
+    def speak(self, turns: dict[Turn, Timing], vectors: Vectors) -> None:
+        """Begin these turns. Each sends a message even if the algorithm is silent or fails."""
         try:
-            for end, timing in ends.items():
-                exact[end], memo = uncompressed.take(self.state, vectors, end), dict[str, Any]()
-                begin = partial(self._begin_turn, end, number, exact[end], memo)
-                link = SpeakingLink(
-                    self.state, vectors, end, timing, memo, own_step=own_step, begin_turn=begin
-                )
+            for turn, timing in turns.items():
+                exact = uncompressed.take(vectors, turn.end, self.state.memory.get(TRAIL))
+                turn.sent = LinkMessage((), exact)
                 with phase("compress"):
-                    self._algorithm.speak(link)
+                    self._algorithm.speak(LocalLink(self.state, vectors, turn, timing, self._send))
         finally:
-            for end in ends:
-                if not end.turns or end.turns[-1].number != number:
-                    self._begin_turn(end, number, exact.get(end, []), {}, [], math.inf)
+            for turn in turns:
+                if not turn.encoded:
+                    self._send(turn, [], math.inf)
 
-    def _begin_turn(
-        self,
-        end: LinkEnd,
-        number: int,
-        exact: list[Span],
-        memo: dict[str, Any],
-        parts: list[Array],
-        limit: float,
-    ) -> int | None:
+    def _send(self, turn: Turn, parts: list[Array], limit: float) -> int | None:
         """Send the parts and return their cost in bytes, unless that exceeds `limit`."""
-        envelope = len(end.reference), end.node % _NODES, number
+        end, message = turn.end, LinkMessage(parts, turn.sent.exact)
+        envelope = len(end.reference), end.node % _NODES, turn.number
         with phase("encode"):
             data = link_messages.encode(LinkMessage(parts), *envelope)
-            length, cost = len(data), framed(self._header + len(data))
-            if cost > limit:
+            if (cost := framed(self._header + len(data))) > limit:
                 return None
-            if exact:
-                data = link_messages.encode(LinkMessage(parts, exact), *envelope)
-        outgoing = Outgoing([data], end.row, end.neighbor, len(data) - length)
-        self._add_turn(end, Turn(number, end.neighbor, outgoing, LinkMessage(parts, exact)))
-        end.turns[-1].memo = memo
-        self.outbox.append(outgoing)
+            turn.encoded = link_messages.encode(message, *envelope) if message.exact else data
+        turn.sent = message
+        self._put_in_flight(turn)
+        self.outbox.append(_outgoing(turn, exact_bytes=len(turn.encoded) - len(data)))
         return cost
 
-    def _add_turn(self, end: LinkEnd, turn: Turn) -> None:
-        """Put a turn in flight. If both ends are local, each gets the other's message directly."""
-        end.turns.append(turn)
-        other = self.state.ends.get((end.neighbor, end.node))
-        for its in other.turns if other else ():
-            if its.number == turn.number:
-                its.heard, turn.heard = turn.sent, its.sent
+    def _put_in_flight(self, turn: Turn) -> None:
+        """Record a sent turn. If both ends are local, each gets the other's message directly."""
+        state, end = self.state, turn.end
+        state.turns[end, turn.number] = turn
+        other_end = state.ends.get((end.neighbor, end.node))
+        if other_end and (other := state.turns.get((other_end, turn.number))):
+            other.heard, turn.heard = turn.sent, other.sent
 
-    def hear(self, end: LinkEnd, timing: Timing, vectors: Vectors) -> None:
+    def hear(self, turn: Turn, timing: Timing, vectors: Vectors) -> None:
         """Finish an end's oldest turn. Without the other end's message, it counts as silent.
 
-        If the algorithm raises MessageError, the turn stays in flight without that message.
+        If the algorithm raises MessageError, that message is dropped. Hear the turn again then.
         """
-        turn = end.turns.pop(0)
-        sent, heard = turn.sent, turn.heard
+        state, end, sent, heard = self.state, turn.end, turn.sent, turn.heard
+        state.turns.pop((end, turn.number), None)
+        turn.heard = None
         with phase("decompress"):
             if heard and (sent.exact or heard.exact):
-                uncompressed.apply(self.state, vectors, end, sent.exact, heard.exact)
-            link = HearingLink(self.state, vectors, end, timing, turn.memo)
-            try:
-                self._algorithm.hear(link, sent.parts, heard.parts if heard else ())
-            except MessageError:
-                turn.heard = None
-                end.turns.insert(0, turn)
-                raise
+                uncompressed.apply(vectors, end, state.memory.get(TRAIL), sent.exact, heard.exact)
+            link = LocalLink(state, vectors, turn, timing)
+            self._algorithm.hear(link, sent.parts, heard.parts if heard else ())
         end.finished += 1
 
-    def discard(self, turns: Sequence[tuple[LinkEnd, Timing]]) -> None:
-        """Finish turns so that only the references move. What is lost is sent again later."""
+    def discard(self, turns: dict[Turn, Timing]) -> None:
+        """Finish all turns so that only the references move. What is lost is sent again later."""
         vectors, like = self.models.vectors, self.models.like
         dummies = [vectors.shaped(row) for row in zeros(like, *vectors.shape)]
         unused = Vectors(vectors.names, dummies, [], like)
         self._forget_memory()
-        for end, timing in turns:
-            if (turn := end.turns[0]).heard:
-                self.hear(end, timing, unused)
-                uncompressed.send_again(vectors, end, turn.sent.exact)
-            else:
-                del end.turns[0]
+        self.state.turns = {}
+        for turn, timing in turns.items():
+            if turn.heard:
+                self.hear(turn, timing, unused)
+                uncompressed.send_again(vectors, turn.end, turn.sent.exact)
 
     # Messages
 
     def awaited(self, until: float = math.inf) -> list[Turn]:
-        turns = (turn for end in self.state.ends.values() if not end.lost for turn in end.turns)
-        missing = (turn for turn in turns if turn.heard is None and turn.number <= until)
+        due = (turn for turn in self.state.turns.values() if turn.number <= until)
+        missing = (turn for turn in due if turn.heard is None and not turn.end.lost)
         return sorted(missing, key=lambda turn: (turn.number, turn.sender))
 
     def receive(self, awaited: Turn, data: bytes) -> None:
@@ -170,8 +146,7 @@ class PairwiseExchange(Exchange[PairwiseState]):
         awaited.heard = link_messages.decode(data, size, awaited.sender % _NODES, awaited.number)
 
     def in_flight(self) -> list[Outgoing]:
-        turns = (turn for end in self.state.ends.values() for turn in end.turns)
-        return [turn.outgoing for turn in sorted(turns, key=lambda turn: turn.number)]
+        return list(map(_outgoing, self.state.turns.values()))
 
     def drop(self, nodes: Sequence[int]) -> None:
         for end in self.state.ends.values():
@@ -231,7 +206,7 @@ class PairwiseExchange(Exchange[PairwiseState]):
     def restart(self) -> None:
         """Make every link forget what it shared, and send whole parameters in its next turn."""
         state, vectors = self.state, self.models.vectors
-        state.memory, state.scalars, state.restarted = {}, {}, True
+        state.memory, state.scalars, state.turns, state.restarted = {}, {}, {}, True
         for key, end in state.ends.items():
             reference = zeros(self.models.like, 1, vectors.shape[1])[0]
             state.ends[key] = LinkEnd(end.row, *key, reference, lost=end.lost)
@@ -246,9 +221,12 @@ class PairwiseExchange(Exchange[PairwiseState]):
         by_row: list[list[LinkEnd]] = [[] for _ in self.models.modules]
         for end in self.state.ends.values():
             by_row[end.row].append(end)
+        messages: dict[LinkEnd, dict[int, Tensor]] = {}
+        for (end, number), turn in self.state.turns.items():
+            messages.setdefault(end, {})[number] = to_tensor(turn.encoded)
         nothing = self.models.like.new_zeros(1).expand(self.models.vectors.shape[1])
         for ends in by_row:
-            links = [end.record() for end in ends]
+            links = [end.record(messages.get(end, {})) for end in ends]
             yield {
                 "estimate": links[0]["reference"] if links else nothing,
                 "message": None,
@@ -260,23 +238,16 @@ class PairwiseExchange(Exchange[PairwiseState]):
         if any(record.links is None for record in saved):
             self.restart()
             return
-        ends, device = self.state.ends, self.models.like.device
-        links = dict(zip(ends, (link for each in saved for link in each.links or ()), strict=True))
-        for key, link in links.items():
-            ends[key] = LinkEnd(
-                ends[key].row,
-                *key,
-                link["reference"].to(device, copy=True),
-                {name: values.to(device, copy=True) for name, values in link["memory"].items()},
-                {name: values.cpu().numpy().copy() for name, values in link["scalars"].items()},
-                None if link["jumps"] is None else link["jumps"].cpu().numpy().copy(),
-                lost=ends[key].lost,
-            )
-        for (node, neighbor), link in links.items():
-            end = ends[node, neighbor]
-            for number, message in sorted(link["messages"].items()):
-                data = to_bytes(message)
-                sent = link_messages.decode(data, len(end.reference), node, number)
-                self._add_turn(
-                    end, Turn(number, neighbor, Outgoing([data], end.row, neighbor), sent)
-                )
+        ends, links = self.state.ends, (link for each in saved for link in each.links or ())
+        turns = []
+        for (key, old), link in zip(ends.items(), links, strict=True):
+            end = ends[key] = old.restored(link, self.models.like.device)
+            turns += [Turn(end, n, encoded=to_bytes(data)) for n, data in link["messages"].items()]
+        for turn in sorted(turns, key=lambda turn: turn.number):
+            envelope = len(turn.end.reference), turn.end.node, turn.number
+            turn.sent = link_messages.decode(turn.encoded, *envelope)
+            self._put_in_flight(turn)
+
+
+def _outgoing(turn: Turn, exact_bytes: int = 0) -> Outgoing:
+    return Outgoing([turn.encoded], turn.end.row, turn.end.neighbor, exact_bytes)

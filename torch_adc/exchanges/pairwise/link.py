@@ -17,23 +17,27 @@ from ...kernels.runtime import Array
 from ...kernels.symbols import narrowed
 from ...parameters.vectors import Vectors
 from ...wire.link_messages import MOST_PARTS, symbol_limit
-from .state import TRAIL, LinkEnd, PairwiseState, Timing
+from .state import TRAIL, PairwiseState, Timing, Turn
 from .updates import LEAST_SMOOTHING, RATES, SMOOTHING
 
 
-class HearingLink(Link):
-    """Lives for one call of the algorithm's `hear`, with `vectors` as its parameters."""
+class LocalLink(Link):
+    """Lives for one call of the algorithm, with `vectors` as its parameters.
+
+    Args:
+        send: is given the turn and the checked arguments of `Link.send`. In `hear` it is None.
+    """
 
     def __init__(
         self,
         state: PairwiseState,
         vectors: Vectors,
-        end: LinkEnd,
+        turn: Turn,
         timing: Timing,
-        memo: dict[str, Any],
+        send: Callable[[Turn, list[Array], float], int | None] | None = None,
     ) -> None:
-        self._state, self._vectors, self._end = state, vectors, end
-        self._timing, self._memo = timing, memo
+        self._state, self._vectors, self._end = state, vectors, turn.end
+        self._turn, self._timing, self._send = turn, timing, send
 
     @cached_property
     def x(self) -> Sequence[Tensor]:
@@ -71,7 +75,7 @@ class HearingLink(Link):
 
     @property
     def memo(self) -> dict[str, Any]:
-        return self._memo
+        return self._turn.memo
 
     @property
     def step(self) -> int:
@@ -103,52 +107,27 @@ class HearingLink(Link):
 
     @property
     def elapsed(self) -> int:
-        raise _outside_a_turn("elapsed")
-
-    @property
-    def generator(self) -> torch.Generator:
-        raise _outside_a_turn("generator")
-
-    def send(self, parts: Sequence[Array], limit: float = math.inf) -> int | None:
-        raise _outside_a_turn("send")
-
-
-def _outside_a_turn(name: str) -> RuntimeError:
-    return RuntimeError(f"link.{name} belongs to a turn: use it in speak(), not in hear()")
-
-
-class SpeakingLink(HearingLink):
-    """Lives for one call of the algorithm's `speak`.
-
-    Args:
-        own_step: seeds the noise, together with the job's seed and the node.
-        begin_turn: is given the checked arguments of `send`, and returns its result.
-    """
-
-    def __init__(
-        self,
-        *arguments: Any,
-        own_step: int,
-        begin_turn: Callable[[list[Array], float], int | None],
-    ) -> None:
-        super().__init__(*arguments)
-        self._own_step, self._begin_turn, self._has_sent = own_step, begin_turn, False
-
-    @property
-    def elapsed(self) -> int:
+        if not self._send:
+            raise _only_in_speak("elapsed")
         return self._timing.elapsed
 
     @cached_property
     def generator(self) -> torch.Generator:
-        (key,) = noise.keys(self._state.seed, self._end.node, 1, self._own_step).tolist()
+        if not self._send:
+            raise _only_in_speak("generator")
+        (key,) = noise.keys(self._state.seed, self._end.node, 1, self._timing.own_step).tolist()
         return torch.Generator(self._end.reference.device).manual_seed(key)
 
     def send(self, parts: Sequence[Array], limit: float = math.inf) -> int | None:
-        if self._has_sent:
+        if not self._send:
+            raise _only_in_speak("send")
+        if self._turn.encoded:
             raise RuntimeError("link.send was called twice in one turn: send all parts at once")
-        cost = self._begin_turn(_checked(parts, self._vectors.shape[1]), limit)
-        self._has_sent = cost is not None
-        return cost
+        return self._send(self._turn, _checked(parts, self._vectors.shape[1]), limit)
+
+
+def _only_in_speak(name: str) -> RuntimeError:
+    return RuntimeError(f"link.{name} belongs to a turn: use it in speak(), not in hear()")
 
 
 def _checked(parts: Sequence[Array], size: int) -> list[Array]:

@@ -1,6 +1,6 @@
 """Defines the state of a pairwise exchange."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -8,39 +8,26 @@ from torch import Tensor
 
 from ...kernels.runtime import Array
 from ...wire.link_messages import LinkMessage
-from ..base import ExchangeState, Outgoing
-from ..record import LinkRecord, to_tensor
+from ..base import ExchangeState
+from ..record import LinkRecord
 from .updates import UpdateMonitor
 
 TRAIL = "_trail"  # This key holds `Link.trail` in `memory`, and whether it has begun in `scalars`.
 
 
 class Timing(NamedTuple):
-    """What the driver tells the algorithm about a turn. `algorithms.Link` describes the fields."""
+    """What the driver says about a turn. `algorithms.Link` describes the fields that it shows.
+
+    Attributes:
+        own_step: the node's own count of steps, which seeds `Link.generator`.
+    """
 
     step: int
     degree: int
     interval: int
     delay: int
     elapsed: int = 0
-
-
-@dataclass(eq=False)
-class Turn:
-    """One end's view of a turn that has begun.
-
-    Attributes:
-        number: what both ends put in their messages, so that a stray one is noticed.
-        sender: the node at the other end.
-        heard: the other end's message, once it has arrived.
-    """
-
-    number: int
-    sender: int
-    outgoing: Outgoing
-    sent: LinkMessage
-    heard: LinkMessage | None = None
-    memo: dict[str, Any] = field(default_factory=dict)
+    own_step: int = 0
 
 
 @dataclass(eq=False)
@@ -50,7 +37,6 @@ class LinkEnd:
     Attributes:
         row: the node's number among the local nodes.
         overwritten: which tensors have to be sent uncompressed on this link, if any do.
-        turns: those in flight, oldest first.
         finished: how many turns were heard.
         lost: whether the neighbour was dropped. Turns in flight are then heard without its message.
     """
@@ -62,7 +48,6 @@ class LinkEnd:
     memory: dict[str, Tensor] = field(default_factory=dict)
     scalars: dict[str, Array] = field(default_factory=dict)
     overwritten: Array | None = None
-    turns: list[Turn] = field(default_factory=list)
     finished: int = 0
     lost: bool = False
 
@@ -70,15 +55,47 @@ class LinkEnd:
         if tensors.any():
             self.overwritten = tensors if self.overwritten is None else tensors | self.overwritten
 
-    def record(self) -> LinkRecord:
+    def record(self, messages: dict[int, Tensor]) -> LinkRecord:
         return LinkRecord(
             neighbor=self.neighbor,
             reference=self.reference.clone(),
             memory={name: values.clone() for name, values in self.memory.items()},
             scalars={name: torch.tensor(values) for name, values in self.scalars.items()},
             jumps=None if self.overwritten is None else torch.tensor(self.overwritten),
-            messages={turn.number: to_tensor(turn.outgoing.messages[0]) for turn in self.turns},
+            messages=messages,
         )
+
+    def restored(self, saved: LinkRecord, device: torch.device) -> "LinkEnd":
+        """Return a new end of the same link, with the state of a record."""
+        return replace(
+            self,
+            reference=saved["reference"].to(device, copy=True),
+            memory={name: each.to(device, copy=True) for name, each in saved["memory"].items()},
+            scalars={name: each.cpu().numpy().copy() for name, each in saved["scalars"].items()},
+            overwritten=None if saved["jumps"] is None else saved["jumps"].cpu().numpy().copy(),
+        )
+
+
+@dataclass(eq=False)
+class Turn:
+    """One end's view of a turn. The driver makes it, and the exchange fills it in.
+
+    Attributes:
+        number: what both ends put in their messages, so that a stray one is noticed.
+        sent, encoded: this end's message and its bytes, which are empty until it has been sent.
+        heard: the other end's message, once it has arrived.
+    """
+
+    end: LinkEnd
+    number: int
+    sent: LinkMessage = field(default_factory=LinkMessage)
+    encoded: bytes = b""
+    heard: LinkMessage | None = None
+    memo: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def sender(self) -> int:
+        return self.end.neighbor
 
 
 @dataclass(kw_only=True)
@@ -87,9 +104,11 @@ class PairwiseState(ExchangeState):
 
     Attributes:
         ends: the local ends of a fixed graph's links, by node and neighbour, in ascending order.
+        turns: the turns in flight, by end and number, oldest first.
         restarted: whether a load has made the links start again, which all ranks must then do.
     """
 
     ends: dict[tuple[int, int], LinkEnd]
+    turns: dict[tuple[LinkEnd, int], Turn] = field(default_factory=dict)
     updates: UpdateMonitor = field(default_factory=UpdateMonitor)
     restarted: bool = False

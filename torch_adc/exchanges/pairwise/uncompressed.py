@@ -1,20 +1,22 @@
 """Exchanges without compression the tensors that were overwritten, or are new to a link.
 
 Their differences from the reference travel with the algorithm's next message on that link.
+The argument `trails` has each local node's `Link.trail`, if the algorithm uses one.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
+from torch import Tensor
 
 from ...kernels.rounding import NotFinite
 from ...parameters.vectors import Vectors
 from ...wire import spans
 from ...wire.spans import Span
-from .state import TRAIL, LinkEnd, PairwiseState
+from .state import LinkEnd
 
 
-def take(state: PairwiseState, vectors: Vectors, end: LinkEnd) -> list[Span]:
+def take(vectors: Vectors, end: LinkEnd, trails: Tensor | None) -> list[Span]:
     """Return the differences that an end has to send, and add them to its reference."""
     if end.overwritten is None:
         return []
@@ -23,8 +25,8 @@ def take(state: PairwiseState, vectors: Vectors, end: LinkEnd) -> list[Span]:
         if not values.isfinite().all():
             raise NotFinite(end.row, start + int((~values.isfinite()).nonzero()[0]))
     spans.add(exact, end.reference)
-    if TRAIL in state.memory:  # An overwrite must not look like velocity.
-        trail, x = vectors.shaped(state.memory[TRAIL][end.row]), vectors.views(end.row)
+    if trails is not None:  # An overwrite must not look like velocity.
+        trail, x = vectors.shaped(trails[end.row]), vectors.views(end.row)
         for tensor in np.flatnonzero(end.overwritten).tolist():
             trail[tensor].copy_(x[tensor])
     end.overwritten = None
@@ -32,9 +34,9 @@ def take(state: PairwiseState, vectors: Vectors, end: LinkEnd) -> list[Span]:
 
 
 def apply(
-    state: PairwiseState,
     vectors: Vectors,
     end: LinkEnd,
+    trails: Tensor | None,
     sent: Sequence[Span],
     heard: Sequence[Span],
 ) -> None:
@@ -44,8 +46,8 @@ def apply(
     spans.add(heard, move.neg_())
     end.reference += move.mul_(0.5)
     vectors.flat()[end.row].add_(move)
-    if TRAIL in state.memory:
-        state.memory[TRAIL][end.row] += move
+    if trails is not None:
+        trails[end.row] += move
 
 
 def send_again(vectors: Vectors, end: LinkEnd, sent: Sequence[Span]) -> None:
