@@ -113,10 +113,11 @@ class Driver(ABC):
 
     def _before_update(self) -> None:
         """Take in whatever the user has done to the parameters since the last step."""
-        models, self.consolidated = self.models, None
+        models = self.models
         models.require_own_parameters("step()")
         if self.closed:
             raise RuntimeError("the optimizer is closed: build a new one to train on")
+        self.consolidated = None
         if not self.is_alone:
             with phase("prepare"), torch.set_grad_enabled(False):
                 self._resume()

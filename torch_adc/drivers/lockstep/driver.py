@@ -92,7 +92,10 @@ class LockstepDriver(Driver):
     # A step
 
     def _prepare_exchange(self) -> None:
-        self._schedule.before_update()
+        try:
+            self._schedule.before_update()
+        finally:
+            self._router.send()
 
     def _after_update(self, interruptible: bool = True) -> None:
         peers, state = self.peers, self.exchange.state
