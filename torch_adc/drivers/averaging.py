@@ -3,30 +3,15 @@
 import contextlib
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 
 from .. import interrupts, shards
 from ..internals import own_buffers
 from ..parameters import layout
-from ..parameters.layout import Table
 from ..parameters.models import LocalModels
+from .mean import Mean
 from .undoing import Undoing
-
-
-class Mean(NamedTuple):
-    """The mean model.
-
-    Attributes:
-        targets: for each local node, its tensors that may differ between nodes.
-        values: the values to give those tensors.
-        unaligned: the matrices that have no meaningful mean, for which `values` has one node's.
-    """
-
-    targets: list[Table]
-    values: Table
-    unaligned: list[str]
 
 
 def averaged(

@@ -19,8 +19,9 @@ from ..parameters.layout import Table
 from ..parameters.snapshot import successors
 from ..parameters.vectors import Vectors, real
 from ..topology import Topology
-from .averaging import Mean
+from . import mean
 from .calls import Call, collective
+from .mean import Mean
 from .options import Plan, require_size
 from .record import NodeRecord, Sealed
 from .saving import NodeStore
@@ -211,12 +212,8 @@ class Driver(ABC):
 
     # Collective calls
 
-    def begin_call(self, name: str, arguments: tuple[Any, ...], on_mean_model: bool) -> Call:
-        if not on_mean_model:
-            self.models.require_own_parameters(name)
-        return self._join_call(name, arguments)
-
-    def _join_call(self, name: str, arguments: tuple[Any, ...]) -> Call:
+    def begin_call(self, name: str, arguments: tuple[Any, ...]) -> Call:
+        """Return a collective call, once every rank that takes part has begun it."""
         return Call(name)
 
     @collective("averaged()", on_mean_model=True)
@@ -227,11 +224,11 @@ class Driver(ABC):
     def consensus_error(self, call: Call) -> float:
         return self._consensus_error(call, self._learned())
 
-    @abstractmethod
-    def _mean_model(self, call: Call, learned: list[Table]) -> Mean: ...
+    def _mean_model(self, call: Call, learned: list[Table]) -> Mean:
+        return mean.mean_model(call, self.models, learned)
 
-    @abstractmethod
-    def _consensus_error(self, call: Call, learned: list[Table]) -> float: ...
+    def _consensus_error(self, call: Call, learned: list[Table]) -> float:
+        return mean.consensus_error(call, learned)
 
     def _learned(self) -> list[Table]:
         """Name gossiped parameters by number, as pruning may have renamed them on some nodes."""

@@ -7,6 +7,7 @@ from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 import torch
 
 from .. import interrupts, shards
+from ..parameters.models import LocalModels
 
 _Value = TypeVar("_Value")
 _Arguments = ParamSpec("_Arguments")
@@ -57,7 +58,9 @@ class Call:
 
 
 class _Caller(Protocol):
-    def begin_call(self, name: str, arguments: tuple[Any, ...], on_mean_model: bool) -> Call: ...
+    models: LocalModels
+
+    def begin_call(self, name: str, arguments: tuple[Any, ...]) -> Call: ...
 
 
 _Driver = TypeVar("_Driver", bound=_Caller)
@@ -81,7 +84,9 @@ def collective(
         @interrupts.deferred
         @torch.inference_mode(False)  # State that is made in inference mode cannot be updated.
         def run(driver: _Caller, *arguments: Any) -> _Value:
-            return function(driver, driver.begin_call(name, arguments, on_mean_model), *arguments)
+            if not on_mean_model:
+                driver.models.require_own_parameters(name)
+            return function(driver, driver.begin_call(name, arguments), *arguments)
 
         COLLECTIVES[name] = function
         return run

@@ -15,16 +15,13 @@ from ...exchanges.broadcast.exchange import BroadcastExchange
 from ...exchanges.neighborhood import Neighborhood
 from ...exchanges.pairwise.exchange import PairwiseExchange
 from ...parameters.base_optimizer import Load
-from ...parameters.layout import Table
 from ...parameters.vectors import Vectors
 from ...wire import records, safe_serialization
-from ..averaging import Mean
 from ..base import Driver, Placement
 from ..calls import COLLECTIVES, Call
 from ..options import Plan
 from ..record import NodeRecord
 from ..statistics import Stats
-from . import mean
 from .collectives import LinkedCall
 from .dispatcher import Kind
 from .peers import Peers, Topic
@@ -160,19 +157,19 @@ class LockstepDriver(Driver):
 
     # Collective calls
 
-    def _join_call(self, name: str, arguments: tuple[Any, ...]) -> Call:
+    def begin_call(self, name: str, arguments: tuple[Any, ...]) -> Call:
         if self.on_call:
             self.on_call(name)
-        return self._meet(name, arguments)[0]
+        return self._catch_up_for_call(name, arguments)[0]
 
     def attend(self, name: str) -> None:
         """Take part in a call that only other ranks made, with the arguments of the lowest."""
-        call, arguments = self._meet(name, None)
+        call, arguments = self._catch_up_for_call(name, None)
         if arguments is None:
             raise PeerError(f"the rank that called {name} was lost, and Join cannot go on")
         COLLECTIVES[name](self, call, *arguments)
 
-    def _meet(self, name: str, arguments: tuple[Any, ...] | None) -> tuple[Call, Any]:
+    def _catch_up_for_call(self, name: str, arguments: tuple[Any, ...] | None) -> tuple[Call, Any]:
         """Bring all ranks to one step, and hand `arguments` to those that pass None."""
 
         def catch_up(goal: int) -> None:
@@ -206,12 +203,6 @@ class LockstepDriver(Driver):
         elif self.on_joined:
             self.on_joined(call)
         return call, arguments
-
-    def _mean_model(self, call: Call, learned: list[Table]) -> Mean:
-        return mean.mean_model(call, self.models, learned)
-
-    def _consensus_error(self, call: Call, learned: list[Table]) -> float:
-        return mean.consensus_error(call, learned)
 
     # Saved state
 

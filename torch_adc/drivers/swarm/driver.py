@@ -21,9 +21,9 @@ from ...parameters.layout import Table
 from ...topology import Topology
 from ...transport.mesh import Mesh
 from ...wire.peer_messages import TURN_HEADER, PartialMean
-from ..averaging import Mean
 from ..base import Driver, Placement
 from ..calls import Call
+from ..mean import Mean
 from ..options import Plan
 from ..record import NodeRecord
 from ..statistics import Stats

@@ -2,18 +2,32 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import torch
 
-from ... import shards
-from ...kernels.portable import wide
-from ...parameters import alignment, layout
-from ...parameters.alignment import are_uncorrelated, is_matrix, is_unit_vector, squared_norm
-from ...parameters.layout import Table
-from ...parameters.models import LocalModels
-from ...wire import records
-from ..averaging import Mean
-from ..calls import Call
+from .. import shards
+from ..kernels.portable import wide
+from ..parameters import alignment, layout
+from ..parameters.alignment import are_uncorrelated, is_matrix, is_unit_vector, squared_norm
+from ..parameters.layout import Table
+from ..parameters.models import LocalModels
+from ..wire import records
+from .calls import Call
+
+
+class Mean(NamedTuple):
+    """The mean model.
+
+    Attributes:
+        targets: for each local node, its tensors that may differ between nodes.
+        values: the values to give those tensors.
+        unaligned: the matrices that have no meaningful mean, for which `values` has one node's.
+    """
+
+    targets: list[Table]
+    values: Table
+    unaligned: list[str]
 
 
 def consensus_error(call: Call, learned: list[Table]) -> float:
@@ -28,10 +42,8 @@ def consensus_error(call: Call, learned: list[Table]) -> float:
 
 
 def mean_model(call: Call, models: LocalModels, learned: list[Table]) -> Mean:
-    frozen, buffers = (
-        _frozen_that_differ(call, models, learned),
-        map(layout.dense_buffers, models.modules),
-    )
+    frozen = _frozen_that_differ(call, models, learned)
+    buffers = map(layout.dense_buffers, models.modules)
     others = [shards.local_parts(a | b) for a, b in zip(buffers, frozen, strict=True)]
     tables = [shards.local_parts(a | b) for a, b in zip(learned, others, strict=True)]
     shared = _on_all_nodes(call, tables)
