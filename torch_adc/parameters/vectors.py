@@ -43,6 +43,7 @@ class Vectors:
         every: all those parameters in one list, node after node.
         names: their names in the first node.
         shapes: their shapes as real tensors.
+        like: an empty tensor with the working dtype and device.
     """
 
     def __init__(
@@ -53,7 +54,7 @@ class Vectors:
         like: Tensor,
     ) -> None:
         self.names, self.tensors = names, tensors
-        self._like = like.new_empty(0)
+        self.like = like.new_empty(0)
         self.every = [tensor for row in tensors for tensor in row]
         self._sharded = any(map(shards.is_sharded, self.every))
         first = self.first_node().values()
@@ -104,7 +105,7 @@ class Vectors:
         for number in range(len(self.names)) if chosen is None else chosen.nonzero()[0].tolist():
             start, stop = self.offsets[number : number + 2].tolist()
             dtype = min(
-                self._like.dtype, real(self.tensors[0][number]).dtype, key=lambda d: d.itemsize
+                self.like.dtype, real(self.tensors[0][number]).dtype, key=lambda d: d.itemsize
             )
             if found and found[-1][1:] == (start, dtype):
                 start = found.pop().start
@@ -117,18 +118,18 @@ class Vectors:
 
     def inspect(self) -> bool:
         """Look up the parameters' addresses and dtypes, and return whether all kept their sizes."""
-        self._located, dtype = True, self._like.dtype
+        self._located, dtype = True, self.like.dtype
         addresses = [
             p.data_ptr()
             for p, size in zip(self._stored(self.every), self._sizes, strict=True)
             if p.dtype is dtype and p.is_cpu and p.is_contiguous() and p.numel() == size
         ]
-        if len(addresses) < len(self.every) or not runtime.use_loops(self._like):
+        if len(addresses) < len(self.every) or not runtime.use_loops(self.like):
             self._in_place, self._addresses = None, []
             self._separate()
             fitting = [real(p).numel() for p in self.every] == self._sizes
             self._viewable = fitting and all(
-                p.dtype is dtype and p.device == self._like.device and p.is_contiguous()
+                p.dtype is dtype and p.device == self.like.device and p.is_contiguous()
                 for p in self._stored(self.every)
             )
             return fitting
@@ -183,7 +184,7 @@ class Vectors:
 
     def copy(self) -> Tensor:
         """Return a new matrix of the parameters, with any changes that are not yet committed."""
-        return self.flat().clone() if self._staged else self.read(self._like.new_empty(self.shape))
+        return self.flat().clone() if self._staged else self.read(self.like.new_empty(self.shape))
 
     def pairs(self, flat: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Pair each parameter with its piece of a matrix."""
@@ -208,7 +209,7 @@ class Vectors:
 
     def flat(self) -> Tensor:
         if self._flat is None:
-            self._flat = self._like.new_empty(self.shape)
+            self._flat = self.like.new_empty(self.shape)
         if not self._staged:
             self.read(self._flat)
             self._staged = True
@@ -236,13 +237,13 @@ class Vectors:
         """Return a few values of each parameter. They stay on its device until they are fetched."""
         shape = self.shape[0], *self._sampled.shape
         if place := self._locate():
-            out = np.empty(shape, f"f{self._like.element_size()}")
+            out = np.empty(shape, f"f{self.like.element_size()}")
             scattered.gather(place.addresses, self._sampled, out)
             return out
         device = self.every[0].device  # With offload, fetching them later needs only one wait.
         picks = self._picks_on(device)
         parts = [
-            _picked(real(tensor.detach()), pick.to(tensor.device)).to(device, self._like.dtype)
+            _picked(real(tensor.detach()), pick.to(tensor.device)).to(device, self.like.dtype)
             for row in self.tensors
             for tensor, pick in zip(row, picks, strict=True)
         ]

@@ -172,8 +172,10 @@ class StateSync:
         self, message: FullWeights | RoundedWeights, initial: InitialWeights | None
     ) -> Tensor:
         if isinstance(message, RoundedWeights) and message.table:
-            return weights.from_rounded(self._models, message.table)
-        return weights.to_vector(self._models, (initial.table if initial else {}) | message.table)
+            return weights.from_rounded(self._models.vectors, message.table)
+        return weights.to_vector(
+            self._models.vectors, (initial.table if initial else {}) | message.table
+        )
 
     def on_weights(
         self, session: PeerSession, link: Generation, message: FullWeights | RoundedWeights

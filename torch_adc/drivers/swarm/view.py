@@ -47,8 +47,8 @@ class ModelView:
         if self.is_direct:
             return
         models = self._models
-        trained = weights.to_table(models, models.vectors.copy()[0])
-        iterates = weights.copied(models.base.iterates(weights.trained(models)))
+        trained = weights.to_table(models.vectors, models.vectors.copy()[0])
+        iterates = weights.copied(models.base.iterates(weights.trained(models.vectors)))
         in_training = weights.in_training_mode(models, trained | iterates)
         self._on_host = {
             "trained": {name: in_training[name] for name in trained},
@@ -61,8 +61,8 @@ class ModelView:
 
     def trained(self) -> Table:
         if self.relayed:
-            return weights.to_table(self._models, self._relayed_vector)
-        return weights.trained(self._models) if self.is_direct else self._on_host["trained"]
+            return weights.to_table(self._models.vectors, self._relayed_vector)
+        return weights.trained(self._models.vectors) if self.is_direct else self._on_host["trained"]
 
     def buffers(self) -> Table:
         return self._with_received(
@@ -86,7 +86,11 @@ class ModelView:
         if self.relayed:
             return table
         if self.is_direct:
-            return table | models.changed_frozen() | models.base.iterates(weights.trained(models))
+            return (
+                table
+                | models.changed_frozen()
+                | models.base.iterates(weights.trained(models.vectors))
+            )
         return table | self._on_host["others"]
 
     def take_over(self, vector: Tensor, others: Table) -> None:
@@ -103,7 +107,7 @@ class ModelView:
 
     def start_relaying(self) -> None:
         own = self._models.vectors
-        vector = self._relayed_vector = weights.to_vector(self._models, self.trained())
+        vector = self._relayed_vector = weights.to_vector(self._models.vectors, self.trained())
         self.relayed = Vectors(own.names, [own.shaped(vector)], [], vector)
 
     def stop_relaying(self) -> tuple[Tensor, Table]:

@@ -12,7 +12,7 @@ from ...errors import MessageError
 from ...parameters import layout
 from ...parameters.layout import Table
 from ...parameters.models import LocalModels
-from ...parameters.vectors import real
+from ...parameters.vectors import Vectors, real
 from ...wire import records
 from ...wire.peer_messages import is_finite
 
@@ -33,8 +33,8 @@ class InitialWeights(NamedTuple):
         return all(torch.equal(table[name].cpu(), tensor) for name, tensor in self.table.items())
 
 
-def trained(models: LocalModels) -> Table:
-    return {f"#{number}": p for number, p in enumerate(models.vectors.tensors[0])}
+def trained(vectors: Vectors) -> Table:
+    return {f"#{number}": p for number, p in enumerate(vectors.tensors[0])}
 
 
 def copied(table: Table) -> Table:
@@ -45,20 +45,20 @@ def are_finite(table: Table) -> bool:
     return all(is_finite(tensor) for name, tensor in table.items() if name.startswith("#"))
 
 
-def to_vector(models: LocalModels, table: Table) -> Tensor:
+def to_vector(vectors: Vectors, table: Table) -> Tensor:
     """Return a table's trained tensors as one vector, in the dtype and place of the state."""
-    vector = models.like.new_empty(models.vectors.shape[1])
-    for number, place in enumerate(models.vectors.shaped(vector)):
+    vector = vectors.like.new_empty(vectors.shape[1])
+    for number, place in enumerate(vectors.shaped(vector)):
         p = table.get(f"#{number}")
         if p is None or not layout.can_be_gossiped(p) or real(p).shape != place.shape:
-            raise MessageError(f"its weights do not fit parameter {models.vectors.names[number]}")
+            raise MessageError(f"its weights do not fit parameter {vectors.names[number]}")
         place.copy_(real(p))
     return _checked(vector)
 
 
-def to_table(models: LocalModels, vector: Tensor) -> Table:
+def to_table(vectors: Vectors, vector: Tensor) -> Table:
     """Return a vector as a table of trained tensors. Those of the vector's dtype are views."""
-    pairs = zip(trained(models).items(), models.vectors.shaped(vector), strict=True)
+    pairs = zip(trained(vectors).items(), vectors.shaped(vector), strict=True)
     return {
         name: (torch.view_as_complex(values.clone()) if p.is_complex() else values).to(p.dtype)
         for (name, p), values in pairs
@@ -71,7 +71,7 @@ def in_training_mode(models: LocalModels, table: Table, *, back: bool = False) -
     Members are asked for their weights in either mode, and the two must not be averaged.
     """
     table = dict(table)
-    for name, beta in models.base.evaluating(trained(models)).items():
+    for name, beta in models.base.evaluating(trained(models.vectors)).items():
         if (z := table.get(f"z of {name}")) is not None and beta:
             table[name] = table[name].lerp(z.to(table[name]), 1 - 1 / beta if back else 1 - beta)
     return table
@@ -85,13 +85,13 @@ def rounded(table: Table) -> Table:
     return {"grids": grids, "levels": torch.cat(levels)}
 
 
-def from_rounded(models: LocalModels, table: Table) -> Tensor:
+def from_rounded(vectors: Vectors, table: Table) -> Tensor:
     """Return the vector that a result of `rounded` stands for."""
-    tensors, size = len(models.vectors.names), models.vectors.shape[1]
+    tensors, size = len(vectors.names), vectors.shape[1]
     if layout.outline(table) != {"grids": f"float64[{tensors}]", "levels": f"int16[{size}]"}:
         raise MessageError("its rounded weights do not fit this model")
-    vector = table["levels"].to(models.like)
-    for place, grid in zip(models.vectors.shaped(vector), table["grids"].tolist(), strict=True):
+    vector = table["levels"].to(vectors.like)
+    for place, grid in zip(vectors.shaped(vector), table["grids"].tolist(), strict=True):
         place.mul_(grid)
     return _checked(vector)
 

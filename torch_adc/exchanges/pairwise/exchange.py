@@ -59,10 +59,10 @@ class PairwiseExchange(Exchange[PairwiseState]):
 
     def before_update(self) -> None:
         self._watch_for_overwrites()
-        self.state.updates.before_update(self.models, self.state.scalars)
+        self.state.updates.before_update(self.models.vectors, self.state.scalars)
 
     def after_update(self) -> None:
-        self.state.updates.after_update(self.models)
+        self.state.updates.after_update(self.models.vectors)
 
     def prepare_turns(self, *others: Tensor) -> list[Array]:
         """Wait for the device, as only a step with turns needs to. Return `others` on the host."""

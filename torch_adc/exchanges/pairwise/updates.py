@@ -12,7 +12,7 @@ from ...kernels import projection, transfer
 from ...kernels.runtime import Array
 from ...kernels.scattered import Scattered
 from ...parameters.models import LocalModels
-from ...parameters.vectors import real
+from ...parameters.vectors import Vectors, real
 from . import oscillation
 
 # These keys of the exchange's `scalars` are in checkpoints. `_SCHEDULED` has the learning rates at
@@ -31,13 +31,13 @@ class UpdateMonitor:
         self._before: Array | Tensor = np.empty(0)
         self._unread: list[tuple[Array | Tensor, Array | Tensor]] = []
 
-    def before_update(self, models: LocalModels, scalars: Scalars) -> None:
+    def before_update(self, vectors: Vectors, scalars: Scalars) -> None:
         if len(self._unread) >= _MOST_UNREAD:
             self.flush(scalars)
-        self._before = _projected(models)
+        self._before = _projected(vectors)
 
-    def after_update(self, models: LocalModels) -> None:
-        before, after = self._before, _projected(models)
+    def after_update(self, vectors: Vectors) -> None:
+        before, after = self._before, _projected(vectors)
         if type(before) is not type(after):  # The update has moved a parameter in memory.
             before, after = torch.as_tensor(before), torch.as_tensor(after)
         with np.errstate(all="ignore"):  # The algorithm reports values that are not finite.
@@ -68,13 +68,12 @@ class UpdateMonitor:
         return [_stacked(steps) for steps in zip(*unread, strict=True)]
 
 
-def _projected(models: LocalModels) -> Array | Tensor:
-    vectors = models.vectors
+def _projected(vectors: Vectors) -> Array | Tensor:
     if (addresses := vectors.addresses()) is not None:
         place = Scattered(addresses, vectors.offsets)
-        return projection.in_place(place, tuple(vectors.shapes), models.like)
+        return projection.in_place(place, tuple(vectors.shapes), vectors.like)
     nodes = [[real(tensor.detach()) for tensor in row] for row in vectors.tensors]
-    return projection.of_tensors(nodes, models.like)
+    return projection.of_tensors(nodes, vectors.like)
 
 
 def _stacked(steps: tuple[Array | Tensor, ...]) -> Array | Tensor:
