@@ -18,8 +18,7 @@ from torch import nn
 from ...internals import tree_map
 from ...wire import records
 from ...wire.peer_messages import BatchDigest
-from .session import PeerSession
-from .state import SwarmState
+from .state import PeerSession, SwarmState
 
 _COMPARED = 8  # So many batches do not agree by chance.
 

@@ -11,8 +11,7 @@ from ...wire import peer_messages as wire
 from .allreduce import SwarmAllReduce
 from .batches import BatchCheck
 from .relay import Relay
-from .session import PeerSession
-from .state import SwarmState
+from .state import PeerSession, SwarmState
 from .sync import StateSync
 
 

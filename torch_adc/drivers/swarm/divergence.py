@@ -9,8 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from .session import Generation, PeerSession
-from .state import SwarmState
+from .state import Generation, PeerSession, SwarmState
 
 _LEAP = 30  # A gap is sudden if it is so many times the last one, for as many steps.
 _BLOWN_UP = 10  # Weights have blown up at so many times the norm of other weights.

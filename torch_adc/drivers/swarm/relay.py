@@ -7,8 +7,7 @@ own would. If the member steps again, its model takes that copy over.
 import torch
 
 from ...kernels.portable import full_precision
-from .session import PeerSession
-from .state import SwarmState
+from .state import PeerSession, SwarmState
 from .sync import StateSync
 from .turns import Turns
 

@@ -19,8 +19,7 @@ from ...wire.peer_messages import FullWeights, ModelVersion, Offer, Ready, Round
 from ..statistics import Traffic
 from . import weights
 from .divergence import DivergenceCheck
-from .session import Generation, PeerSession
-from .state import SwarmState
+from .state import Generation, PeerSession, SwarmState
 from .versions import LEAST_SLACK, Decision, decide
 from .weights import InitialWeights
 

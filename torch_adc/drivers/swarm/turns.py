@@ -14,8 +14,7 @@ from ...wire import peer_messages as wire
 from ..statistics import Traffic
 from .divergence import DivergenceCheck
 from .pacing import StepBudget
-from .session import Generation, PeerSession, SentTurn
-from .state import SwarmState
+from .state import Generation, PeerSession, SentTurn, SwarmState
 from .versions import LEAST_SLACK
 
 _REMINDER = 25  # A neighbour is reminded of a long overdue turn after every so many steps.
