@@ -60,7 +60,7 @@ def label(sealed: Any) -> Label | None:
 
 @dataclass(frozen=True, kw_only=True)
 class NodeRecord(ExchangeRecord):
-    """The field names are the keys of format 1. A field with a default may be absent.
+    """One node's saved state, whose fields are the keys of format 1. Defaults may be absent.
 
     Attributes:
         terms: the configuration that a job must have in order to load the record.

@@ -7,7 +7,7 @@ from ..kernels.runtime import Array
 
 @dataclass
 class Traffic:
-    """Bytes so far.
+    """Counts the bytes that this process has sent.
 
     Attributes:
         sent, uncompressed: each local node's messages, and the parameters that they stood for.

@@ -11,7 +11,7 @@ from .layout import Table
 from .vectors import real
 
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
-_SUMS = 4099  # It is prime, so that moving a row or a column of a matrix changes the sums
+_SUMS = 4099  # It is prime, so that moving a row or a column of a matrix changes the sums.
 _ROWS = 256  # Adding so many rows at a time bounds the temporary memory at 8 MB.
 
 

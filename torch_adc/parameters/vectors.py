@@ -104,9 +104,8 @@ class Vectors:
         found: list[Stretch] = []
         for number in range(len(self.names)) if chosen is None else chosen.nonzero()[0].tolist():
             start, stop = self.offsets[number : number + 2].tolist()
-            dtype = min(
-                self.like.dtype, real(self.tensors[0][number]).dtype, key=lambda d: d.itemsize
-            )
+            own = real(self.tensors[0][number]).dtype
+            dtype = own if own.itemsize < self.like.dtype.itemsize else self.like.dtype
             if found and found[-1][1:] == (start, dtype):
                 start = found.pop().start
             found.append(Stretch(start, stop, dtype))

@@ -64,10 +64,8 @@ class LinkedCall(Call):
         while True:
             parents = _spanning_tree(self.gather(list(self._peers.live)), to)
             children = [rank for rank, parent in parents.items() if parent == self.rank]
-            tree, parts = (
-                TreeAllReduce(value, combine, parents[self.rank], children),
-                self.receive(children),
-            )
+            parts = self.receive(children)
+            tree = TreeAllReduce(value, combine, parents[self.rank], children)
             for child in children:
                 tree.add(child, parts.pop(child, None))
             links, total = tree.outbox.pop()

@@ -119,7 +119,7 @@ class LockstepDriver(Driver):
             self._router.send()
 
     def _await_due_messages(self, interruptible: bool) -> None:
-        """Nothing is half done during this wait, so signal handlers may run."""
+        """Wait for this step's messages. Nothing is half done yet, so signal handlers may run."""
 
         def yield_to_signals() -> None:
             if interruptible and interrupts.pending():

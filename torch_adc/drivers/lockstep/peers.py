@@ -150,10 +150,9 @@ class Peers:
     def announce(self, topic: int, first: int, second: int) -> None:
         if (first, second) not in self.announced[topic]:
             self.announced[topic].add((first, second))
+            data = _ANNOUNCEMENT.pack(topic, first, second)
             for peer in self._dispatcher.inboxes:
-                self._dispatcher.send(
-                    peer, Kind.ANNOUNCEMENT, _ANNOUNCEMENT.pack(topic, first, second)
-                )
+                self._dispatcher.send(peer, Kind.ANNOUNCEMENT, data)
 
     def _silence(self, peer: int) -> float:
         return time.monotonic() - self.transport.heard_at(peer)
@@ -264,7 +263,6 @@ class Peers:
         began, changed = time.monotonic(), self._dispatcher.changed
         with changed:
             while not changed.wait_for(condition, min(seconds, _POLL)):
-                if time.monotonic() - began > (
-                    min(seconds, _GRACE) if interrupts.stop_requested() else seconds
-                ):
+                limit = min(seconds, _GRACE) if interrupts.stop_requested() else seconds
+                if time.monotonic() - began > limit:
                     return

@@ -22,7 +22,7 @@ logger = logging.getLogger("torch_adc")
 
 
 class Losses(NamedTuple):
-    """`Stats` describes the fields."""
+    """What is known to be lost in the graph. `Stats` describes the fields."""
 
     dropped_nodes: tuple[int, ...] = ()
     lost_links: tuple[tuple[int, int], ...] = ()

@@ -62,9 +62,8 @@ class MatchingSchedule:
         self._exchange, self._router, self._place, self._traffic = exchange, router, place, traffic
         self._shapes, self._period = list[torch.Size](), 1
         colour = colours(place.topology.edges)
-        self._matchings = [
-            list[tuple[int, int]]() for _ in range(max(colour.values(), default=0) + 1)
-        ]
+        count = max(colour.values(), default=0) + 1
+        self._matchings: list[list[tuple[int, int]]] = [[] for _ in range(count)]
         for link in exchange.state.ends:
             self._matchings[colour[link]].append(link)
 

@@ -33,7 +33,7 @@ class _Request(NamedTuple):
 
 
 def _abandoning_on_error(method: Callable[..., None]) -> Callable[..., None]:
-    """An error may leave a mean half merged. The mesh then ends all links, so nobody waits."""
+    """Give up a half-merged mean on an error. The mesh then ends all links, so nobody waits."""
 
     @functools.wraps(method)
     def call(self: "SwarmAllReduce", *arguments: Any) -> None:
@@ -47,7 +47,7 @@ def _abandoning_on_error(method: Callable[..., None]) -> Callable[..., None]:
 
 
 class SwarmAllReduce:
-    """The worker thread calls all methods but `edited`.
+    """Takes part in the requests for a mean. The worker thread calls all methods but `edited`.
 
     Attributes:
         result: the latest mean. It serves until the swarm's clock moves on, so at the end of a run

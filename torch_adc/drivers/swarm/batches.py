@@ -38,7 +38,7 @@ def _note_inputs(module: nn.Module, arguments: Any, options: Any) -> None:
 
 
 class BatchCheck:
-    """Every member passes on the digests of all others. Callers hold the member's lock."""
+    """Spreads a digest of each member's first batches. Callers hold the member's lock."""
 
     def __init__(self, state: SwarmState) -> None:
         self._state, self._me = state, int(state.mesh.id, 16)

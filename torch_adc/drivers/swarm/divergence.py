@@ -17,7 +17,7 @@ _JUMP = 2  # A learning rate jumps if it grows so much in one step. A smooth war
 
 
 class DivergenceCheck:
-    """Callers hold the member's lock.
+    """Compares the weights with each link's reference. Callers hold the member's lock.
 
     Attributes:
         found: whether this member's weights have diverged, and must be replaced by a neighbour's.

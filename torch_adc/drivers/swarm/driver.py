@@ -44,7 +44,7 @@ _WARM_UP = 32  # A newcomer's updates grow to their full length over so many ste
 
 
 class LinkStats(NamedTuple):
-    """`round_trip` is in seconds, and `disagreement` is the distance from the link's reference."""
+    """Measures a link. `round_trip` is in seconds, and `disagreement` is the norm of x − r."""
 
     bytes_sent: int
     round_trip: float
@@ -58,9 +58,8 @@ class SwarmDriver(Driver):
 
     def __init__(self, plan: Plan, algorithm: LinkAlgorithm, mesh: Mesh) -> None:
         exchange = PairwiseExchange(plan.models, algorithm, plan.seed, header=TURN_HEADER)
-        super().__init__(
-            plan, exchange, Placement(0, range(1), [0], Topology("complete", 1)), mesh.id
-        )
+        placement = Placement(0, range(1), [0], Topology("complete", 1))
+        super().__init__(plan, exchange, placement, mesh.id)
         self.start(identical=True)
         self.mesh, self._state = mesh, (state := SwarmState(mesh, exchange))
         self._divergence, self._staleness = DivergenceCheck(state), StalenessCheck(state)
@@ -182,7 +181,7 @@ class SwarmDriver(Driver):
         self._warm_up = [step / steps for step in reversed(range(steps))]
 
     def _shorten_update(self) -> None:
-        """An optimizer with no history takes long and noisy steps, which would spread."""
+        """Scale down a newcomer's update, as a fresh optimizer's long, noisy steps would spread."""
         before, self._before, vectors = self._before, None, self.models.vectors
         if before is not None:
             scale = self._warm_up.pop()
@@ -231,9 +230,8 @@ class SwarmDriver(Driver):
     def _mean_model(self, call: Call, learned: list[Table]) -> Mean:
         (result, edited), models = self._mean_of_members(), self.models
         buffers = layout.dense_buffers(models.modules[0])
-        values = weights.in_training_mode(
-            models, means.mean_model(result.table, buffers), back=True
-        )
+        values = means.mean_model(result.table, buffers)
+        values = weights.in_training_mode(models, values, back=True)
         frozen = {name: p for name, p in models.frozen()[0].items() if name in values}
         own = learned[0] | buffers | frozen
         # Buffers that were set since the mean keep their values. A new mean would give this member
@@ -312,7 +310,7 @@ class SwarmDriver(Driver):
         return load
 
     def _commit_load(self) -> None:
-        """If the swarm has gone on since the save, its weights will replace the loaded ones."""
+        """Resume the saved run. If the swarm has gone on, its weights will replace the loaded."""
         state, loaded, clock = self._state, self._loaded, self.mesh.clock
         if not state.sessions:
             clock.stepped_to = clock.heard = 0

@@ -58,10 +58,8 @@ class LinkPace:
         middle = (spoke + came - round_trip / 2) / 2
         self.seconds = max(each.step_seconds * each.interval for each in (mine, theirs))
         self._due = middle + self.seconds
-        if (
-            theirs.step_seconds > max(_FAR_SLOWER * mine.step_seconds, round_trip)
-            and mine.step_seconds
-        ):
+        far_slower = theirs.step_seconds > max(_FAR_SLOWER * mine.step_seconds, round_trip)
+        if far_slower and mine.step_seconds:
             self._due = math.inf  # This member will answer, rather than wait out a slow step.
 
     def waited(self, steps: int) -> None:

@@ -15,10 +15,12 @@ _PAUSE = 10  # A member has paused after so many times its usual step, so being 
 
 
 class Relay:
-    """Callers hold the member's lock, except to call `may_be_needed` and `work`.
+    """Decides when a member relays, and then takes its turns.
+
+    Callers hold the member's lock, except to call `may_be_needed` and `work`.
 
     Attributes:
-        model_version: that of the weights in the model itself, while a copy stands in for them.
+        model_version: the version of the model's own weights, while a copy stands in for them.
     """
 
     def __init__(self, state: SwarmState, sync: StateSync, turns: Turns) -> None:
@@ -62,12 +64,11 @@ class Relay:
         return bool(waiting) or self._state.mesh.now() < session.next_turn_by
 
     def _is_overdue(self, session: PeerSession) -> bool:
-        return (
-            bool(session.arrivals) and session.current.overdue_steps > self._state.version().slack
-        )
+        waited = session.current.overdue_steps
+        return bool(session.arrivals) and waited > self._state.version().slack
 
     def _calls_for_a_relay(self, session: PeerSession) -> bool:
-        """A member that has trained keeps its own weights for as long as they still count."""
+        """Return whether to relay. A member that has trained keeps its weights while they count."""
         if self._sync.would_take(session) or self._is_overdue(session):
             return True
         return bool(session.arrivals) and session.current.running and not self._state.has_stepped

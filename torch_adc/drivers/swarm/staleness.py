@@ -21,7 +21,7 @@ def _asleep() -> tuple[float, ...]:
 
 
 class StalenessCheck:
-    """The training thread calls it while it holds the member's lock."""
+    """Watches the swarm's clock after a pause. The training thread calls it under the lock."""
 
     def __init__(self, state: SwarmState) -> None:
         self._state, self._asleep = state, _asleep()

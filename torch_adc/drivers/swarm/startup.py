@@ -17,7 +17,7 @@ _COPIES = 8  # With a base optimizer's copies, a message may be so many times as
 
 
 def start(models: Any, base: BaseOptimizer, mesh: Mesh, options: Options) -> SwarmDriver:
-    """A mistake in the arguments leaves the mesh as it was. Any later failure closes it."""
+    """Enter a swarm. Wrong arguments leave the mesh as it was, and any later failure closes it."""
     if any(shards.site_of(model.parameters()) for model in layout.node_models(models)):
         raise ValueError(
             "the ranks of a sharded model have to step together, which members of a swarm do "

@@ -31,7 +31,9 @@ _SENDS = Decision.GIVE, Decision.AVERAGE
 
 
 class StateSync:
-    """The worker thread calls the methods named `on_`. Callers of others hold the member's lock.
+    """Makes and answers offers, and sends and takes over weights.
+
+    The worker thread calls the methods named `on_`. Callers of the others hold the member's lock.
 
     Attributes:
         initial: this member's weights before any step, while they are still of use.
@@ -41,9 +43,8 @@ class StateSync:
     def __init__(self, state: SwarmState, divergence: DivergenceCheck, traffic: Traffic) -> None:
         self._state, self._divergence, self._traffic = state, divergence, traffic
         self._models, self.joined = state.exchange.models, False
-        self.initial: InitialWeights | None = InitialWeights.of(
-            weights.copied(state.view.trained())
-        )
+        copies = weights.copied(state.view.trained())
+        self.initial: InitialWeights | None = InitialWeights.of(copies)
         self._postponed: list[tuple[PeerSession, Generation]] = []  # Only a step can serve these.
 
     def review_initial(self) -> None:
@@ -79,9 +80,8 @@ class StateSync:
         link = session.current
         if not link.theirs or link.end:
             return False
-        return (
-            link.decision or decide(self._state.version(), link.theirs.version)
-        ) is Decision.TAKE
+        decision = link.decision or decide(self._state.version(), link.theirs.version)
+        return decision is Decision.TAKE
 
     def answer_offers(self) -> None:
         """Answer for a member that relays. If it is behind, it first takes the newest weights."""
@@ -108,7 +108,7 @@ class StateSync:
                 self._offer(session, afresh=False)
 
     def _offer(self, session: PeerSession, *, afresh: bool) -> None:
-        """Only an end that may take weights needs the digest of its frozen ones `afresh`."""
+        """Send an offer. Only an end that may take weights needs its frozen digest `afresh`."""
         state, link = self._state, session.current
         initial = link.initial = None if self._divergence.suspected else self.initial
         frozen = state.view.frozen_digest(afresh=afresh)
@@ -156,16 +156,16 @@ class StateSync:
                 state.run_id = 0  # The next step will raise.
                 state.reset(session)
             return
-        message = (
-            FullWeights(*facts, table)
-            if giving
-            else RoundedWeights(table and weights.rounded(table))
-        )
+        message: FullWeights | RoundedWeights
+        if giving:
+            message = FullWeights(*facts, table)
+        else:
+            message = RoundedWeights(table and weights.rounded(table))
         length, vector = state.send(session, message, generation), self._vector(message, initial)
         with state.lock:
             self._traffic.startup_on_links += length
             link.weights.insert(0, vector)
-            self._complete(session, link)
+            self._open_if_complete(session, link)
 
     def _vector(
         self, message: FullWeights | RoundedWeights, initial: InitialWeights | None
@@ -184,11 +184,9 @@ class StateSync:
             with self._state.lock:
                 _require(link, Decision.AVERAGE, room=2)
                 link.weights.append(vector)
-                self._complete(session, link)
+                self._open_if_complete(session, link)
             return
-        others = {
-            name: tensor for name, tensor in message.table.items() if not name.startswith("#")
-        }
+        others = {name: each for name, each in message.table.items() if not name.startswith("#")}
         if trained := {name: message.table[name] for name in message.table.keys() - others}:
             initial = None if message.version.model_step else InitialWeights.of(trained)
         with self._state.lock:
@@ -196,7 +194,8 @@ class StateSync:
             link.weights, link.initial = [vector], initial
             link.received = msgspec.structs.replace(message, table=others)
 
-    def _complete(self, session: PeerSession, link: Generation) -> None:
+    def _open_if_complete(self, session: PeerSession, link: Generation) -> None:
+        """Make the link's reference, once all the weights that it needs are there."""
         needed = 2 if link.decision is Decision.AVERAGE else 1
         if session.current is not link or len(link.weights) < needed:
             return
@@ -218,21 +217,15 @@ class StateSync:
         return next((each for each in self._state.sessions.values() if each.current.received), None)
 
     def take_over(self, session: PeerSession) -> None:
-        state, link, clock, own = (
-            self._state,
-            session.current,
-            self._state.mesh.clock,
-            self._state.version(),
-        )
+        state, link = self._state, session.current
+        clock, own = state.mesh.clock, state.version()
         message, vector, link.received = link.received, link.weights.pop(), None
         assert message
         self.initial, link.initial, self.joined = link.initial, None, True
         state.view.take_over(vector, message.table)
         if not state.view.relayed:  # The swarm's frozen weights do not count as a change.
-            frozen = self._models.frozen()[0]
-            self._models.frozen_changes[0].note(
-                {k: frozen[k] for k in frozen if k in message.table}
-            )
+            given = {k: p for k, p in self._models.frozen()[0].items() if k in message.table}
+            self._models.frozen_changes[0].note(given)
         if own.run_id not in (0, message.version.run_id):
             self._leave_run(own, session.member)
         clock.hear(message.clock)

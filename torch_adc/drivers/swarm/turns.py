@@ -24,7 +24,7 @@ _MOST_STEPS, _MOST_SECONDS = 2**16 - 1, 60_000.0  # A turn's header holds no mor
 
 
 class Turns:
-    """Callers hold the member's lock."""
+    """Begins and hears the turns on a member's links. Callers hold the member's lock."""
 
     def __init__(self, state: SwarmState, divergence: DivergenceCheck, traffic: Traffic) -> None:
         self._state, self._mesh, self._exchange = state, state.mesh, state.exchange
@@ -43,9 +43,9 @@ class Turns:
     def step(self) -> None:
         self._budget.steps += 1
         self._hear_all()
-        if due := self._next():
+        if due := self._most_due():
             (gap,) = self._exchange.prepare_turns(self._divergence.gap(due.current))
-            stretch = self._since(due.current) / due.current.pace.steps
+            stretch = self._steps_since_turn(due.current) / due.current.pace.steps
             if self._divergence.allows_turn(due, float(gap), stretch):
                 self._speak(due)
                 self._hear(due)
@@ -83,14 +83,14 @@ class Turns:
             self._periods[degree] = self._exchange.period(degree)
         return self._periods[degree] * degree
 
-    def _since(self, link: Generation) -> int:
+    def _steps_since_turn(self, link: Generation) -> int:
         last = link.pace.spoke_at
         return self._interval() if last is None else self._state.steps - last
 
     def _round_trip(self, session: PeerSession) -> float:
         return self._mesh.health(session.link).least_round_trip
 
-    def _next(self) -> PeerSession | None:
+    def _most_due(self) -> PeerSession | None:
         """Return the link that is most due. One whose other end is waiting comes first."""
         now = self._mesh.now()
 
@@ -104,7 +104,7 @@ class Turns:
     def _speak(self, session: PeerSession) -> None:
         state, link, pace = self._state, session.current, self._state.pace
         assert link.end
-        degree, interval, since = self._degree(), self._interval(), self._since(link)
+        degree, interval, since = self._degree(), self._interval(), self._steps_since_turn(link)
         soonest = pace.steps_in(max(self._round_trip(session), link.pace.seconds))
         elapsed = self._budget.spend(since, degree, interval, soonest)
         # The algorithm's state belongs to the member, so it is told the longest delay of any link.
@@ -178,11 +178,8 @@ class Turns:
         """Warn once. Call it when the step is over, since a warning may be raised as an error."""
         for session in () if self._warned else self._state.running():
             seconds, end = self._round_trip(session), session.current.end
-            if (
-                end
-                and end.finished >= _SETTLED
-                and (steps := self._state.pace.steps_in(seconds)) > _LONG
-            ):
+            steps = self._state.pace.steps_in(seconds)
+            if end and end.finished >= _SETTLED and steps > _LONG:
                 self._warned = True
                 warnings.warn(
                     f"a round trip to member {session.member} takes {1000 * seconds:.0f} ms, or "

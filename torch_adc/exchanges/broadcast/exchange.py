@@ -146,13 +146,9 @@ class BroadcastExchange(Exchange[BroadcastState]):
     def _save_nodes(self) -> Iterator[dict[str, Any]]:
         state, marked = self.state, self.state.overwritten
         for row in range(len(self._place.local)):
-            yield {
-                "estimate": state.estimates[row].clone(),
-                "message": to_tensor(state.round.messages[row]) if state.round else None,
-                "jumps": None
-                if marked is None or not marked[row].any()
-                else torch.tensor(marked[row]),
-            }
+            jumps = torch.tensor(marked[row]) if marked is not None and marked[row].any() else None
+            message = to_tensor(state.round.messages[row]) if state.round else None
+            yield {"estimate": state.estimates[row].clone(), "message": message, "jumps": jumps}
 
     def _load_state(self, saved: Sequence[ExchangeRecord], common: ExchangeState) -> None:
         estimates = zeros(self.models.like, len(self._place.rows), len(saved[0].estimate))

@@ -28,7 +28,7 @@ from .state import PREVIOUS, BroadcastState, Round
 
 
 class LocalNodes(Nodes):
-    """Lives for one call of the algorithm.
+    """Shows the local nodes to the algorithm, for one call of it.
 
     Args:
         outbox: gets the messages that the algorithm sends.

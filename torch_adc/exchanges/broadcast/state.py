@@ -32,7 +32,7 @@ class Round:
 
 @dataclass(kw_only=True)
 class BroadcastState(ExchangeState):
-    """`algorithms.Nodes` describes `estimates` and `scratch`.
+    """The state of the local nodes. `algorithms.Nodes` describes `estimates` and `scratch`.
 
     Attributes:
         overwritten: which of each local node's tensors have to be sent uncompressed, if any do.

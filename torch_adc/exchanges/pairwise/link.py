@@ -22,7 +22,7 @@ from .updates import LEAST_SMOOTHING, RATES, SMOOTHING
 
 
 class LocalLink(Link):
-    """Lives for one call of the algorithm, with `vectors` as its parameters.
+    """Shows one turn to the algorithm, for one call of it, with `vectors` as the parameters.
 
     Args:
         send: is given the turn and the checked arguments of `Link.send`. In `hear` it is None.
