@@ -125,7 +125,8 @@ class PairwiseExchange(Exchange[PairwiseState]):
     def discard(self, turns: dict[Turn, Timing]) -> None:
         """Finish all turns so that only the references move. What is lost is sent again later."""
         vectors, like = self.models.vectors, self.models.like
-        dummies = [vectors.shaped(row) for row in zeros(like, *vectors.shape)]
+        # These take no memory, so the flat copy that `unused` makes of them is the only one.
+        dummies = [[like.new_zeros(()).expand(s) for s in vectors.shapes] for _ in vectors.tensors]
         unused = Vectors(vectors.names, dummies, [], like)
         self._forget_memory()
         self.state.turns = {}
@@ -157,6 +158,8 @@ class PairwiseExchange(Exchange[PairwiseState]):
         for end in self.state.ends.values() if ends is None else ends:
             if not end.lost:
                 references.setdefault(end.row, []).append(end.reference)
+        if not references:
+            return 0.0
         with self.models.vectors as vectors:
             x = vectors.copy()
         gaps = (sum(each) / len(each) - x[row] for row, each in references.items())
