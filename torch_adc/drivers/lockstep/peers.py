@@ -200,7 +200,7 @@ class Peers:
             return f"{name} {box.ended}: it died, or the network failed.{advice}"
         if min(self._silence(peer), time.monotonic() - since) > _SILENT * self.timeout:
             return (
-                f"{name} gave no sign of life within timeout={self.timeout:g} s: it is frozen or "
+                f"{name} sent no heartbeat within timeout={self.timeout:g} s: it is frozen or "
                 f"cut off, or has been busy elsewhere for {BUSY} timeouts.{advice}"
             )
         return None

@@ -172,9 +172,8 @@ class StateSync:
     ) -> Tensor:
         if isinstance(message, RoundedWeights) and message.table:
             return weights.from_rounded(self._models.vectors, message.table)
-        return weights.to_vector(
-            self._models.vectors, (initial.table if initial else {}) | message.table
-        )
+        table = (initial.table if initial else {}) | message.table
+        return weights.to_vector(self._models.vectors, table)
 
     def on_weights(
         self, session: PeerSession, link: Generation, message: FullWeights | RoundedWeights

@@ -86,11 +86,8 @@ class ModelView:
         if self.relayed:
             return table
         if self.is_direct:
-            return (
-                table
-                | models.changed_frozen()
-                | models.base.iterates(weights.trained(models.vectors))
-            )
+            iterates = models.base.iterates(weights.trained(models.vectors))
+            return table | models.changed_frozen() | iterates
         return table | self._on_host["others"]
 
     def take_over(self, vector: Tensor, others: Table) -> None:
