@@ -53,12 +53,12 @@ def interrupted_at(line, work):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("stride", [37, pytest.param(7, marks=pytest.mark.soak)])
-@pytest.mark.parametrize("rule", ["adc", "lattice", "lead"])
+@pytest.mark.parametrize("preset", ["adc", "lattice", "lead"])
 @pytest.mark.parametrize("done", [0, 2])
-def test_a_step_is_taken_whole_or_not_at_all(rule, done, stride):
-    expected, outcomes = train(*build(2, rule, base=torch.optim.Adam), 4), set()
+def test_a_step_is_taken_whole_or_not_at_all(preset, done, stride):
+    expected, outcomes = train(*build(2, preset, base=torch.optim.Adam), 4), set()
     for line in itertools.count(0, stride):
-        replicas, optimizer = build(2, rule, base=torch.optim.Adam)
+        replicas, optimizer = build(2, preset, base=torch.optim.Adam)
         train(replicas, optimizer, done)
         for node, replica in enumerate(replicas):
             set_gradients(replica, node, done)
@@ -128,9 +128,9 @@ def test_signals_are_deferred_again_after_a_closure_that_calls_the_library():
     assert optimizer.stats().step == 1
 
 
-def caught_while_waiting(rank, rule):
+def caught_while_waiting(rank, preset):
     """Rank 0 has one neighbour's message, and the other neighbour waits for it to give up."""
-    replicas, optimizer = build(1, rule)
+    replicas, optimizer = build(1, preset)
     train(replicas, optimizer, 3)
     dist.barrier()
     if rank == 0:
@@ -138,7 +138,7 @@ def caught_while_waiting(rank, rule):
             signal_in(0.5)
             train(replicas, optimizer, 2)
         optimizer.state_dict()
-    if rule == "adc":  # ADC's wait can be interrupted at once
+    if preset == "adc":  # ADC's wait can be interrupted at once
         dist.barrier()
     elif rank == 2:
         time.sleep(1.5)
@@ -146,15 +146,15 @@ def caught_while_waiting(rank, rule):
     return estimates_by_node(optimizer)
 
 
-@pytest.mark.parametrize("rule", ["adc", "lead", "dgd-3"])
-def test_an_interrupted_wait_loses_no_message(rule):
-    ranks = launch(caught_while_waiting, 3, rule)
+@pytest.mark.parametrize("preset", ["adc", "lead", "dgd-3"])
+def test_an_interrupted_wait_loses_no_message(preset):
+    ranks = launch(caught_while_waiting, 3, preset)
     same(ranks[1], ranks[0])
     same(ranks[2], ranks[0])
 
 
-def ctrl_c_on_all_ranks(rank, rule, folder):
-    replicas, optimizer = build(1, rule, topology=networkx.path_graph(3))
+def ctrl_c_on_all_ranks(rank, preset, folder):
+    replicas, optimizer = build(1, preset, topology=networkx.path_graph(3))
     train(replicas, optimizer, 3)
     dist.barrier()
     with contextlib.suppress(KeyboardInterrupt):
@@ -167,7 +167,7 @@ def ctrl_c_on_all_ranks(rank, rule, folder):
 
 
 @pytest.mark.parametrize(
-    ("rule", "steps"),
+    ("preset", "steps"),
     [
         ("lattice", [3, 4, 5]),
         ("lead", [3, 4, 5]),
@@ -175,10 +175,10 @@ def ctrl_c_on_all_ranks(rank, rule, folder):
         ("low-rank-now", [3, 5, 6]),
     ],
 )
-def test_ranks_interrupted_at_different_steps_save_together(rule, steps, tmp_path):
-    ranks = launch(ctrl_c_on_all_ranks, 3, rule, tmp_path)
+def test_ranks_interrupted_at_different_steps_save_together(preset, steps, tmp_path):
+    ranks = launch(ctrl_c_on_all_ranks, 3, preset, tmp_path)
     assert [left_at for left_at, _ in ranks] == steps
-    replicas, optimizer = build(3, rule, topology=networkx.path_graph(3))
+    replicas, optimizer = build(3, preset, topology=networkx.path_graph(3))
     load_checkpoint(tmp_path, optimizer)
     assert optimizer.stats().step == steps[-1]
     same(train(replicas, optimizer, 3), torch.cat([x for _, x in ranks]))
@@ -200,9 +200,9 @@ def test_a_second_interrupt_gives_up_a_collective_call():
     assert launch(interrupted_twice, 2) == [0, 0]
 
 
-def preempted(rank, rule, policy, requests, folder):
+def preempted(rank, preset, policy, requests, folder):
     graph = networkx.path_graph(4)
-    replicas, optimizer = build(1, rule, topology=graph, on_peer_failure=policy)
+    replicas, optimizer = build(1, preset, topology=graph, on_peer_failure=policy)
     signal.signal(signal.SIGTERM, lambda *_: optimizer.request_stop())
     while not optimizer.should_stop():
         if requests.get(rank) == optimizer.stats().step:
@@ -214,7 +214,7 @@ def preempted(rank, rule, policy, requests, folder):
 
 
 @pytest.mark.parametrize(
-    ("rule", "policy", "requests", "last"),
+    ("preset", "policy", "requests", "last"),
     [
         ("adc", "raise", {0: 5}, 9),
         ("lattice", "continue", {3: 0}, 5),
@@ -222,9 +222,9 @@ def preempted(rank, rule, policy, requests, folder):
         ("dgd-3", "raise", {1: 5}, 7),
     ],
 )
-def test_one_rank_is_preempted_and_all_stop_at_one_step(rule, policy, requests, last, tmp_path):
-    assert launch(preempted, 4, rule, policy, requests, tmp_path) == [last] * 4
-    job, straight = (build(4, rule, topology=networkx.path_graph(4)) for _ in range(2))
+def test_one_rank_is_preempted_and_all_stop_at_one_step(preset, policy, requests, last, tmp_path):
+    assert launch(preempted, 4, preset, policy, requests, tmp_path) == [last] * 4
+    job, straight = (build(4, preset, topology=networkx.path_graph(4)) for _ in range(2))
     load_checkpoint(tmp_path, job[1])
     same(train(*job, 2), train(*straight, last + 2))
 

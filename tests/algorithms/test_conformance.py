@@ -1,4 +1,4 @@
-"""Checks what every algorithm must do. A new algorithm joins with a row in `RULES`."""
+"""Checks what every algorithm must do. A new algorithm joins with a row in `ALGORITHMS`."""
 
 import warnings
 from functools import partial
@@ -10,21 +10,23 @@ import torch
 import torch_adc
 from tests.support import dense
 from tests.support.internals import estimates, state_of
-from tests.support.jobs import RULES, Point, build, flat, mlp, same, set_gradients, train
+from tests.support.jobs import ALGORITHMS, Point, build, flat, mlp, same, set_gradients, train
 from torch_adc import algorithms, compressors
 from torch_adc.kernels import runtime
 
-PAIRWISE = [name for name, row in RULES.items() if isinstance(row[0], algorithms.LinkAlgorithm)]
-every_algorithm = pytest.mark.parametrize("name", RULES)
+PAIRWISE = [
+    name for name, row in ALGORITHMS.items() if isinstance(row[0], algorithms.LinkAlgorithm)
+]
+every_algorithm = pytest.mark.parametrize("name", ALGORITHMS)
 every_broadcast_algorithm = pytest.mark.parametrize(
-    "name", [it for it in RULES if it not in PAIRWISE]
+    "name", [it for it in ALGORITHMS if it not in PAIRWISE]
 )
 
 
 @every_broadcast_algorithm
 @pytest.mark.parametrize("common_start", [True, False])
 def test_every_step_equals_the_dense_reference(name, common_start):
-    algorithm, compressor = RULES[name]
+    algorithm, compressor = ALGORITHMS[name]
     compressor = compressor or algorithm.default_compressor()
     models = torch_adc.Replicas(mlp(torch.float64, seed) for seed in range(5))
     optimizer = torch_adc.DecentralizedOptimizer(
@@ -87,7 +89,7 @@ def test_torch_fallbacks_give_the_same_bits_as_the_compiled_loops(name, monkeypa
 
 @pytest.mark.parametrize(
     "algorithm",
-    [*(RULES[name][0] for name in PAIRWISE), *(algorithms.LowRankADC(300, d) for d in (1, 4))],
+    [*(ALGORITHMS[name][0] for name in PAIRWISE), *(algorithms.LowRankADC(300, d) for d in (1, 4))],
     ids=repr,
 )
 def test_pairwise_fallbacks_differ_only_in_the_order_of_their_sums(algorithm, monkeypatch):

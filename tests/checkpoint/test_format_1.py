@@ -25,19 +25,19 @@ from torch_adc.wire import link_messages, messages
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
 
 
-@pytest.mark.parametrize("rule", ["adc", "lattice", "lead", "choco-top"])
-def test_checkpoint(rule, tmp_path):
-    replicas, optimizer = build(2, rule, nn.Linear(12, 5), torch.optim.Adam)
-    extra = torch_adc.load_checkpoint(FIXTURES / rule, optimizer)
+@pytest.mark.parametrize("preset", ["adc", "lattice", "lead", "choco-top"])
+def test_checkpoint(preset, tmp_path):
+    replicas, optimizer = build(2, preset, nn.Linear(12, 5), torch.optim.Adam)
+    extra = torch_adc.load_checkpoint(FIXTURES / preset, optimizer)
     torch_adc.save_checkpoint(tmp_path, optimizer)
     for node in range(2):
         name = f"save-000001/node-{node}-of-2.pt"
-        old, new = torch.load(FIXTURES / rule / name), torch.load(tmp_path / name)
+        old, new = torch.load(FIXTURES / preset / name), torch.load(tmp_path / name)
         for key in "model", "estimate", "memory", "scalars", "step", "bytes_sent", "seed":
             same(new[key], old[key])
         same(new["optimizer"]["state"], old["optimizer"]["state"])
     assert train(replicas, optimizer, 1).isfinite().all()
-    if rule != "lead":  # it has nothing in flight
+    if preset != "lead":  # it has nothing in flight
         same(estimates(state_of(optimizer)), extra)
 
 

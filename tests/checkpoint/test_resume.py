@@ -12,7 +12,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from tests.support.jobs import RULES, Point, build, flat, mlp, same, train
+from tests.support.jobs import ALGORITHMS, Point, build, flat, mlp, same, train
 from tests.support.processes import launch
 from tests.support.states import fingerprint, refused
 from torch_adc import PeerError, checkpoint, load_checkpoint, save_checkpoint
@@ -24,12 +24,12 @@ def through_a_file(value):
 
 
 def resume_from_state_dicts(rank, nodes):
-    for rule in RULES:
-        replicas, optimizer = build(nodes, rule, base=torch.optim.Adam, seed=4)
+    for preset in ALGORITHMS:
+        replicas, optimizer = build(nodes, preset, base=torch.optim.Adam, seed=4)
         train(replicas, optimizer, 6)
         saved = through_a_file([replicas.state_dict(), optimizer.state_dict()])
         expected = train(replicas, optimizer, 6), optimizer.stats()
-        fresh = build(nodes, rule, mlp(seed=9), torch.optim.Adam)
+        fresh = build(nodes, preset, mlp(seed=9), torch.optim.Adam)
         for models, resumed in fresh, (replicas, optimizer):  # the second rolls back in mid-flight
             models.load_state_dict(saved[0])
             resumed.load_state_dict(copy.deepcopy(saved[1]))
@@ -49,33 +49,33 @@ def test_state_dict_resumes_every_algorithm_bit_for_bit_across_processes():
 
 def resume_train_and_save(rank, nodes, folder, names):
     results = {}
-    for rule in names:
-        replicas, optimizer = build(nodes, rule, base=torch.optim.Adam)
+    for preset in names:
+        replicas, optimizer = build(nodes, preset, base=torch.optim.Adam)
         with optimizer:
-            if (folder / rule).exists():
-                assert load_checkpoint(folder / rule, optimizer) == {"epoch": (1, 2)}
-            results[rule] = train(replicas, optimizer, 4)
-            save_checkpoint(folder / rule, optimizer, {"epoch": (1, 2)})
+            if (folder / preset).exists():
+                assert load_checkpoint(folder / preset, optimizer) == {"epoch": (1, 2)}
+            results[preset] = train(replicas, optimizer, 4)
+            save_checkpoint(folder / preset, optimizer, {"epoch": (1, 2)})
     return results
 
 
 @pytest.mark.parametrize(
     ("nodes", "size", "names"),
     [
-        (4, 2, list(RULES)),
+        (4, 2, list(ALGORITHMS)),
         (8, 8, ["adc"]),
-        pytest.param(8, 2, list(RULES), marks=pytest.mark.soak),
+        pytest.param(8, 2, list(ALGORITHMS), marks=pytest.mark.soak),
     ],
 )
 def test_checkpoints_move_between_simulation_and_processes(nodes, size, names, tmp_path):
     resume_train_and_save(0, nodes, tmp_path, names)
     ranks = launch(resume_train_and_save, size, nodes // size, tmp_path, names)
     back = resume_train_and_save(0, nodes, tmp_path, names)
-    for rule in names:
-        straight = build(nodes, rule, base=torch.optim.Adam)
-        same(torch.cat([results[rule] for results in ranks]), train(*straight, 8))
-        same(back[rule], train(*straight, 4))
-        assert [path.name for path in (tmp_path / rule).iterdir()] == ["save-000003"]
+    for preset in names:
+        straight = build(nodes, preset, base=torch.optim.Adam)
+        same(torch.cat([results[preset] for results in ranks]), train(*straight, 8))
+        same(back[preset], train(*straight, 4))
+        assert [path.name for path in (tmp_path / preset).iterdir()] == ["save-000003"]
 
 
 def own_disk(rank, folder):
@@ -145,7 +145,7 @@ def node_file(folder, node):
         ({"topology": "star"}, "topology is"),
         ({"nodes": 4}, "nodes=3.* there but .*nodes=4"),
         ({"nodes": 2}, "nodes=3.* there but .*nodes=2"),
-        ({"rule": "dgd"}, "algorithm is ADC"),
+        ({"preset": "dgd"}, "algorithm is ADC"),
         ({"base": torch.optim.Adam}, "base optimizer is SGD there but Adam"),
     ],
 )

@@ -239,9 +239,9 @@ def test_a_state_that_the_base_optimizer_refuses_halfway_is_undone():
     assert fingerprint(*job) == before
 
 
-@pytest.mark.parametrize("rule", ["adc", "lattice", "lead"])
-def test_training_goes_on_after_loading_in_inference_mode(rule, tmp_path):
-    replicas, optimizer = build(2, rule, base=torch.optim.Adam)
+@pytest.mark.parametrize("preset", ["adc", "lattice", "lead"])
+def test_training_goes_on_after_loading_in_inference_mode(preset, tmp_path):
+    replicas, optimizer = build(2, preset, base=torch.optim.Adam)
     train(replicas, optimizer, 2)
     with torch.inference_mode():
         save_checkpoint(tmp_path, optimizer)

@@ -12,7 +12,7 @@ from benchmarks import fake_device
 from benchmarks.overhead.measure import noise_gradients
 from tests.compressors.test_conformance import COMPRESSORS
 from tests.support.internals import estimates, state_of
-from tests.support.jobs import RULES, flat, mlp, same, set_gradients, train
+from tests.support.jobs import ALGORITHMS, flat, mlp, same, set_gradients, train
 from tests.support.threads import on_threads, started
 from torch_adc import algorithms
 from torch_adc.compressors.codec import codec_for
@@ -20,7 +20,7 @@ from torch_adc.kernels import noise
 from torch_adc.parameters.vectors import working_type
 
 pytestmark = pytest.mark.slow
-every_algorithm = pytest.mark.parametrize("rule", RULES)
+every_algorithm = pytest.mark.parametrize("preset", ALGORITHMS)
 COUNTER_NOISE = {"adc", "lattice", "dgd", "dgd-3", "naive", "ecd"}  # the same on every device
 
 
@@ -58,20 +58,20 @@ def device(request):
         pytest.skip("there is no GPU")
 
 
-def build(device, rule, dtype=torch.float32, base=torch.optim.SGD, **options):
+def build(device, preset, dtype=torch.float32, base=torch.optim.SGD, **options):
     replicas = device.moved(torch_adc.replicate(mlp(dtype), 3))
-    algorithm, compressor = RULES[rule]
+    algorithm, compressor = ALGORITHMS[preset]
     options = {"algorithm": algorithm, "compressor": compressor} | options
     base = base(replicas.parameters(), lr=0.05)
     return replicas, torch_adc.DecentralizedOptimizer(replicas, base, **options)
 
 
 @every_algorithm
-def test_it_trains_averages_and_resumes_as_on_the_cpu(device, rule, tmp_path):
-    replicas, optimizer = build(HOST, rule)
+def test_it_trains_averages_and_resumes_as_on_the_cpu(device, preset, tmp_path):
+    replicas, optimizer = build(HOST, preset)
     expected, sent = train(replicas, optimizer, 8), optimizer.stats().bytes_sent
     with device.entered():
-        replicas, optimizer = build(device, rule)
+        replicas, optimizer = build(device, preset)
         train(replicas, optimizer, 4)
         torch_adc.save_checkpoint(tmp_path, optimizer)
         x, stats = train(replicas, optimizer, 4).cpu(), optimizer.stats()
@@ -84,20 +84,22 @@ def test_it_trains_averages_and_resumes_as_on_the_cpu(device, rule, tmp_path):
     torch.testing.assert_close(mean, x.mean(0).expand_as(x))
     assert error == pytest.approx(float((x - mean).norm()), abs=1e-5)
     assert stats.bytes_sent == pytest.approx(sent, rel=0.2)
-    if rule in COUNTER_NOISE:  # a real device's update may round otherwise, and flip a few symbols
+    if (
+        preset in COUNTER_NOISE
+    ):  # a real device's update may round otherwise, and flip a few symbols
         assert (x - expected).abs().median() < 1e-6
     else:
         assert float(x.norm()) == pytest.approx(float(expected.norm()), rel=0.3)
 
 
-@pytest.mark.parametrize("rule", ["low-rank", "lattice"])
-def test_offloaded_state_stays_on_the_host_and_its_checkpoints_fit(rule, tmp_path):
-    expected = train(*build(HOST, rule), 8)
+@pytest.mark.parametrize("preset", ["low-rank", "lattice"])
+def test_offloaded_state_stays_on_the_host_and_its_checkpoints_fit(preset, tmp_path):
+    expected = train(*build(HOST, preset), 8)
     with fake_device.cpu_generators(), fake_device.Device("cuda"):
-        replicas, offloaded = build(Pretended("cuda"), rule, offload=True)
+        replicas, offloaded = build(Pretended("cuda"), preset, offload=True)
         same(train(replicas, offloaded, 8).cpu(), expected)
         torch_adc.save_checkpoint(tmp_path, offloaded)
-        replicas, optimizer = build(Pretended("cuda"), rule)
+        replicas, optimizer = build(Pretended("cuda"), preset)
         torch_adc.load_checkpoint(tmp_path, optimizer)
         same(flat(replicas).cpu(), expected)
         for each, kind in (offloaded, "cpu"), (optimizer, "cuda"):
@@ -138,9 +140,11 @@ def estimates_of(world, device, model, algorithm, compressor):
         return estimates(job.exchange.state).cpu()
 
 
-@pytest.mark.parametrize("rule", [rule for rule in RULES if not rule.startswith("low-rank")])
-def test_a_cpu_and_a_device_hold_the_same_bits_of_each_estimate(device, rule):
-    on_host, away = on_threads(estimates_of, 2, device, mlp(), *RULES[rule])
+@pytest.mark.parametrize(
+    "preset", [preset for preset in ALGORITHMS if not preset.startswith("low-rank")]
+)
+def test_a_cpu_and_a_device_hold_the_same_bits_of_each_estimate(device, preset):
+    on_host, away = on_threads(estimates_of, 2, device, mlp(), *ALGORITHMS[preset])
     same(on_host, away.flip(0))
 
 
@@ -151,12 +155,12 @@ class WithMasters(torch.optim.SGD):
             p.data.copy_(master.sub_(0.05 * p.grad))
 
 
-@pytest.mark.parametrize("rule", ["adc", "low-rank"])
-def test_half_precision_with_master_weights_and_a_scaler(device, rule):
+@pytest.mark.parametrize("preset", ["adc", "low-rank"])
+def test_half_precision_with_master_weights_and_a_scaler(device, preset):
     results = []
     for each in HOST, device:
         with each.entered():
-            replicas, optimizer = build(each, rule, torch.bfloat16, WithMasters)
+            replicas, optimizer = build(each, preset, torch.bfloat16, WithMasters)
             optimizer.grad_scale = torch.ones((), device=each.kind)  # as GradScaler sets them
             optimizer.found_inf = torch.zeros((), device=each.kind)
             results.append(float(train(replicas, optimizer, 6).float().norm()))
@@ -175,14 +179,14 @@ def test_what_a_device_encodes_decodes_to_the_same_bits_on_a_cpu(device, compres
     same(away, on_host)
 
 
-def costs_of(world, model, rule):
+def costs_of(world, model, algorithm):
     """Return what a step costs on the device. Only rank 0 uses it, and its peers use the CPU."""
     model, device = copy.deepcopy(model), fake_device.Device("cuda")
     with contextlib.nullcontext() if world.rank else device:
         refresh = noise_gradients(
             model if world.rank else fake_device.move(model), world.rank, 0.03
         )
-        job, base = started(world, model, rule, None)
+        job, base = started(world, model, algorithm, None)
 
         def one_step():
             refresh()
@@ -196,7 +200,7 @@ def costs_of(world, model, rule):
 
 
 @pytest.mark.parametrize(
-    ("rule", "most"),
+    ("algorithm", "most"),
     [
         (algorithms.LowRankADC(1000), (1, 0.011, 0.55)),  # chunks weigh more in a small model
         (algorithms.ADC(), (3, 0.3, 2)),
@@ -204,8 +208,8 @@ def costs_of(world, model, rule):
     ],
     ids=["low-rank", "adc", "lattice"],
 )
-def test_what_a_step_asks_of_a_device_is_bounded_whatever_the_number_of_tensors(rule, most):
+def test_what_a_step_asks_of_a_device_is_bounded_whatever_the_number_of_tensors(algorithm, most):
     model = nn.Sequential(*(nn.Linear(size, 384) for size in (384, 384, 384, 300, 400, 600) * 2))
     with fake_device.cpu_generators():
-        found = on_threads(costs_of, 3, model, rule)[0]
+        found = on_threads(costs_of, 3, model, algorithm)[0]
     assert all(0 < each <= limit for each, limit in zip(found, most, strict=True)), found

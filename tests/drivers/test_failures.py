@@ -81,12 +81,12 @@ def test_a_node_that_never_comes_back_is_dropped_in_the_end():
     assert launch(slow, 2, 100, casualties=[0])[0][1] == (0,)
 
 
-def learn_through(rank, arrays, rule, fault, victim, at):
+def learn_through(rank, arrays, algorithm, fault, victim, at):
     def before_step(step, optimizer):
         if step == at:
             strike(fault, rank, victim, optimizer)
 
-    accuracy, optimizer = learn(arrays, rule(), nodes=1, before_step=before_step, **TOLERANT)
+    accuracy, optimizer = learn(arrays, algorithm(), nodes=1, before_step=before_step, **TOLERANT)
     place = neighborhood_of(optimizer)
     row = mixing.pull(torch.eye(4)[list(place.rows)], place.weights)[0] + torch.eye(4)[rank]
     with optimizer.averaged():
@@ -94,12 +94,12 @@ def learn_through(rank, arrays, rule, fault, victim, at):
 
 
 @functools.cache
-def undisturbed(rule):
-    return learn(digits(), rule())[0]
+def undisturbed(algorithm):
+    return learn(digits(), algorithm())[0]
 
 
 @pytest.mark.parametrize(
-    ("fault", "rule", "victim", "at"),
+    ("fault", "algorithm", "victim", "at"),
     [
         ("kill", ADC, 0, 0),
         ("stop", ADC, 0, 0),
@@ -112,12 +112,12 @@ def undisturbed(rule):
         ("cut", ADC, 0, 250),
     ],
 )
-def test_survivors_train_on(fault, rule, victim, at):
+def test_survivors_train_on(fault, algorithm, victim, at):
     dead = () if fault == "cut" else (victim,)
-    ranks = launch(learn_through, 4, digits(), rule, fault, victim, at, casualties=dead)
+    ranks = launch(learn_through, 4, digits(), algorithm, fault, victim, at, casualties=dead)
     ends = [victim + 1] if fault == "cut" else [victim + 1, (victim - 1) % 4]
     lost = {tuple(sorted((victim, end))) for end in ends}
-    assert statistics.fmean(result[0] for result in ranks) > undisturbed(rule) - 1 > 88
+    assert statistics.fmean(result[0] for result in ranks) > undisturbed(algorithm) - 1 > 88
     for _, stats, _, mean in ranks:
         assert (stats.dropped_nodes, set(stats.lost_links), stats.split) == (dead, lost, False)
         same(mean, ranks[0][3])

@@ -13,7 +13,7 @@ import torch.distributed as dist
 
 import torch_adc
 from tests.support.internals import estimates_by_node
-from tests.support.jobs import RULES, Point, build, flat, mlp, same, train
+from tests.support.jobs import ALGORITHMS, Point, build, flat, mlp, same, train
 from tests.support.processes import launch
 from torch_adc import PeerError, algorithms, compressors
 from torch_adc.drivers.lockstep.dispatcher import Kind
@@ -22,11 +22,13 @@ from torch_adc.wire import messages
 
 def every_algorithm(rank, counts, topology):
     results = {}
-    for rule in RULES:
+    for preset in ALGORITHMS:
         first = sum(counts[:rank])
-        replicas, optimizer = build(counts[rank], rule, mlp(seed=first), topology=topology, seed=3)
+        replicas, optimizer = build(
+            counts[rank], preset, mlp(seed=first), topology=topology, seed=3
+        )
         with optimizer:
-            results[rule] = train(replicas, optimizer, 12), optimizer.stats()
+            results[preset] = train(replicas, optimizer, 12), optimizer.stats()
     return results
 
 
@@ -36,9 +38,9 @@ def every_algorithm(rank, counts, topology):
 )
 def test_processes_and_simulation_give_the_same_bits_and_bytes(counts, topology):
     ranks = launch(every_algorithm, len(counts), counts, topology)
-    for rule, (x, stats) in every_algorithm(0, [sum(counts)], topology).items():
-        same(torch.cat([results[rule][0] for results in ranks]), x)
-        parts = [results[rule][1] for results in ranks]
+    for preset, (x, stats) in every_algorithm(0, [sum(counts)], topology).items():
+        same(torch.cat([results[preset][0] for results in ranks]), x)
+        parts = [results[preset][1] for results in ranks]
         assert sum(part.bytes_sent for part in parts) == stats.bytes_sent
         assert sum(part.bytes_uncompressed for part in parts) == stats.bytes_uncompressed
         assert max(part.max_transmitted for part in parts) == stats.max_transmitted

@@ -11,7 +11,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 from benchmarks.swarm.virtual import Network
-from tests.support.jobs import RULES, same
+from tests.support.jobs import ALGORITHMS, same
 from tests.support.processes import launch
 from torch_adc import DecentralizedOptimizer, load_checkpoint, save_checkpoint
 
@@ -30,11 +30,14 @@ def network(seed):
     )
 
 
-def site(mesh, rule, base=torch.optim.AdamW, **options):
+def site(mesh, preset, base=torch.optim.AdamW, **options):
     model = network(mesh.get_local_rank("across"))
     for module in model[0], model[2], model:
         fully_shard(module, mesh=mesh["within"])
-    options = {"process_group": mesh.get_group("across"), "algorithm": RULES[rule][0]} | options
+    options = {
+        "process_group": mesh.get_group("across"),
+        "algorithm": ALGORITHMS[preset][0],
+    } | options
     return model, DecentralizedOptimizer(model, base(model.parameters(), lr=0.01), **options)
 
 
@@ -63,9 +66,9 @@ def error(model):
     return float((model(x) - y).square().mean() / y.square().mean())
 
 
-def training(rank, rule):
+def training(rank, preset):
     mesh = sites()
-    model, optimizer = site(mesh, rule)
+    model, optimizer = site(mesh, preset)
     same(whole(model), nn.utils.parameters_to_vector(network(0).parameters()).detach())
     train(model, optimizer, 50)
     across = mesh.get_group("across")
@@ -82,9 +85,9 @@ def training(rank, rule):
     return own, mean, mean_error, optimizer.consensus_error(), optimizer.stats()
 
 
-@pytest.mark.parametrize("rule", ["low-rank", "lattice"])
-def test_sites_train_and_send_as_one_device_would(rule):
-    own, means, errors, spreads, stats = zip(*launch(training, 4, rule), strict=True)
+@pytest.mark.parametrize("preset", ["low-rank", "lattice"])
+def test_sites_train_and_send_as_one_device_would(preset):
+    own, means, errors, spreads, stats = zip(*launch(training, 4, preset), strict=True)
     assert not torch.equal(own[0], own[2]) and len(set(errors)) == 1 and errors[0] < 0.1
     torch.testing.assert_close(means, [(own[0] + own[2]) / 2] * 4)
     assert spreads == pytest.approx([float((own[0] - own[2]).norm()) / 2**0.5] * 4, rel=1e-4)
@@ -95,36 +98,36 @@ def test_sites_train_and_send_as_one_device_would(rule):
 
 def resuming(rank, folder):
     mesh = sites()
-    for rule in "adc", "low-rank-late":
-        model, optimizer = site(mesh, rule)
+    for preset in "adc", "low-rank-late":
+        model, optimizer = site(mesh, preset)
         train(model, optimizer, 5)
-        save_checkpoint(folder / rule, optimizer, extra=5)
+        save_checkpoint(folder / preset, optimizer, extra=5)
         if rank == 0:
-            shutil.copytree(folder / rule, folder / "earlier", dirs_exist_ok=True)
+            shutil.copytree(folder / preset, folder / "earlier", dirs_exist_ok=True)
         train(model, optimizer, 2)
         error(model)
-        save_checkpoint(folder / rule, optimizer, extra=7)
+        save_checkpoint(folder / preset, optimizer, extra=7)
         expected = train(model, optimizer, 6)
 
-        model, optimizer = site(mesh, rule)
+        model, optimizer = site(mesh, preset)
         error(model)
-        assert load_checkpoint(folder / rule, optimizer) == 7
+        assert load_checkpoint(folder / preset, optimizer) == 7
         same(train(model, optimizer, 6), expected)
 
     dist.barrier()
     if rank == 0:  # as a kill would leave it: the older save, and a newer one of one shard
-        shutil.copytree(folder / "earlier", folder / rule, dirs_exist_ok=True)
-        shutil.rmtree(folder / rule / "shard-1-of-2" / "save-000002")
+        shutil.copytree(folder / "earlier", folder / preset, dirs_exist_ok=True)
+        shutil.rmtree(folder / preset / "shard-1-of-2" / "save-000002")
     dist.barrier()
-    assert load_checkpoint(folder / rule, optimizer) == 5
+    assert load_checkpoint(folder / preset, optimizer) == 5
     same(train(model, optimizer, 8), expected)
 
     dist.barrier()
     if rank == 0:
-        shutil.rmtree(folder / rule / "shard-1-of-2")
+        shutil.rmtree(folder / preset / "shard-1-of-2")
     dist.barrier()
     with pytest.raises((FileNotFoundError, ValueError), match="no complete checkpoint"):
-        load_checkpoint(folder / rule, optimizer)
+        load_checkpoint(folder / preset, optimizer)
     return optimizer.stats().step
 
 

@@ -49,9 +49,13 @@ def test_both_ends_keep_one_reference_whatever_their_pace(ratio):
     network = Network(latency=0.1, jitter=0.2)
     members = [
         Learner(
-            network.host(name, "a"[: name > "a"]), ord(name), None, copy.deepcopy(model), rule=rule
+            network.host(name, "a"[: name > "a"]),
+            ord(name),
+            None,
+            copy.deepcopy(model),
+            algorithm=algorithm,
         )
-        for name, rule in zip("abc", itertools.repeat(LowRankADC(ratio)))
+        for name, algorithm in zip("abc", itertools.repeat(LowRankADC(ratio)))
     ]
     for member, seconds in zip(members, (0.1, 0.13, 0.5), strict=True):
         member.train(10**6, seconds)
@@ -215,7 +219,7 @@ def test_both_ends_come_to_matching_decisions():
 
 
 def test_a_narrow_link_gets_fewer_messages_and_no_queue():
-    network, members = virtual(2, Network(rate=2e4), rule=LowRankADC(4))
+    network, members = virtual(2, Network(rate=2e4), algorithm=LowRankADC(4))
     network.rate = 3000  # a quarter of what the ratio allows
     trained(network, members, 600, 30)
     health = members[0].swarm.health(next(iter(swarm_state(members[0]).sessions)))
@@ -364,7 +368,7 @@ def test_a_different_model_or_algorithm_is_named_in_the_error():
     with pytest.raises(ValueError, match=r"0:7447 trains another.*float32\[24, 24\] there"):
         Learner(network.host("a", "0"), model=nn.Linear(WIDTH, 3))
     with pytest.raises(ValueError, match=r"algorithm is LowRankADC\(ratio=20.*ratio=30"):
-        Learner(network.host("b", "0"), rule=LowRankADC(30))
+        Learner(network.host("b", "0"), algorithm=LowRankADC(30))
 
 
 def test_a_newcomer_gives_up_if_nobody_has_weights():

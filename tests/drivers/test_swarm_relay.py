@@ -19,7 +19,7 @@ def behind_nat(network, number, **options):
 
 @pytest.mark.parametrize(("own_steps", "ratio"), [(0, 20), (5, 5)])
 def test_they_learn_from_each_other_and_the_listeners_model_is_left_alone(own_steps, ratio):
-    network, options = Network(), {"rule": LowRankADC(ratio), "lr": FAST_LR}
+    network, options = Network(), {"algorithm": LowRankADC(ratio), "lr": FAST_LR}
     hub = Learner(network.host("hub"), **options)
     laptops = [behind_nat(network, number, **options).train(200) for number in range(2)]
     for _ in range(own_steps):

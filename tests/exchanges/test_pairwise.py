@@ -103,8 +103,8 @@ def surviving(rank, arrays, fault):
         if step == 61:
             strike(fault, rank, 2, optimizer)
 
-    rule = LowRankADC(delay=4)
-    accuracy, optimizer = learn(arrays, rule, nodes=1, before_step=before_step, **TOLERANT)
+    algorithm = LowRankADC(delay=4)
+    accuracy, optimizer = learn(arrays, algorithm, nodes=1, before_step=before_step, **TOLERANT)
     with optimizer.averaged():
         return accuracy, optimizer.stats().lost_links
 
@@ -236,9 +236,11 @@ def test_a_message_that_outgrows_the_credit_is_cut_to_fit(monkeypatch):
     ],
 )
 def test_mistakes_in_a_custom_pairwise_algorithm_are_explained(methods, text):
-    rule = type("Mistaken", (LinkAlgorithm,), {k: staticmethod(v) for k, v in methods.items()})()
+    algorithm = type(
+        "Mistaken", (LinkAlgorithm,), {k: staticmethod(v) for k, v in methods.items()}
+    )()
     with pytest.raises((RuntimeError, ValueError, FloatingPointError), match=text):
-        train(*build(2, algorithm=rule), 2)
+        train(*build(2, algorithm=algorithm), 2)
 
 
 class Silent(LinkAlgorithm):

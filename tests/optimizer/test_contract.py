@@ -14,7 +14,7 @@ from torch.distributed.checkpoint import state_dict as dcp
 from torch.distributed.optim import PostLocalSGDOptimizer, ZeroRedundancyOptimizer
 
 import torch_adc
-from tests.support.jobs import RULES, build, flat, mlp, same, set_gradients, train
+from tests.support.jobs import ALGORITHMS, build, flat, mlp, same, set_gradients, train
 from tests.support.processes import launch
 from torch_adc import DecentralizedOptimizer, algorithms
 
@@ -104,12 +104,12 @@ def with_an_overflow_on_node_1(nodes, unscale=False, hide=False):
     return flat(replicas)
 
 
-def with_parameters_unfrozen_and_added(nodes, rule="adc"):
+def with_parameters_unfrozen_and_added(nodes, preset="adc"):
     model = mlp()
     model[0].weight.requires_grad = False
     replicas = torch_adc.replicate(model, nodes)
     base = optim.SGD([p for replica in replicas for p in replica[0].parameters()], lr=0.05)
-    algorithm, compressor = RULES[rule]
+    algorithm, compressor = ALGORITHMS[preset]
     optimizer = DecentralizedOptimizer(replicas, base, algorithm=algorithm, compressor=compressor)
     train(replicas, optimizer, 3)
     same(replicas[0][0].weight, model[0].weight)
@@ -124,7 +124,7 @@ def with_parameters_unfrozen_and_added(nodes, rule="adc"):
     optimizer.zero_grad()
     for _ in range(30):
         optimizer.step()
-    assert optimizer.consensus_error() < apart / (5 if rule == "lattice" else 25)  # it has a grid
+    assert optimizer.consensus_error() < apart / (5 if preset == "lattice" else 25)  # it has a grid
     return flat(replicas)
 
 
@@ -148,8 +148,8 @@ SCENARIOS = [
     partial(with_an_overflow_on_node_1, unscale=True),
     partial(with_an_overflow_on_node_1, unscale=True, hide=True),
     with_parameters_unfrozen_and_added,
-    partial(with_parameters_unfrozen_and_added, rule="lead"),
-    partial(with_parameters_unfrozen_and_added, rule="lattice"),
+    partial(with_parameters_unfrozen_and_added, preset="lead"),
+    partial(with_parameters_unfrozen_and_added, preset="lattice"),
     with_a_compiled_model,
 ]
 
@@ -324,8 +324,8 @@ def test_ddp_and_zero_are_refused_whenever_they_are_added():
 def test_a_base_optimizer_with_a_rate_and_methods_of_its_own(tmp_path):
     from transformers.optimization import Adafactor, AdafactorSchedule
 
-    for rule in "lattice", "lead":
-        replicas, optimizer = build(3, rule, base=Adafactor)
+    for preset in "lattice", "lead":
+        replicas, optimizer = build(3, preset, base=Adafactor)
         scheduler, start = AdafactorSchedule(optimizer), flat(replicas)
         optimizer.param_groups[0]["lr"] = None
         with torch_adc.TensorBoardMonitor(optimizer, tmp_path, every=50):

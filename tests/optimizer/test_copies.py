@@ -75,18 +75,18 @@ class WithoutACopy(Descent):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rule", ["adc", "lattice", "dgd", "lead", "low-rank"])
+@pytest.mark.parametrize("preset", ["adc", "lattice", "dgd", "lead", "low-rank"])
 @pytest.mark.parametrize(
     "base", [InState, FlatAndNested, InAnInnerOptimizer, InOneVector, FromItsStart, WithoutACopy]
 )
-def test_descent_on_a_copy_is_plain_descent(rule, base):
-    expected = train(*build(3, rule, mlp(torch.float64), partial(torch.optim.SGD, lr=0.05)), 20)
-    torch.testing.assert_close(train(*build(3, rule, mlp(torch.float64), base), 20), expected)
+def test_descent_on_a_copy_is_plain_descent(preset, base):
+    expected = train(*build(3, preset, mlp(torch.float64), partial(torch.optim.SGD, lr=0.05)), 20)
+    torch.testing.assert_close(train(*build(3, preset, mlp(torch.float64), base), 20), expected)
 
 
-def distance_from_the_optimum(rule, base, steps=300):
+def distance_from_the_optimum(preset, base, steps=300):
     targets = 1 + torch.randn(4, 200, generator=torch.Generator().manual_seed(0))
-    replicas, optimizer = build(4, rule, Point(200, torch.float32), base)
+    replicas, optimizer = build(4, preset, Point(200, torch.float32), base)
     getattr(optimizer, "train", tuple)()
     for _ in range(steps):
         for replica, target in zip(replicas, targets, strict=True):
@@ -107,12 +107,12 @@ REAL = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rule", ["adc", "lattice"])
+@pytest.mark.parametrize("preset", ["adc", "lattice"])
 @pytest.mark.parametrize("name", REAL)
-def test_nodes_that_want_different_points_meet_near_the_optimum(rule, name):
+def test_nodes_that_want_different_points_meet_near_the_optimum(preset, name):
     # Left alone, a node ends 0.8 away. Scaling each node's own gradient costs plain Adam 0.3.
     bound = 0.35 if name in ("adamw", "madgrad", "mirror") else 0.06
-    assert distance_from_the_optimum(rule, REAL[name]) < bound
+    assert distance_from_the_optimum(preset, REAL[name]) < bound
 
 
 def test_a_schedule_free_variant_that_cannot_be_followed_is_named():

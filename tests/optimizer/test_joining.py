@@ -13,8 +13,8 @@ from tests.support.processes import launch
 from torch_adc import PeerError, load_checkpoint, save_checkpoint
 
 
-def uneven(rank, rule):
-    replicas, optimizer = build(1, rule)
+def uneven(rank, preset):
+    replicas, optimizer = build(1, preset)
     with optimizer:
         for _epoch in range(2):
             with Join([optimizer]):
@@ -22,9 +22,9 @@ def uneven(rank, rule):
         return optimizer.stats().step, optimizer.consensus_error()
 
 
-@pytest.mark.parametrize("rule", ["lattice", "lead", "low-rank-late"])
-def test_uneven_batches_finish_under_join(rule):
-    results = launch(uneven, 3, rule)
+@pytest.mark.parametrize("preset", ["lattice", "lead", "low-rank-late"])
+def test_uneven_batches_finish_under_join(preset):
+    results = launch(uneven, 3, preset)
     assert results == [(18, results[0][1])] * 3
 
 

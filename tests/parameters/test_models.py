@@ -6,7 +6,7 @@ from torch import nn
 
 import torch_adc
 from tests.support.internals import estimates, state_of
-from tests.support.jobs import RULES, build, flat, mlp, same, train
+from tests.support.jobs import ALGORITHMS, build, flat, mlp, same, train
 from tests.support.processes import launch
 from torch_adc.compressors import Identity
 
@@ -30,8 +30,8 @@ class Awkward(nn.Module):
         self.register_buffer("mask", torch.tensor([-torch.inf, 0.1]))
 
 
-def awkward(rank, nodes, rule):
-    replicas, optimizer = build(nodes, rule, Awkward())
+def awkward(rank, nodes, preset):
+    replicas, optimizer = build(nodes, preset, Awkward())
     looks = [
         (p.data_ptr(), p.stride(), p.dtype, p.untyped_storage().nbytes())
         for p in replicas.parameters()
@@ -57,24 +57,24 @@ def awkward(rank, nodes, rule):
     return flat(replicas)
 
 
-@pytest.mark.parametrize("rule", DEFAULTS)
-def test_awkward_parameters_reach_consensus_in_place(rule):
-    same(torch.cat(launch(awkward, 3, 1, rule)), awkward(0, 3, rule))
+@pytest.mark.parametrize("preset", DEFAULTS)
+def test_awkward_parameters_reach_consensus_in_place(preset):
+    same(torch.cat(launch(awkward, 3, 1, preset)), awkward(0, 3, preset))
 
 
-@pytest.mark.parametrize("rule", RULES)
-def test_memory_format_does_not_change_the_result(rule):
+@pytest.mark.parametrize("preset", ALGORITHMS)
+def test_memory_format_does_not_change_the_result(preset):
     model = nn.Conv2d(3, 4, 2)
-    expected = train(*build(3, rule, model), 5)
-    replicas, optimizer = build(3, rule, model.to(memory_format=torch.channels_last))
+    expected = train(*build(3, preset, model), 5)
+    replicas, optimizer = build(3, preset, model.to(memory_format=torch.channels_last))
     torch.testing.assert_close(train(replicas, optimizer, 5), expected)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rule", DEFAULTS)
+@pytest.mark.parametrize("preset", DEFAULTS)
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float64])
-def test_dtypes_learn(rule, dtype):
-    replicas, optimizer = build(4, rule, nn.Linear(9, 3).to(dtype))
+def test_dtypes_learn(preset, dtype):
+    replicas, optimizer = build(4, preset, nn.Linear(9, 3).to(dtype))
     x = torch.randn(4, 64, 9).to(dtype)
     for _ in range(150):
         optimizer.zero_grad()
@@ -188,8 +188,8 @@ def uncompressed(rank, nodes, dtypes):
     for layer in model:
         nn.init.constant_(layer.weight, 0.3), nn.init.zeros_(layer.bias)
     results = []
-    for rule, options in ("dgd", {}), ("dgd-3", {}), ("adc", {"compressor": Identity()}):
-        replicas, optimizer = build(nodes, rule, model, sync_init=False, **options)
+    for preset, options in ("dgd", {}), ("dgd-3", {}), ("adc", {"compressor": Identity()}):
+        replicas, optimizer = build(nodes, preset, model, sync_init=False, **options)
         results.append((train(replicas, optimizer, 4), optimizer.stats().compression_ratio))
     return results
 

@@ -11,8 +11,17 @@ from tests.support.jobs import build, flat, mlp, same, train
 from tests.support.processes import launch
 from torch_adc import Algorithm, DecentralizedOptimizer, load_checkpoint, save_checkpoint
 
-RULES = ["adc", "adc-levels", "lattice", "dgd", "choco-sign", "choco-top", "choco-random", "lead"]
-RULES += ["sparseloco", "low-rank", "low-rank-late"]
+ALGORITHMS = [
+    "adc",
+    "adc-levels",
+    "lattice",
+    "dgd",
+    "choco-sign",
+    "choco-top",
+    "choco-random",
+    "lead",
+]
+ALGORITHMS += ["sparseloco", "low-rank", "low-rank-late"]
 
 
 def slow_sgd(parameters):
@@ -28,13 +37,13 @@ def behind_autograds_back(model, source):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("preset", ALGORITHMS)
 @pytest.mark.parametrize("steps", [0, 1, 5])
 @pytest.mark.parametrize("load", [by_state_dict, behind_autograds_back])
-def test_loaded_weights_stay_as_if_they_had_been_there_from_the_start(rule, steps, load):
+def test_loaded_weights_stay_as_if_they_had_been_there_from_the_start(preset, steps, load):
     trained, distances = mlp(seed=1), []
     for start in trained, mlp():
-        replicas, optimizer = build(4, rule, start, slow_sgd)
+        replicas, optimizer = build(4, preset, start, slow_sgd)
         train(replicas, optimizer, steps)
         for replica in replicas:
             load(replica, trained)
@@ -45,15 +54,15 @@ def test_loaded_weights_stay_as_if_they_had_been_there_from_the_start(rule, step
 def loading(rank, nodes, folder):
     """Only node 1 loads, and only one layer. The save holds the message with the exact values."""
     results = []
-    for rule, dtype in itertools.product(("adc-paper", "adc"), (torch.float32, torch.bfloat16)):
-        replicas, optimizer = build(nodes, rule, mlp(dtype), slow_sgd)
+    for preset, dtype in itertools.product(("adc-paper", "adc"), (torch.float32, torch.bfloat16)):
+        replicas, optimizer = build(nodes, preset, mlp(dtype), slow_sgd)
         train(replicas, optimizer, 2)
         if 1 in optimizer.local_nodes:
             by_state_dict(replicas[optimizer.local_nodes.index(1)][0], mlp(seed=1)[0])
         before = optimizer.stats().bytes_sent
         train(replicas, optimizer, 1)
         sent = optimizer.stats().bytes_sent - before
-        save_checkpoint(own := folder / f"{rule}-{dtype}", optimizer)
+        save_checkpoint(own := folder / f"{preset}-{dtype}", optimizer)
         x = train(replicas, optimizer, 3)
         load_checkpoint(own, optimizer)
         same(train(replicas, optimizer, 3), x)

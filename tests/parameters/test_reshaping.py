@@ -64,8 +64,8 @@ CHANGES = [
 ]
 
 
-def changed(change, nodes, rule, steps):
-    replicas, optimizer = build(nodes, rule)
+def changed(change, nodes, preset, steps):
+    replicas, optimizer = build(nodes, preset)
     train(replicas, optimizer, steps)
     for node, replica in zip(optimizer.local_nodes, replicas, strict=True):
         change(replica, node, optimizer)
@@ -74,15 +74,15 @@ def changed(change, nodes, rule, steps):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.parametrize("rule", ["adc", "lattice", "lead", "low-rank-late"])
+@pytest.mark.parametrize("preset", ["adc", "lattice", "lead", "low-rank-late"])
 @pytest.mark.parametrize("steps_since", [0, 2])
-def test_a_changed_model_resumes_exactly(change, rule, steps_since, tmp_path):
-    job = changed(change, 3, rule, 3)
+def test_a_changed_model_resumes_exactly(change, preset, steps_since, tmp_path):
+    job = changed(change, 3, preset, 3)
     train(*job, steps_since)
     states = copy.deepcopy([part.state_dict() for part in job])
     save_checkpoint(tmp_path, job[1])
     expected = train(*job, 3)
-    for replicas, optimizer in job, changed(change, 3, rule, 0):
+    for replicas, optimizer in job, changed(change, 3, preset, 0):
         load_checkpoint(tmp_path, optimizer)
         same(train(replicas, optimizer, 3), expected)
     for part, state in zip(job, states, strict=True):
@@ -90,10 +90,10 @@ def test_a_changed_model_resumes_exactly(change, rule, steps_since, tmp_path):
     same(train(*job, 3), expected)
 
 
-def after_mixing(rank, nodes, rule="dgd", steps=3, idle_steps=3):
+def after_mixing(rank, nodes, preset="dgd", steps=3, idle_steps=3):
     results = []
     for change in CHANGES:
-        replicas, optimizer = changed(change, nodes, rule, steps)
+        replicas, optimizer = changed(change, nodes, preset, steps)
         if rank == 0:
             optimizer.state_dict()
         optimizer.zero_grad()

@@ -12,7 +12,7 @@ import torch_adc
 from tests.support.processes import ROOT, python
 
 PACKAGE = ROOT / "torch_adc"
-ROOMS = [
+LAYERS = [
     {"integrations"},
     {"monitor", "checkpoint", "data", "schedule", "replicas"},
     *({name} for name in ("optimizer", "drivers", "exchanges", "parameters", "algorithms")),
@@ -50,13 +50,13 @@ def nodes_in(pattern):
             yield relative, node
 
 
-def test_imports_point_down_the_rooms():
-    floors = {room: floor for floor, rooms in enumerate(ROOMS) for room in rooms}
+def test_imports_point_down_the_layers():
+    depths = {name: depth for depth, names in enumerate(LAYERS) for name in names}
     for path, node in nodes_in("**/*.py"):
         parts = path.with_suffix("").parts
         if isinstance(node, ast.ImportFrom) and node.level == len(parts) and parts != ("__init__",):
             for name in [node.module] if node.module else [alias.name for alias in node.names]:
-                assert floors[name.split(".")[0]] >= floors[parts[0]], path
+                assert depths[name.split(".")[0]] >= depths[parts[0]], path
 
 
 def test_no_private_name_is_imported():
@@ -108,8 +108,8 @@ def test_exchanges_have_no_sockets_threads_or_clocks():
 
 
 def test_the_tests_mirror_the_package():
-    rooms = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
-    assert {path.parent.name for path in ROOT.glob("tests/*/test_*.py")} == rooms | {"project"}
+    folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert {path.parent.name for path in ROOT.glob("tests/*/test_*.py")} == folders | {"project"}
 
 
 def test_the_version_is_the_installed_one():

@@ -6,8 +6,8 @@ from torch import nn
 import torch_adc
 from torch_adc import algorithms, compressors
 
-# Each row pairs an algorithm with a compressor. Every conformance test runs on all rows.
-RULES = {
+# Each preset pairs an algorithm with a compressor. Every conformance test runs on all of them.
+ALGORITHMS = {
     "adc": (algorithms.ADC(), None),
     "adc-paper": (algorithms.ADC(), compressors.RandomRounding()),
     "adc-levels": (algorithms.ADC(0.8), compressors.LowPrecisionQuantizer([-1, -0.2, 0, 0.3])),
@@ -36,10 +36,10 @@ def mlp(dtype=torch.float32, seed=0):
         return nn.Sequential(nn.Linear(9, 31), nn.Tanh(), nn.Linear(31, 3)).to(dtype)
 
 
-def build(nodes, rule="adc", model=None, base=None, **options):
+def build(nodes, preset="adc", model=None, base=None, **options):
     replicas = torch_adc.replicate(mlp() if model is None else model, nodes)
     base = base or (lambda parameters: torch.optim.SGD(parameters, lr=0.05, momentum=0.9))
-    options = dict(zip(("algorithm", "compressor"), RULES[rule], strict=True)) | options
+    options = dict(zip(("algorithm", "compressor"), ALGORITHMS[preset], strict=True)) | options
     if isinstance(options["algorithm"], algorithms.SparseLoCo):
         options["topology"] = "complete"
     return replicas, torch_adc.DecentralizedOptimizer(

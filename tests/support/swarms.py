@@ -32,13 +32,13 @@ def until(condition, seconds=20):
 class Learner:
     """A member that sees only half the inputs if given a `part`, and learns the rest from peers."""
 
-    def __init__(self, swarm, seed=0, part=None, model=None, base=None, rule=None, lr=0.3):
+    def __init__(self, swarm, seed=0, part=None, model=None, base=None, algorithm=None, lr=0.3):
         torch.manual_seed(seed)
         self.swarm, self.model = swarm, model or nn.Linear(WIDTH, WIDTH)
         self.optimizer = torch_adc.DecentralizedOptimizer(
             self.model,
             (base or torch.optim.SGD)(self.model.parameters(), lr=lr),
-            algorithm=rule or LowRankADC(20),
+            algorithm=algorithm or LowRankADC(20),
             swarm=swarm,
         )
         self.shown = torch.ones(WIDTH) if part is None else torch.arange(WIDTH) % 2 == part % 2

@@ -8,7 +8,7 @@ import gc
 
 import torch
 
-from .jobs import RULES, build, mlp, train
+from .jobs import ALGORITHMS, build, mlp, train
 
 
 def exercise(name, dtype):
@@ -21,7 +21,7 @@ def exercise(name, dtype):
 
 
 torch.set_num_threads(1)
-for name in RULES:
+for name in ALGORITHMS:
     exercise(name, torch.float32)
 if __name__ == "__main__":  # few ranks need these, so the fork server starts without them
     for name in "adc", "lattice", "lead", "low-rank":

@@ -13,14 +13,14 @@ from datetime import timedelta
 import pytest
 import torch
 
-from tests.support.jobs import RULES, build, flat, mlp, same, set_gradients, train
+from tests.support.jobs import ALGORITHMS, build, flat, mlp, same, set_gradients, train
 from tests.support.processes import launch
 from tests.support.threads import on_threads, started
 from torch_adc.transport import ranks
 
 PATIENCE = timedelta(seconds=30)
 ENDED = "ended"
-ALGORITHMS = ["lattice", "lead", "low-rank"]
+PRESETS = ["lattice", "lead", "low-rank"]
 
 
 def in_a_process(rank, links, function, *arguments):
@@ -55,7 +55,7 @@ def outcomes(run, size):
     scenarios = {
         2: {each.__name__: [each] for each in (starting_late, from_several_threads)},
         3: {each.__name__: [each] for each in (gathering, exchanging, closing_one_link)},
-        4: {name: [training, mlp(), name] for name in ALGORITHMS},
+        4: {name: [training, mlp(), name] for name in PRESETS},
     }[size]
     by_rank = run(in_sequence, size, list(scenarios.values()))
     return dict(zip(scenarios, map(list, zip(*by_rank, strict=True)), strict=True))
@@ -194,9 +194,9 @@ def test_both_ends_learn_that_a_link_closed_and_other_links_stay_open(run):
     ]
 
 
-def training(world, model, rule):
+def training(world, model, preset):
     model = copy.deepcopy(model)
-    job, base = started(world, model, *RULES[rule], topology="ring", momentum=0.9)
+    job, base = started(world, model, *ALGORITHMS[preset], topology="ring", momentum=0.9)
     for number in range(6):
         set_gradients(model, world.rank, number)
         job.step(base.step)
@@ -205,11 +205,11 @@ def training(world, model, rule):
     return result
 
 
-@pytest.mark.parametrize("rule", ALGORITHMS)
-def test_a_job_ends_with_the_same_weights_as_the_simulation(run, rule):
-    replicas, optimizer = build(4, rule)
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_job_ends_with_the_same_weights_as_the_simulation(run, preset):
+    replicas, optimizer = build(4, preset)
     x = train(replicas, optimizer, 6)
-    ends, sent, errors = zip(*outcomes(run, 4)[rule], strict=True)
+    ends, sent, errors = zip(*outcomes(run, 4)[preset], strict=True)
     same(torch.cat(ends), x)
     assert sum(sent) == optimizer.stats().bytes_sent
     assert errors == pytest.approx([optimizer.consensus_error()] * 4)
