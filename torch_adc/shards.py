@@ -13,7 +13,7 @@ from torch import Tensor
 
 _Value = TypeVar("_Value")
 
-RECIPE = (
+FSDP_ADVICE = (
     'shard it with fully_shard(model, mesh=mesh["within"]), and pass '
     'process_group=mesh.get_group("across"), as in docs/fsdp.md'
 )
@@ -35,7 +35,7 @@ def local_parts(table: dict[str, Any]) -> dict[str, Any]:
     return {name: local(value) for name, value in table.items()}
 
 
-def spread_like(whole: Any, part: Any) -> Any:
+def shard_like(whole: Any, part: Any) -> Any:
     """Return `part` as a sharded tensor like `whole`, if it has the shape of the local shard."""
     if not (is_sharded(whole) and isinstance(part, Tensor) and part.shape == local(whole).shape):
         return part

@@ -8,7 +8,7 @@ import torch
 
 from torch_adc import Topology
 from torch_adc.topology import graphs, spectrum
-from torch_adc.topology.matchings import colours
+from torch_adc.topology.matchings import edge_colouring
 
 
 @pytest.mark.parametrize("name", graphs.NAMED)
@@ -113,7 +113,7 @@ def test_ten_thousand_nodes_need_no_dense_matrix():
 )
 def test_links_are_split_into_few_matchings(name, nodes, turns):
     topology = Topology(name, nodes)
-    colour = colours(topology.edges)
+    colour = edge_colouring(topology.edges)
     assert set(colour.values()) == set(range(turns))
     for node in range(nodes):
         its = [colour[node, other] for other in topology.neighbors(node)]

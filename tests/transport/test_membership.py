@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from benchmarks.swarm.virtual import Network
 from torch_adc import PeerError
-from torch_adc.transport.mesh import Clock, OtherTerms
+from torch_adc.transport.mesh import Clock, ConfigMismatch
 from torch_adc.transport.swarm.planner import MAX_LINKS
 
 TIMEOUT = 15
@@ -20,9 +20,9 @@ class NullListener:
     on_link = on_data = on_end = staticmethod(lambda *_: None)
 
 
-def start(network, name, peers=(), terms=None, **options):
+def start(network, name, peers=(), config=None, **options):
     host = network.host(str(name), map(str, peers), **options)
-    host.enter(terms or {}, 0, NullListener)
+    host.enter(config or {}, 0, NullListener)
     return host
 
 
@@ -132,7 +132,7 @@ def test_a_member_that_cannot_join_is_told_why_and_disturbs_nobody():
     network = grown(3)
     other, lonely = start(network, "x", [0], {"model": "other"}), start(network, "y", ["nobody"])
     network.run(1)
-    with pytest.raises(OtherTerms):
+    with pytest.raises(ConfigMismatch):
         other.founded()
     assert lonely.founded() is None
     network.run(TIMEOUT)

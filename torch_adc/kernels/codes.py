@@ -30,7 +30,7 @@ def _escape_bits(word: np.uint64, width: int) -> np.uint64:
 
 
 @compiled
-def census(values: Array) -> tuple[int, int, int, int]:
+def count_magnitudes(values: Array) -> tuple[int, int, int, int]:
     """Count the values that are larger in magnitude than 0, 1, 7 and 127."""
     over0 = over1 = over7 = over127 = 0
     for start in range(0, len(values), BLOCK):

@@ -90,7 +90,7 @@ def to_device(symbols: Array, device: torch.device) -> Tensor:
     if symbols.dtype != np.int16:
         return upload(symbols, device)
     flat = symbols.ravel()
-    width, count = codes.choose_width(len(flat), *codes.census(flat)[1:])
+    width, count = codes.choose_width(len(flat), *codes.count_magnitudes(flat)[1:])
     if len(flat) * width + 32 * count >= 16 * len(flat):  # An escape costs a value and an index.
         return upload(symbols, device)
     packed, listed = np.empty(-(-len(flat) * width // 8), np.uint8), np.empty(count, np.int16)

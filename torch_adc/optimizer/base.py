@@ -78,8 +78,8 @@ class TorchBase:
     def before_update(self, vectors: Vectors) -> None:
         self._copies.before_update(vectors)
 
-    def follower(self, vectors: Vectors) -> Callable[[], None] | None:
-        return self._copies.follower(vectors)
+    def track_copies(self, vectors: Vectors) -> Callable[[], None] | None:
+        return self._copies.track_copies(vectors)
 
     def iterates(self, table: Table) -> Table:
         return self._copies.iterates(table)

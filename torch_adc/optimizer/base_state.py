@@ -175,7 +175,7 @@ def _join(
             if name in parts[row]["state"]:
                 state, parameter = parts[row]["state"][name], tables[row][name]
                 if shards.is_sharded(parameter):
-                    state = {key: shards.spread_like(parameter, v) for key, v in state.items()}
+                    state = {key: shards.shard_like(parameter, v) for key, v in state.items()}
                 whole["state"][index] = state
     return whole
 

@@ -97,7 +97,7 @@ class Copies:
             self._vectors, self._masters = vectors, MasterWeights(self._base, parameters)
             self._initial_values = list(map(_head, parameters))
 
-    def follower(self, vectors: Vectors) -> Callable[[], None] | None:
+    def track_copies(self, vectors: Vectors) -> Callable[[], None] | None:
         """Return a function that moves the copies as far as the parameters move from now on.
 
         Call this after the base optimizer's step. It returns None if there are no copies.

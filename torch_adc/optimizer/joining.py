@@ -53,7 +53,7 @@ class GossipJoinHook(JoinHook):
             self._driver.step(lambda: None)
         elif (call := store.get(key).decode()) != _OTHER_OPTIMIZER:
             try:
-                self._driver.attend(call)
+                self._driver.join_call_of_others(call)
             except (OSError, ValueError, TypeError, FloatingPointError) as error:
                 self._driver.peers.require_open()
                 # The calling ranks have raised it too, and only they are inside the user's `try`.

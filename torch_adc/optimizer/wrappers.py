@@ -57,7 +57,7 @@ def refuse_shards_across_nodes(parameters: list[Tensor], group: Any) -> None:
     if site and len(shared := sorted(set(site.ranks) & _ranks(group))) > 1:
         raise ValueError(
             f"the model is sharded over ranks {shared}, which would also gossip with each other "
-            f"while their gradients cross in full: {shards.RECIPE}"
+            f"while their gradients cross in full: {shards.FSDP_ADVICE}"
         )
 
 

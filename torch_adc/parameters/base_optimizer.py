@@ -43,7 +43,7 @@ class BaseOptimizer(Protocol):
 
     def before_update(self, vectors: Vectors) -> None: ...
 
-    def follower(self, vectors: Vectors) -> Callable[[], None] | None:
+    def track_copies(self, vectors: Vectors) -> Callable[[], None] | None:
         """Return a function that moves any copies as far as the parameters move from now on."""
 
     def iterates(self, table: Table) -> Table:

@@ -107,7 +107,7 @@ def node_models(models: Any) -> list[nn.Module]:
             raise ValueError(
                 "the model is wrapped in DistributedDataParallel, whose all-reduce would send "
                 "every gradient in full: pass the bare model, and train that. For a site of "
-                f"several devices, {shards.RECIPE}"
+                f"several devices, {shards.FSDP_ADVICE}"
             )
         for name, tensor in parameters(model).items():
             if nn.parameter.is_lazy(tensor) or tensor.is_meta:

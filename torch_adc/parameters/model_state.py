@@ -128,7 +128,7 @@ def _load_state_dict(model: nn.Module, saved: State) -> list[str]:
             refused.append(key)
             fitted[key] = value
         else:
-            fitted[key] = shards.spread_like(value, saved[layout.plain_name(key)])
+            fitted[key] = shards.shard_like(value, saved[layout.plain_name(key)])
     try:
         model.load_state_dict(fitted)  # Some models override it, and take no `strict`.
     except RuntimeError:

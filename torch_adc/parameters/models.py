@@ -71,7 +71,7 @@ class LocalModels:
     @contextlib.contextmanager
     def changing(self) -> Iterator[None]:
         """Commit the block's changes to `vectors`, and move the base optimizer's copies too."""
-        move_copies = self.base.follower(self.vectors)
+        move_copies = self.base.track_copies(self.vectors)
         yield
         if move_copies:
             move_copies()

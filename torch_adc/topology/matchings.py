@@ -3,7 +3,7 @@
 from .graphs import Edges
 
 
-def colours(edges: Edges) -> dict[tuple[int, int], int]:
+def edge_colouring(edges: Edges) -> dict[tuple[int, int], int]:
     """Return an edge colouring: a number for each link that no other link of either end has.
 
     Each link is listed in both directions, and the links with one number form a matching. Links are

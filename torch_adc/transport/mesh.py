@@ -19,7 +19,7 @@ class Health(NamedTuple):
 
     round_trip: float = 0.0  # This is the latest measurement.
     least_round_trip: float = 0.0  # This is the least of the recent measurements.
-    resting: float = 0.0  # The other end's heartbeats have shown no new step for this long.
+    idle_seconds: float = 0.0  # The other end's heartbeats have shown no new step for this long.
 
 
 @dataclass
@@ -53,11 +53,11 @@ class Clock:
         self.heard = max(self.heard, reading)
 
 
-class OtherTerms(Exception):
+class ConfigMismatch(Exception):
     """The swarm at an address has another configuration, such as another model."""
 
-    def __init__(self, address: str, terms: Any, own: Any) -> None:
-        self.address, self.terms, self.own = address, terms, own
+    def __init__(self, address: str, theirs: Any, own: Any) -> None:
+        self.address, self.theirs, self.own = address, theirs, own
 
 
 class MeshListener(Protocol):
@@ -89,15 +89,15 @@ class Mesh(ABC):
     bytes_sent: int
 
     @abstractmethod
-    def enter(self, terms: dict[str, Any], longest: int, listener: MeshListener) -> None:
-        """Look for members whose configuration equals `terms`. No message may exceed `longest`."""
+    def enter(self, config: dict[str, Any], longest: int, listener: MeshListener) -> None:
+        """Look for members with an equal `config`. No message may exceed `longest`."""
 
     @abstractmethod
     def founded(self) -> bool | None:
         """Return True if this member founded a swarm, False if it joined one, or None as yet.
 
         Raises:
-            PeerError, OtherTerms: the member can neither found a swarm nor join one.
+            PeerError, ConfigMismatch: the member can neither found a swarm nor join one.
         """
 
     @abstractmethod

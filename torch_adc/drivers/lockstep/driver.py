@@ -162,7 +162,7 @@ class LockstepDriver(Driver):
             self.on_call(name)
         return self._catch_up_for_call(name, arguments)[0]
 
-    def attend(self, name: str) -> None:
+    def join_call_of_others(self, name: str) -> None:
         """Take part in a call that only other ranks made, with the arguments of the lowest."""
         call, arguments = self._catch_up_for_call(name, None)
         if arguments is None:

@@ -12,7 +12,7 @@ from ...exchanges.neighborhood import Neighborhood
 from ...exchanges.pairwise.exchange import PairwiseExchange
 from ...exchanges.pairwise.state import LinkEnd, Timing, Turn
 from ...kernels.portable import full_precision
-from ...topology.matchings import colours
+from ...topology.matchings import edge_colouring
 from ..calls import Call
 from ..statistics import Traffic
 from .router import Router
@@ -61,7 +61,7 @@ class MatchingSchedule:
     ) -> None:
         self._exchange, self._router, self._place, self._traffic = exchange, router, place, traffic
         self._shapes, self._period = list[torch.Size](), 1
-        colour = colours(place.topology.edges)
+        colour = edge_colouring(place.topology.edges)
         count = max(colour.values(), default=0) + 1
         self._matchings: list[list[tuple[int, int]]] = [[] for _ in range(count)]
         for link in exchange.state.ends:

@@ -8,7 +8,7 @@ from ...algorithms import LinkAlgorithm
 from ...errors import PeerError
 from ...parameters import layout
 from ...parameters.base_optimizer import BaseOptimizer
-from ...transport.mesh import Mesh, OtherTerms
+from ...transport.mesh import ConfigMismatch, Mesh
 from ..options import Options, plan
 from .driver import SwarmDriver
 
@@ -45,7 +45,7 @@ def start(models: Any, base: BaseOptimizer, mesh: Mesh, options: Options) -> Swa
         _await_weights(driver, mesh, options.timeout.total_seconds())
     except BaseException as error:
         driver.close()
-        if isinstance(error, OtherTerms):
+        if isinstance(error, ConfigMismatch):
             raise ValueError(_how_it_differs(error)) from None
         raise
     return driver
@@ -76,8 +76,8 @@ def _await_weights(driver: SwarmDriver, mesh: Mesh, patience: float) -> None:
             bar.update(bar.total - bar.n)
 
 
-def _how_it_differs(other: OtherTerms) -> str:
-    fault = layout.difference(other.terms, other.own)
+def _how_it_differs(other: ConfigMismatch) -> str:
+    fault = layout.difference(other.theirs, other.own)
     detail = f"{fault[0]} is {fault[1]} there but {fault[2]} here" if fault else "its order differs"
     return (
         f"the swarm at {other.address} trains another model, or in another way: {detail}. Run the "

@@ -70,7 +70,7 @@ class Turns:
         """Tell a neighbour that is far behind with its answer, as it will need newer weights."""
         state, sent = self._state, session.current.sent
         if sent and (waited := state.steps - sent.timing.own_step) > LEAST_SLACK:
-            if self._mesh.health(session.link).resting > self._mesh.timeout:
+            if self._mesh.health(session.link).idle_seconds > self._mesh.timeout:
                 state.reset(session)
             elif waited % _REMINDER == 1:
                 state.send(session, wire.Waiting(waited))

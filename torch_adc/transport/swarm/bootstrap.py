@@ -4,7 +4,7 @@ import json
 
 from ...errors import PeerError
 from ...wire.membership import Welcome
-from ..mesh import OtherTerms
+from ..mesh import ConfigMismatch
 from .connections import CloseReason
 
 _GRACE = 0.2  # A seed that has not answered within so many timeouts is taken to be down.
@@ -20,7 +20,7 @@ class Bootstrap:
         self.may_found = listed or not seeds
         self._me, self._timeout, self._began, self._yield_until = me, timeout, now, now
         self.pending = dict.fromkeys(seeds, CloseReason.SILENT)  # These seeds are dialled again.
-        self._refusals: dict[str, CloseReason | OtherTerms | None] = dict.fromkeys(seeds)
+        self._refusals: dict[str, CloseReason | ConfigMismatch | None] = dict.fromkeys(seeds)
 
     def welcomed(self, address: str, welcome: Welcome, now: float) -> None:
         if welcome.id == self._me:
@@ -32,14 +32,16 @@ class Bootstrap:
 
     def refused(self, address: str, config: str, own_config: str) -> None:
         try:
-            self.failed(address, OtherTerms(address, json.loads(config), json.loads(own_config)))
+            self.failed(
+                address, ConfigMismatch(address, json.loads(config), json.loads(own_config))
+            )
         except (ValueError, RecursionError):
             self.failed(address, CloseReason.CLOSED)
 
-    def failed(self, address: str, reason: CloseReason | OtherTerms) -> None:
+    def failed(self, address: str, reason: CloseReason | ConfigMismatch) -> None:
         if address not in self.pending:
             return
-        if isinstance(reason, OtherTerms) or reason is CloseReason.WRONG_KEY:
+        if isinstance(reason, ConfigMismatch) or reason is CloseReason.WRONG_KEY:
             self._refusals[address] = reason
             del self.pending[address]
         else:
@@ -52,7 +54,7 @@ class Bootstrap:
             return False
         wrong_key = {}
         for address, refusal in self._refusals.items():
-            if isinstance(refusal, OtherTerms):
+            if isinstance(refusal, ConfigMismatch):
                 return refusal
             if refusal:
                 wrong_key[address] = refusal

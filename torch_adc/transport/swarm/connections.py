@@ -72,7 +72,7 @@ class Connection:
     def on_ping(self, stepped_to: int, now: float) -> None:
         if stepped_to != self._last_step[0]:
             self._last_step = stepped_to, now
-        self.health = self.health._replace(resting=now - self._last_step[1])
+        self.health = self.health._replace(idle_seconds=now - self._last_step[1])
 
     def on_pong(self, pinged_at: float, now: float) -> None:
         """Record the round trip unless it spans an outage, which would excuse stale weights."""
@@ -80,4 +80,6 @@ class Connection:
             self.long_sent_at = None
         if pinged_at >= self.resumed_at or not self._round_trips:
             self._round_trips.append(max(now - pinged_at, 0.0))
-            self.health = Health(self._round_trips[-1], min(self._round_trips), self.health.resting)
+            self.health = Health(
+                self._round_trips[-1], min(self._round_trips), self.health.idle_seconds
+            )

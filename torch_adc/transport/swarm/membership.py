@@ -75,8 +75,8 @@ class Membership(Mesh):
     def call_soon(self, work: Callable[[], None]) -> None:
         """Run `work` in the network thread, after the present event."""
 
-    def enter(self, terms: dict[str, Any], longest: int, listener: MeshListener) -> None:
-        self._config = json.dumps({"swarm version": wire.VERSION} | terms)
+    def enter(self, config: dict[str, Any], longest: int, listener: MeshListener) -> None:
+        self._config = json.dumps({"swarm version": wire.VERSION} | config)
         self._digest = hashlib.sha256(self._config.encode()).hexdigest()[:16]
         self._heartbeat_at = self._dial_at = now = self.now()
         others = [seed for seed in self.seeds if seed != self._address]

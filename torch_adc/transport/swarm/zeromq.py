@@ -67,8 +67,8 @@ class ZeroMQMesh(Membership):
         self._worker = threading.Thread(target=self._do_work, name="torch_adc worker", daemon=True)
         self._progressed, self._worked_at = threading.Event(), -math.inf
 
-    def enter(self, terms: dict[str, Any], longest: int, listener: MeshListener) -> None:
-        super().enter(terms, longest, listener)
+    def enter(self, config: dict[str, Any], longest: int, listener: MeshListener) -> None:
+        super().enter(config, longest, listener)
         self._longest = max(longest, _MAX_CONTROL_BYTES)
         self._sockets.thread.start()
         self._worker.start()

@@ -55,7 +55,7 @@ def pack_dense(symbols: Array) -> tuple[Array, Array]:
     for row in range(len(cuts)):
         values = symbols[row]
         cuts[row, 0] = at = cuts[row - 1, 2] if row else 0
-        count, over1, over7, over127 = codes.census(values)
+        count, over1, over7, over127 = codes.count_magnitudes(values)
         if count < _SPARSE_DENSITY * size:
             columns, kept = gaps.nonzero(values, count), np.empty(count, values.dtype)
             for k in range(count):
