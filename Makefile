@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests start many processes, which would each compile the package's bytecode again.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-quick test-soak test-gpu test-wheel lint loops docs
+.PHONY: demo test test-quick test-soak test-gpu test-wheel lint docs
 .PHONY: paper accuracy language step-times overhead devices swarm race
 
 demo: .venv/examples.installed
@@ -9,7 +11,7 @@ demo: .venv/examples.installed
 
 # On a fresh checkout, type checking and compiling the loops each keep one core busy.
 test: .venv/dev.installed
-	$(MAKE) -j 2 lint loops
+	$(MAKE) -j 2 loops-broadcast lint loops-pairwise
 	$(BIN)/pytest -q -n 3 --dist worksteal -m "not soak"
 
 test-quick: .venv/dev.installed
@@ -23,8 +25,8 @@ lint: .venv/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-loops: .venv/dev.installed
-	$(BIN)/python -m tests.support.warm
+loops-%: .venv/dev.installed
+	$(BIN)/python -m tests.support.warm $*
 
 # With PYTHON=..., it uses that Python as it is and installs nothing, so it needs no network.
 ifeq ($(origin PYTHON),file)
