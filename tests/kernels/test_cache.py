@@ -23,6 +23,8 @@ from .kernels.runtime import compiled
 def outer():
     return inner()
 """
+# The cache makes no use of torch, which would take most of each process's time to import.
+FAKE_TORCH = "import sys, unittest.mock; sys.modules[__name__] = unittest.mock.MagicMock()"
 RUN = "from torch_adc.caller import outer; print('gives', outer())"
 # Files can be made, and an index fits in one, but compiled code does not.
 NEARLY_FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000)); "
@@ -38,6 +40,7 @@ def installed(tmp_path):
     shutil.copy(ROOT / "torch_adc" / "internals.py", kernels.parent)
     for folder in kernels, kernels.parent:
         (folder / "__init__.py").touch()
+    (tmp_path / "torch.py").write_text(FAKE_TORCH)
     (kernels / "callee.py").write_text(CALLEE.format(1))
     (kernels.parent / "caller.py").write_text(CALLER)
     assert "gives 1" in run(tmp_path)

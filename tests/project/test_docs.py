@@ -9,7 +9,6 @@ import pytest
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import torch_adc
-from benchmarks import publish
 from docs import make_api
 from tests.support.processes import ROOT, launch
 from tests.support.trainers import as_under_torchrun
@@ -144,7 +143,10 @@ def test_the_reference_is_made_from_the_docstrings():
     assert make_api.PAGE.read_text(encoding="utf-8") == make_api.page(), "run `make docs`"
 
 
+@pytest.mark.slow
 def test_the_tables_follow_from_the_raw_results():
+    from benchmarks import publish  # It imports torchvision, which would slow down collection.
+
     for page, text in publish.pages().items():
         assert page.read_text(encoding="utf-8") == text, "run `make docs`"
 

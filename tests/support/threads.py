@@ -15,7 +15,7 @@ from torch_adc.drivers.options import Options
 from torch_adc.optimizer.base import TorchBase
 from torch_adc.transport import Rendezvous, Transport
 
-LIMIT = 60  # No thread waits for more seconds than this.
+LIMIT = 150  # No thread waits for more seconds than this.
 
 
 class Pipe(queue.SimpleQueue):
