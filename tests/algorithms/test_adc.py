@@ -12,6 +12,7 @@ from torch.optim import SGD, Adam
 
 import torch_adc
 from tests.support.jobs import Point, build, flat, mlp, same, train
+from tests.support.marks import soak
 from tests.support.processes import launch
 from torch_adc import algorithms, compressors, load_checkpoint, save_checkpoint
 
@@ -87,7 +88,7 @@ def test_a_regression_ends_as_under_dgd_in_any_units(name):
     assert ratio > (9 if name.endswith("16") else 18)
 
 
-@pytest.mark.parametrize("unit", [2.0**-40, 2.0**40])
+@pytest.mark.parametrize("unit", [2.0**-40, soak(2.0**40)])
 def test_a_change_of_units_changes_no_symbol(unit):
     assert fit(None, PLAIN, (unit, 1 / unit))[0] == fit(None, PLAIN)[0]
 

@@ -13,6 +13,7 @@ import torch
 import torch.distributed as dist
 
 from tests.support.jobs import ALGORITHMS, Point, build, flat, mlp, same, train
+from tests.support.marks import soak
 from tests.support.processes import launch
 from tests.support.states import fingerprint, refused
 from torch_adc import PeerError, checkpoint, load_checkpoint, save_checkpoint
@@ -23,8 +24,12 @@ def through_a_file(value):
     return torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)
 
 
-def resume_from_state_dicts(rank, nodes):
-    for preset in ALGORITHMS:
+# These cover each kind of state that an algorithm can have. Simulations test all algorithms.
+KINDS = ["adc", "lattice", "dgd-3", "choco-top", "lead", "sparseloco", "low-rank-late"]
+
+
+def resume_from_state_dicts(rank, nodes, presets):
+    for preset in presets:
         replicas, optimizer = build(nodes, preset, base=torch.optim.Adam, seed=4)
         train(replicas, optimizer, 6)
         saved = through_a_file([replicas.state_dict(), optimizer.state_dict()])
@@ -40,11 +45,12 @@ def resume_from_state_dicts(rank, nodes):
 
 @pytest.mark.slow
 def test_state_dict_resumes_every_algorithm_bit_for_bit_in_simulation():
-    resume_from_state_dicts(0, 4)
+    resume_from_state_dicts(0, 4, ALGORITHMS)
 
 
-def test_state_dict_resumes_every_algorithm_bit_for_bit_across_processes():
-    launch(resume_from_state_dicts, 3, 1)
+@pytest.mark.parametrize("presets", [KINDS, soak(list(ALGORITHMS))])
+def test_state_dict_resumes_bit_for_bit_across_processes(presets):
+    launch(resume_from_state_dicts, 3, 1, presets)
 
 
 def resume_train_and_save(rank, nodes, folder, names):
@@ -62,9 +68,9 @@ def resume_train_and_save(rank, nodes, folder, names):
 @pytest.mark.parametrize(
     ("nodes", "size", "names"),
     [
-        (4, 2, list(ALGORITHMS)),
+        (4, 2, KINDS),
         (8, 8, ["adc"]),
-        pytest.param(8, 2, list(ALGORITHMS), marks=pytest.mark.soak),
+        soak(8, 2, list(ALGORITHMS)),
     ],
 )
 def test_checkpoints_move_between_simulation_and_processes(nodes, size, names, tmp_path):
@@ -110,7 +116,7 @@ def killed_while_saving(rank, folder, lines):
     return True
 
 
-@pytest.mark.parametrize("stride", [13, pytest.param(4, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("stride", [13, soak(4)])
 def test_a_kill_at_any_moment_of_a_save_leaves_a_whole_checkpoint(stride, tmp_path):
     expected, steps = {step: train(*build(2), step) for step in (2, 4)}, set()
     for lines in itertools.count(0, stride):

@@ -13,6 +13,7 @@ from benchmarks.overhead.measure import noise_gradients
 from tests.compressors.test_conformance import COMPRESSORS
 from tests.support.internals import estimates, state_of
 from tests.support.jobs import ALGORITHMS, flat, mlp, same, set_gradients, train
+from tests.support.marks import soak
 from tests.support.threads import on_threads, started
 from torch_adc import algorithms
 from torch_adc.compressors.codec import codec_for
@@ -20,11 +21,10 @@ from torch_adc.kernels import noise
 from torch_adc.parameters.vectors import working_type
 
 pytestmark = pytest.mark.slow
-every_algorithm = pytest.mark.parametrize("preset", ALGORITHMS)
 COUNTER_NOISE = {"adc", "lattice", "dgd", "dgd-3", "naive", "ecd"}  # the same on every device
 
 
-class Pretended:
+class Fake:
     moved = staticmethod(fake_device.move)
 
     def __init__(self, kind):
@@ -51,7 +51,7 @@ HOST = Real("cpu")
 def device(request):
     if request.param != "real":
         with fake_device.cpu_generators():
-            yield Pretended(request.param)
+            yield Fake(request.param)
     elif found := torch.accelerator.current_accelerator(check_available=True):
         yield Real(found.type)
     else:
@@ -66,7 +66,7 @@ def build(device, preset, dtype=torch.float32, base=torch.optim.SGD, **options):
     return replicas, torch_adc.DecentralizedOptimizer(replicas, base, **options)
 
 
-@every_algorithm
+@pytest.mark.parametrize("preset", [p if p != "low-rank-now" else soak(p) for p in ALGORITHMS])
 def test_it_trains_averages_and_resumes_as_on_the_cpu(device, preset, tmp_path):
     replicas, optimizer = build(HOST, preset)
     expected, sent = train(replicas, optimizer, 8), optimizer.stats().bytes_sent
@@ -84,9 +84,7 @@ def test_it_trains_averages_and_resumes_as_on_the_cpu(device, preset, tmp_path):
     torch.testing.assert_close(mean, x.mean(0).expand_as(x))
     assert error == pytest.approx(float((x - mean).norm()), abs=1e-5)
     assert stats.bytes_sent == pytest.approx(sent, rel=0.2)
-    if (
-        preset in COUNTER_NOISE
-    ):  # a real device's update may round otherwise, and flip a few symbols
+    if preset in COUNTER_NOISE:  # A real device may round its update otherwise, and flip symbols.
         assert (x - expected).abs().median() < 1e-6
     else:
         assert float(x.norm()) == pytest.approx(float(expected.norm()), rel=0.3)
@@ -96,10 +94,10 @@ def test_it_trains_averages_and_resumes_as_on_the_cpu(device, preset, tmp_path):
 def test_offloaded_state_stays_on_the_host_and_its_checkpoints_fit(preset, tmp_path):
     expected = train(*build(HOST, preset), 8)
     with fake_device.cpu_generators(), fake_device.Device("cuda"):
-        replicas, offloaded = build(Pretended("cuda"), preset, offload=True)
+        replicas, offloaded = build(Fake("cuda"), preset, offload=True)
         same(train(replicas, offloaded, 8).cpu(), expected)
         torch_adc.save_checkpoint(tmp_path, offloaded)
-        replicas, optimizer = build(Pretended("cuda"), preset)
+        replicas, optimizer = build(Fake("cuda"), preset)
         torch_adc.load_checkpoint(tmp_path, optimizer)
         same(flat(replicas).cpu(), expected)
         for each, kind in (offloaded, "cpu"), (optimizer, "cuda"):

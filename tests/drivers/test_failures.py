@@ -17,6 +17,7 @@ import torch_adc
 from tests.support.digits import digits, learn
 from tests.support.internals import estimates, neighborhood_of
 from tests.support.jobs import build, flat, same, train
+from tests.support.marks import soak
 from tests.support.processes import launch
 from torch_adc import MessageError, PeerError
 from torch_adc.algorithms import ADC, LatticeADC
@@ -103,13 +104,13 @@ def undisturbed(algorithm):
     [
         ("kill", ADC, 0, 0),
         ("stop", ADC, 0, 0),
-        pytest.param("cut", ADC, 0, 0, marks=pytest.mark.soak),
-        ("kill", LatticeADC, 2, 60),
-        pytest.param("stop", LatticeADC, 2, 60, marks=pytest.mark.soak),
+        soak("cut", ADC, 0, 0),
+        soak("kill", LatticeADC, 2, 60),
+        soak("stop", LatticeADC, 2, 60),
         ("cut", LatticeADC, 2, 60),
-        pytest.param("kill", ADC, 0, 250, marks=pytest.mark.soak),
-        pytest.param("stop", ADC, 0, 250, marks=pytest.mark.soak),
-        ("cut", ADC, 0, 250),
+        soak("kill", ADC, 0, 250),
+        soak("stop", ADC, 0, 250),
+        soak("cut", ADC, 0, 250),
     ],
 )
 def test_survivors_train_on(fault, algorithm, victim, at):

@@ -14,6 +14,7 @@ import torch.distributed as dist
 import torch_adc
 from tests.support.internals import estimates_by_node
 from tests.support.jobs import ALGORITHMS, Point, build, flat, mlp, same, train
+from tests.support.marks import soak
 from tests.support.processes import launch
 from torch_adc import PeerError, algorithms, compressors
 from torch_adc.drivers.lockstep.dispatcher import Kind
@@ -34,7 +35,12 @@ def every_algorithm(rank, counts, topology):
 
 @pytest.mark.parametrize(
     ("counts", "topology"),
-    [([1, 1, 1, 1], "ring"), ([2, 2], "ring"), ([1, 1], "ring"), ([1, 3, 2], "exponential")],
+    [
+        ([1, 1], "ring"),
+        ([1, 3, 2], "exponential"),
+        soak([1, 1, 1, 1], "ring"),
+        soak([2, 2], "ring"),
+    ],
 )
 def test_processes_and_simulation_give_the_same_bits_and_bytes(counts, topology):
     ranks = launch(every_algorithm, len(counts), counts, topology)
@@ -203,7 +209,7 @@ def long_run(rank, steps):
 
 
 @pytest.mark.timeout(480)
-@pytest.mark.parametrize("steps", [1200, pytest.param(20_000, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("steps", [1200, soak(20_000)])
 def test_many_steps_keep_memory_flat_and_estimates_identical(steps):
     ranks = launch(long_run, 4, steps, timeout=450)
     for ((early, few), (late, many)), held in ranks:

@@ -12,6 +12,7 @@ from torch.distributed.fsdp import fully_shard
 
 from benchmarks.swarm.virtual import Network
 from tests.support.jobs import ALGORITHMS, same
+from tests.support.marks import soak
 from tests.support.processes import launch
 from torch_adc import DecentralizedOptimizer, load_checkpoint, save_checkpoint
 
@@ -85,7 +86,7 @@ def training(rank, preset):
     return own, mean, mean_error, optimizer.consensus_error(), optimizer.stats()
 
 
-@pytest.mark.parametrize("preset", ["low-rank", "lattice"])
+@pytest.mark.parametrize("preset", ["low-rank", soak("lattice")])
 def test_sites_train_and_send_as_one_device_would(preset):
     own, means, errors, spreads, stats = zip(*launch(training, 4, preset), strict=True)
     assert not torch.equal(own[0], own[2]) and len(set(errors)) == 1 and errors[0] < 0.1

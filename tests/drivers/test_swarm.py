@@ -11,6 +11,7 @@ from torch import nn
 
 import torch_adc
 from benchmarks.swarm.virtual import Network
+from tests.support.marks import soak
 from tests.support.swarms import FAST_LR, WIDTH, Learner, virtual
 from torch_adc import PeerError, algorithms, load_checkpoint, save_checkpoint
 from torch_adc.algorithms import LowRankADC
@@ -137,8 +138,9 @@ def test_a_slow_neighbour_gets_longer_messages_so_that_no_bytes_go_unused():
     assert 0.7 < stats.bytes_sent / (stats.step * 8 * (WIDTH + 1) * WIDTH / 20) <= 1
 
 
-@pytest.mark.parametrize("seconds", [5, 30])
-@pytest.mark.parametrize("how", ["frozen", "resting"])
+@pytest.mark.parametrize(
+    ("how", "seconds"), [("resting", 5), ("frozen", 30), soak("frozen", 5), soak("resting", 30)]
+)
 def test_a_member_that_resumes_catches_up_and_sets_nobody_back(how, seconds):
     network, members = virtual(3, part=None, lr=0.05)
     for member in members:
@@ -234,7 +236,7 @@ def test_a_round_trip_of_many_steps_is_worth_one_warning():
     assert len(caught) == 2 and members[0].error < 0.7
 
 
-@pytest.mark.parametrize("value", [math.nan, math.inf])
+@pytest.mark.parametrize("value", [math.nan, soak(math.inf)])
 def test_a_member_that_goes_nan_raises_and_harms_nobody(value):
     network, members = virtual(3, part=None)
     trained(network, members, 60)

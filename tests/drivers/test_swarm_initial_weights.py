@@ -5,6 +5,7 @@ import torch
 from torch import nn
 
 from benchmarks.swarm.virtual import Network
+from tests.support.marks import soak
 from tests.support.swarms import FAST_LR, WIDTH, Learner
 from torch_adc import load_checkpoint, save_checkpoint
 from torch_adc.drivers.swarm.sync import FRESH
@@ -31,7 +32,7 @@ def run(network, members, until):
     network.run((until - min(each.clock for each in members)) * 0.1 + 1)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float64])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, soak(torch.float64)])
 def test_no_link_among_them_carries_a_model(dtype):
     network = Network()
     members = [member(network, name, dtype=dtype, part=ord(name), lr=FAST_LR) for name in "abc"]

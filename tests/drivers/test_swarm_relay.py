@@ -5,6 +5,7 @@ import torch
 from torch import nn
 
 from benchmarks.swarm.virtual import Network
+from tests.support.marks import soak
 from tests.support.swarms import FAST_LR, WIDTH, Learner
 from torch_adc import load_checkpoint, save_checkpoint
 from torch_adc.algorithms import LowRankADC
@@ -49,7 +50,7 @@ def test_a_newcomer_and_the_listener_itself_start_from_the_current_weights():
     assert max(each.error for each in (hub, *laptops)) < before
 
 
-@pytest.mark.parametrize("alone_for", [3, 14, 40])
+@pytest.mark.parametrize("alone_for", [3, soak(14), 40])
 def test_a_member_that_trained_alone_is_not_held_back_and_passes_on_its_weights(alone_for):
     network, lone = Network(), Learner(Network().host("lone"), 1, lr=0.1)
     _hub = Learner(network.host("hub"))

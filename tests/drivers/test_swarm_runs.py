@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 from benchmarks.swarm.virtual import Network
+from tests.support.marks import soak
 from tests.support.swarms import TRUTH, WIDTH, Learner, virtual
 from torch_adc import load_checkpoint, save_checkpoint
 
@@ -145,8 +146,15 @@ def from_zero():
     return nn.Linear(WIDTH, WIDTH, bias=False).apply(lambda layer: nn.init.zeros_(layer.weight))
 
 
-@pytest.mark.parametrize("first_rate", [0, 1e-7])
-@pytest.mark.parametrize(("base", "rate"), [(torch.optim.SGD, 0.3), (torch.optim.Adam, 0.01)])
+@pytest.mark.parametrize(
+    ("first_rate", "base", "rate"),
+    [
+        (0, torch.optim.SGD, 0.3),
+        (1e-7, torch.optim.Adam, 0.01),
+        soak(1e-7, torch.optim.SGD, 0.3),
+        soak(0, torch.optim.Adam, 0.01),
+    ],
+)
 def test_weights_that_leap_when_the_rate_rises_have_not_diverged(first_rate, base, rate, caplog):
     network = Network()
     members = [

@@ -5,6 +5,7 @@ import time
 import pytest
 
 from benchmarks.swarm.virtual import Network
+from tests.support.marks import soak
 from tests.support.swarms import virtual
 
 pytestmark = pytest.mark.slow
@@ -12,7 +13,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize(
     ("seconds", "offline", "clock"),
-    [(7, 0, "time"), (7, 2, "time"), (7, 0, "clock_gettime"), (20, 2, "time")],
+    [(7, 0, "time"), (7, 2, "time"), (7, 0, "clock_gettime"), soak(20, 2, "time")],
 )
 def test_a_member_that_slept_sets_nobody_back(seconds, offline, clock, monkeypatch):
     """Only `clock` shows the sleep, and the network is `offline` for some seconds after it."""

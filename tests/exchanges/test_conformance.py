@@ -14,6 +14,7 @@ from torch import nn
 
 from benchmarks.swarm.virtual import Network
 from tests.support.jobs import same
+from tests.support.marks import soak
 from tests.support.swarms import TRUTH, WIDTH
 from tests.support.threads import on_threads, options
 from torch_adc import algorithms
@@ -175,7 +176,7 @@ def test_one_seed_gives_the_same_bits_and_bytes(name, driver):
 
 
 @every_case
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [2, *map(soak, range(5, 9))])
 def test_the_survivors_of_a_death_train_on(name, driver, seed):
     results = outcome(name, driver, seed, "death")
     assert len(results) == NODES - 1

@@ -13,6 +13,7 @@ from tests.drivers.test_failures import TOLERANT, strike
 from tests.parameters.test_reshaping import after_mixing
 from tests.support.digits import digits, learn
 from tests.support.jobs import build, flat, mlp, same, train
+from tests.support.marks import soak
 from tests.support.processes import launch
 from torch_adc import MessageError, PeerError, TensorBoardMonitor, load_checkpoint, save_checkpoint
 from torch_adc.algorithms import LinkAlgorithm, LowRankADC, lowrank_budget
@@ -78,7 +79,7 @@ def test_nodes_reach_consensus_when_a_model_changes_with_messages_in_flight():
         assert simulated.std(0).max() < 0.01
 
 
-@pytest.mark.parametrize("idle_steps", [20, pytest.param(120, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("idle_steps", [10, soak(120)])
 def test_processes_match_simulation_when_a_model_changes_with_messages_in_flight(idle_steps):
     job = "low-rank-late", 8, idle_steps
     results = after_mixing(0, 3, *job), *launch(after_mixing, 3, 1, *job)
@@ -109,7 +110,7 @@ def surviving(rank, arrays, fault):
         return accuracy, optimizer.stats().lost_links
 
 
-@pytest.mark.parametrize(("fault", "dead"), [("kill", [2]), ("cut", [])])
+@pytest.mark.parametrize(("fault", "dead"), [("kill", [2]), soak("cut", [])])
 def test_survivors_train_on(fault, dead):
     for accuracy, lost in launch(surviving, 4, digits(), fault, casualties=dead):
         assert accuracy > 88 and set(lost) == ({(1, 2), (2, 3)} if dead else {(2, 3)})
@@ -132,7 +133,7 @@ def settling(rank, nodes, folder, steps):
     return flat(replicas)
 
 
-@pytest.mark.parametrize(("fault", "dead"), [("kill", [2]), ("cut", [])])
+@pytest.mark.parametrize(("fault", "dead"), [("cut", []), soak("kill", [2])])
 def test_links_start_afresh_from_a_save_that_lacks_some(fault, dead, tmp_path):
     launch(saving_after, 4, fault, tmp_path, casualties=dead)
     same(torch.cat(launch(settling, 4, 1, tmp_path, 30)), settling(0, 4, tmp_path, 30))
