@@ -145,7 +145,7 @@ def test_different_initial_weights_are_sent_in_full_once_and_counted_as_start_up
 @pytest.mark.parametrize(
     ("ratio", "delay", "lr"),
     [
-        (300, 1, 1),
+        soak(300, 1, 1),
         (300, 16, 1),
         (30, 2, 1),
         *(soak(300, delay, 1) for delay in (2, 4)),

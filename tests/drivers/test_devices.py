@@ -21,6 +21,7 @@ from torch_adc.kernels import noise
 from torch_adc.parameters.vectors import working_type
 
 pytestmark = pytest.mark.slow
+VARIANTS = {"dgd-3", "ecd", "naive", "low-rank-now"}  # Other presets run the same device code.
 COUNTER_NOISE = {"adc", "lattice", "dgd", "dgd-3", "naive", "ecd"}  # the same on every device
 
 
@@ -66,7 +67,7 @@ def build(device, preset, dtype=torch.float32, base=torch.optim.SGD, **options):
     return replicas, torch_adc.DecentralizedOptimizer(replicas, base, **options)
 
 
-@pytest.mark.parametrize("preset", [p if p != "low-rank-now" else soak(p) for p in ALGORITHMS])
+@pytest.mark.parametrize("preset", [soak(p) if p in VARIANTS else p for p in ALGORITHMS])
 def test_it_trains_averages_and_resumes_as_on_the_cpu(device, preset, tmp_path):
     replicas, optimizer = build(HOST, preset)
     expected, sent = train(replicas, optimizer, 8), optimizer.stats().bytes_sent
@@ -192,7 +193,10 @@ def costs_of(world, model, algorithm):
 
         for _ in range(12):
             one_step()
-        found = device.costs(model, one_step, 16)
+        # LowRankADC applies its outer momentum to each tensor once in 16 steps.
+        found = device.costs(
+            model, one_step, 16 if isinstance(algorithm, algorithms.LowRankADC) else 4
+        )
         job.close()
         return found
 

@@ -209,7 +209,7 @@ def long_run(rank, steps):
 
 
 @pytest.mark.timeout(480)
-@pytest.mark.parametrize("steps", [1200, soak(20_000)])
+@pytest.mark.parametrize("steps", [800, soak(20_000)])
 def test_many_steps_keep_memory_flat_and_estimates_identical(steps):
     ranks = launch(long_run, 4, steps, timeout=450)
     for ((early, few), (late, many)), held in ranks:

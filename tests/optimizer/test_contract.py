@@ -15,6 +15,7 @@ from torch.distributed.optim import PostLocalSGDOptimizer, ZeroRedundancyOptimiz
 
 import torch_adc
 from tests.support.jobs import ALGORITHMS, build, flat, mlp, same, set_gradients, train
+from tests.support.marks import soak
 from tests.support.processes import launch
 from torch_adc import DecentralizedOptimizer, algorithms
 
@@ -150,20 +151,25 @@ SCENARIOS = [
     with_parameters_unfrozen_and_added,
     partial(with_parameters_unfrozen_and_added, preset="lead"),
     partial(with_parameters_unfrozen_and_added, preset="lattice"),
-    with_a_compiled_model,
 ]
 
 
-def every_scenario(rank, nodes):
+def every_scenario(rank, nodes, scenarios):
     bases = [train(*build(nodes, model=matrices(), base=base), 3) for base in BASES.values()]
-    return [scenario(nodes) for scenario in SCENARIOS] + bases
+    return [scenario(nodes) for scenario in scenarios] + bases
 
 
-def test_every_scenario_ends_alike_simulated_and_across_processes():
+@pytest.mark.slow
+def test_a_compiled_model_trains():
+    assert with_a_compiled_model(3).isfinite().all()
+
+
+@pytest.mark.parametrize("scenarios", [SCENARIOS, soak([with_a_compiled_model])])
+def test_every_scenario_ends_alike_simulated_and_across_processes(scenarios):
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        expected = every_scenario(0, 3)
-    for simulated, *ranks in zip(expected, *launch(every_scenario, 3, 1), strict=True):
+        expected = every_scenario(0, 3, scenarios)
+    for simulated, *ranks in zip(expected, *launch(every_scenario, 3, 1, scenarios), strict=True):
         torch.testing.assert_close(torch.cat(ranks), simulated)
 
 

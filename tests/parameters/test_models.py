@@ -7,6 +7,7 @@ from torch import nn
 import torch_adc
 from tests.support.internals import estimates, state_of
 from tests.support.jobs import ALGORITHMS, build, flat, mlp, same, train
+from tests.support.marks import soak
 from tests.support.processes import launch
 from torch_adc.compressors import Identity
 
@@ -72,7 +73,7 @@ def test_memory_format_does_not_change_the_result(preset):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("preset", DEFAULTS)
-@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float64])
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, soak(torch.float64)])
 def test_dtypes_learn(preset, dtype):
     replicas, optimizer = build(4, preset, nn.Linear(9, 3).to(dtype))
     x = torch.randn(4, 64, 9).to(dtype)

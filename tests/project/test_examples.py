@@ -22,6 +22,7 @@ import torch
 import torch.distributed as dist
 
 from examples import change_point, mnist_data
+from tests.support.marks import soak
 from tests.support.processes import ROOT, launch, python, torchrun
 from tests.support.swarms import KEY, free_port
 
@@ -84,7 +85,8 @@ def test_mnist_reaches_its_accuracy_on_the_bundled_digits(tmp_path):
     assert float(accuracy) > 92 and float(ratio) > 25
 
 
-def test_mnist_gives_the_same_result_simulated_and_under_torchrun_with_a_kill(tmp_path, digits):
+@pytest.mark.parametrize("killed", [False, soak(True)])
+def test_mnist_gives_the_same_result_simulated_and_under_torchrun(tmp_path, digits, killed):
     write_idx(tmp_path, digits)
     arguments = MNIST, "--epochs=8", "--data=."
     simulated = summary(run_script(*arguments, cwd=tmp_path))
@@ -99,8 +101,8 @@ def test_mnist_gives_the_same_result_simulated_and_under_torchrun_with_a_kill(tm
         os.kill(psutil.Process(agent.pid).children()[0].pid, signal.SIGKILL)
 
     command = torchrun(2, "--max-restarts=1", *arguments, "--nodes=2")
-    output = python(*command, cwd=tmp_path, while_running=kill_a_worker)
-    assert "Resumed from" in output
+    output = python(*command, cwd=tmp_path, while_running=kill_a_worker if killed else None)
+    assert ("Resumed from" in output) == killed
     assert summary(output) == simulated
     assert not list(tmp_path.glob("checkpoints/*"))
 
@@ -194,9 +196,7 @@ def under_torchruns_variables(command, folder):
 
 @preload_gpt2
 @pytest.mark.processes
-@pytest.mark.parametrize(
-    "run", [under_torchruns_variables, pytest.param(under_torchrun, marks=pytest.mark.soak)]
-)
+@pytest.mark.parametrize("run", [under_torchruns_variables, soak(under_torchrun)])
 def test_the_language_model_gives_the_same_loss_simulated_and_distributed(
     tmp_path, language_command, run
 ):
@@ -210,9 +210,7 @@ def test_the_language_model_gives_the_same_loss_simulated_and_distributed(
 
 
 @preload_gpt2
-@pytest.mark.parametrize(
-    ("steps", "max_loss"), [(80, 3.3), pytest.param(250, 3, marks=pytest.mark.soak)]
-)
+@pytest.mark.parametrize(("steps", "max_loss"), [(80, 3.3), soak(250, 3)])
 def test_the_language_model_trains_in_a_swarm_from_one_command_line(
     tmp_path, language_command, steps, max_loss
 ):
