@@ -55,6 +55,8 @@ class OverwriteDetector:
 
     def take(self) -> Array | None:
         """Return which of each node's tensors were overwritten since the last call, if any were."""
+        if not self._unread:
+            return None
         found = []
         for sample, offsets in zip(transfer.fetch(*self._unread), self._offsets, strict=True):
             if offsets is None:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-_SHORT = 1 << 20  # So many bytes are copied in under a millisecond.
+SHORT = 1 << 20  # So many bytes are copied in under a millisecond.
 
 
 def reserved(length: int) -> io.BytesIO:
@@ -23,7 +23,7 @@ def reserved(length: int) -> io.BytesIO:
 def joined(pieces: Sequence[bytes | memoryview]) -> bytes:
     """Return `b"".join(pieces)`, and let other threads run. Each memoryview must hold bytes."""
     length = sum(map(len, pieces))
-    if length <= _SHORT:
+    if length <= SHORT:
         return b"".join(pieces)
     stream, start = reserved(length), 0
     with stream.getbuffer() as whole:

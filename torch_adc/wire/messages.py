@@ -78,6 +78,9 @@ def encode(payload: Payload, size: int, first_sender: int, sequence: int) -> lis
 
 def seal(flags: int, pieces: list[Bytes], size: int, sender: int, sequence: int) -> bytes:
     pieces, checksum = [_HEADER.pack(VERSION, flags, sender, sequence % _WRAP, size), *pieces], 0
+    if sum(map(len, pieces)) <= buffers.SHORT:  # A simulation seals thousands of these a step.
+        body = b"".join(pieces)
+        return body + _CHECKSUM.pack(zlib.crc32(body))
     for piece in pieces:
         checksum = zlib.crc32(piece, checksum)
     return buffers.joined([*pieces, _CHECKSUM.pack(checksum)])

@@ -46,8 +46,8 @@ class Router:
             with phase("send"):
                 transfers = self._post(outgoing)
             if outgoing.neighbor is None:
-                lengths = np.fromiter(map(len, outgoing.messages), np.int64)
                 copies = self._place.local_degrees.copy()
+                lengths = np.fromiter(map(len, outgoing.messages), np.int64, len(copies))
                 for peer, row in transfers:
                     copies[row] += self._place.targets[peer][row]
                     traffic.gossip_on_links += int(lengths[row])
@@ -90,6 +90,8 @@ class Router:
     def deliver(self, until: float = math.inf) -> None:
         """Send the outbox, wait for the `awaited` messages, and pass them to the exchange."""
         self.send()
+        if not self._place.sources:
+            return
         if awaited := self.awaited(until):
             with phase("wait"):
                 counts = {peer: len(each) for peer, each in awaited.items()}
