@@ -53,8 +53,8 @@ def failing(rank):
     mock.patch.stopall()
 
     with (
-        mock.patch.dict(sys.modules, {"zmq": None} if rank else {}),
-        pytest.raises(ImportError, match=r"rank 1 lacks it: run `pip install pyzmq`"),
+        mock.patch.dict(os.environ, {"GLOO_SOCKET_IFNAME": "absent0"} if rank else {}),
+        pytest.raises(PeerError, match=r"rank 1 could not open its links: .* absent0 does not"),
     ):
         build(1)
 

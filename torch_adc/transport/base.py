@@ -6,14 +6,24 @@ from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any, Protocol
 
-VERSION = 8  # This versions everything on a link but the algorithms' messages.
+from ..wire import frames
+
+VERSION = 9  # This versions everything on a link but the algorithms' messages.
 FRAME = 1 << 17  # A frame has so few bytes that those of a long message serve as heartbeats.
 FRAME_HEADER = 5  # A transport adds at most so many bytes to a frame, unless it encrypts.
+# Unencrypted, the ZeroMQ transport adds so many bytes to a message of at least the second length.
+_ZEROMQ_HEADER, _ZEROMQ_SHORT = 11, 254
 
 
 def framed(length: int) -> int:
     """Return the most that an unencrypted message of this length adds to `bytes_sent`."""
     return length + FRAME_HEADER * (length // FRAME + 1)
+
+
+def framed_on_dense_links(length: int) -> int:
+    """Return the most that a message adds to `bytes_sent` on `dense` links of any transport."""
+    count = 1 if length < frames.FRAME_BYTES else length // frames.FRAME_BYTES + 3
+    return length + (FRAME_HEADER if length < _ZEROMQ_SHORT else _ZEROMQ_HEADER * count)
 
 
 class Listener(Protocol):
@@ -68,8 +78,14 @@ class Rendezvous(ABC):
         """Return every rank's `data`, in rank order. All ranks must call this together."""
 
     @abstractmethod
-    def connect(self, bursts: Mapping[int, int], timeout: timedelta) -> Transport:
-        """Open a link to each peer, which will send so many messages a round. All ranks call it."""
+    def connect(
+        self, bursts: Mapping[int, int], timeout: timedelta, dense: bool = False
+    ) -> Transport:
+        """Open a link to each peer, which will send so many messages a round. All ranks call it.
+
+        `dense` says that every rank links to all others. The threads then must not grow with the
+        links, and frames must have short headers.
+        """
 
 
 def gather_json(world: Rendezvous, value: Any) -> list[Any]:
@@ -84,7 +100,9 @@ class Alone(Rendezvous, Transport):
     def gather(self, data: bytes) -> list[bytes]:
         return [data]
 
-    def connect(self, bursts: Mapping[int, int], timeout: timedelta) -> Transport:
+    def connect(
+        self, bursts: Mapping[int, int], timeout: timedelta, dense: bool = False
+    ) -> Transport:
         return self
 
     def start(self, listener: Listener) -> None:

@@ -1,6 +1,5 @@
 """Starts a job over the user's process group. Nothing later needs it, its store or rank 0."""
 
-import importlib.util
 import os
 import struct
 import sys
@@ -72,27 +71,26 @@ class _Ranks(Rendezvous):
         self.bytes_sent += len(data) * (self.size - 1)
         return [part.cpu().numpy().tobytes() for part in parts]
 
-    def connect(self, bursts: Mapping[int, int], timeout: timedelta) -> Transport:
+    def connect(
+        self, bursts: Mapping[int, int], timeout: timedelta, dense: bool = False
+    ) -> Transport:
         store, timeout = self._group.get_group_store(), max(timeout, _MIN_CONNECT_TIMEOUT)
-        if self._backend() == "gloo":
+        if self._backend(dense) == "gloo":
             return gloo.connect(self, store, bursts, timeout)
         from . import zeromq
 
-        return zeromq.connect(self, bursts, _master(store), timeout.total_seconds())
+        return zeromq.connect(self, bursts, _master(store), timeout.total_seconds(), not dense)
 
-    def _backend(self) -> str:
-        """Choose ZeroMQ for all ranks if any rank needs it or asks for it, and otherwise gloo."""
-        mine = os.environ.get(_SETTING) or ("gloo" if sys.platform == "linux" else "zeromq")
-        report = mine, importlib.util.find_spec("zmq") is not None
-        kinds, able = zip(*gather_json(self, report), strict=True)
+    def _backend(self, dense: bool) -> str:
+        """Choose ZeroMQ for all ranks if any rank needs it or asks for it, and otherwise gloo.
+
+        gloo's links work only on Linux, and each has its own threads.
+        """
+        default = "gloo" if sys.platform == "linux" and not dense else "zeromq"
+        kinds = gather_json(self, os.environ.get(_SETTING) or default)
         for rank, kind in enumerate(kinds):
             if kind not in ("gloo", "zeromq"):
                 raise ValueError(f"{_SETTING} is {kind!r} on rank {rank}: use gloo or zeromq")
-        if "zeromq" in kinds and not all(able):
-            raise ImportError(
-                f"rank {kinds.index('zeromq')} links through ZeroMQ, as macOS and Windows must, "
-                f"and rank {able.index(False)} lacks it: run `pip install pyzmq` there"
-            )
         return "zeromq" if "zeromq" in kinds else "gloo"
 
 

@@ -1,9 +1,10 @@
-"""Links the ranks of a lock-step job over ZeroMQ, for systems on which gloo's links cannot work.
+"""Links the ranks of a lock-step job over ZeroMQ, which works on every system and in one thread.
 
 Only the end that dialled learns that a connection has closed. So both ends of a link dial, and each
 receives on the connection that it dialled. It then learns of the end after the last message.
 """
 
+import os
 import secrets
 import socket
 import sys
@@ -21,7 +22,7 @@ from .base import Listener, Rendezvous, Transport, gather_json
 from .shortage import retried
 from .swarm import addresses
 from .swarm.connections import CloseReason
-from .swarm.sockets import Sockets, wire_size
+from .swarm.sockets import Sockets, interface_host, wire_size
 
 _MAX_SECONDS = 86_400  # ZeroMQ's options can still hold this as milliseconds.
 # A short message travels as one _DATA, which begins with its kind. A long one is not copied for the
@@ -30,7 +31,7 @@ _HELLO, _DATA, _END, _KIND, _BODY = range(5)
 
 
 def connect(
-    world: Rendezvous, peers: Collection[int], master: str | None, seconds: float
+    world: Rendezvous, peers: Collection[int], master: str | None, seconds: float, encrypted: bool
 ) -> Transport:
     """Open the links on all ranks at once. `master` is the host of the process group's store."""
     seconds, master = min(seconds, _MAX_SECONDS), master or socket.gethostname()
@@ -43,7 +44,7 @@ def connect(
         reachable |= {peer: master for peer in peers if addresses.is_loopback(hosts[peer])}
         if addresses.is_loopback(own):
             listen = "::" if ":" in outer[0] else "0.0.0.0"
-    transport = ZeroMQTransport(world.rank, peers)
+    transport = ZeroMQTransport(world.rank, peers, encrypted)
     with ExitStack() as on_error:
         address = addresses.joined(listen, 0)
         ports = _on_all_ranks(world, lambda: transport.listen(secret, address, seconds, on_error))
@@ -69,7 +70,12 @@ def _on_all_ranks(world: Rendezvous, work: Callable[[], Any]) -> list[Any]:
 
 
 def _own_host(towards: str) -> str:
-    """Connecting a datagram socket looks up the route to a host, and sends nothing."""
+    """Return the address of the interface that gloo was told to use, or else of the route.
+
+    Connecting a datagram socket looks up the route to a host, and sends nothing.
+    """
+    if interface := os.environ.get("GLOO_SOCKET_IFNAME", "").partition(",")[0]:
+        return interface_host(interface)
     found = socket.getaddrinfo(towards, 9, type=socket.SOCK_DGRAM)
     family, kind, _, _, address = min(found, key=lambda each: each[0] != socket.AF_INET)
     with socket.socket(family, kind) as probe:
@@ -93,7 +99,8 @@ class ZeroMQTransport(Transport):
 
     bytes_sent = 0
 
-    def __init__(self, rank: int, peers: Collection[int]) -> None:
+    def __init__(self, rank: int, peers: Collection[int], encrypted: bool = True) -> None:
+        self._encrypted = encrypted
         self._rank, self._open, self._lock = rank, set(peers), threading.RLock()
         self._links = {peer: _Link() for peer in peers}
         self._listener: Listener | None = None
@@ -101,7 +108,7 @@ class ZeroMQTransport(Transport):
 
     def listen(self, secret: bytes, address: str, seconds: float, cleanup: ExitStack) -> int | None:
         """Start to accept connections, and return the port. `cleanup` can close it again."""
-        self._sockets = Sockets(secret, address, seconds, self)
+        self._sockets = Sockets(secret, address, seconds, self, self._encrypted)
         cleanup.callback(self._sockets.close)
         self._sockets.thread.start()
         return self._sockets.port
@@ -126,7 +133,9 @@ class ZeroMQTransport(Transport):
             if link.closed:
                 return False
             for part, body in [(_DATA, head + data)] if short else [(_KIND, head), (_BODY, data)]:
-                self.bytes_sent += sum(map(wire_size, frames.lengths(len(body))))
+                self.bytes_sent += sum(
+                    wire_size(each, self._encrypted) for each in frames.lengths(len(body))
+                )
                 self._transmit(link, part, body)
             return True
 

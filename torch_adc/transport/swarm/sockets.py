@@ -1,5 +1,6 @@
-"""Carries frames on encrypted ZeroMQ connections, in a background thread that owns the sockets."""
+"""Carries frames on ZeroMQ connections, in a background thread that owns the sockets."""
 
+import contextlib
 import hmac
 import itertools
 import threading
@@ -26,9 +27,23 @@ _CURVE_BYTES = 33  # Encryption adds this much to a frame.
 _ZAP_PARTS = 9  # ZeroMQ's authentication request has so many parts, with its envelope.
 
 
-def wire_size(length: int) -> int:
+def wire_size(length: int, encrypted: bool = True) -> int:
     """Return how many bytes ZeroMQ hands to TCP for a frame of this length."""
-    return length + _CURVE_BYTES + (2 if length + _CURVE_BYTES < 256 else 9)
+    length += _CURVE_BYTES * encrypted
+    return length + (2 if length < 256 else 9)
+
+
+def interface_host(name: str) -> str:
+    """Return the address of a network interface, preferring IPv4."""
+    with zmq.Context() as context:
+        for ipv6 in False, True:
+            with context.socket(zmq.PAIR) as probe, contextlib.suppress(zmq.ZMQError):
+                probe.ipv6 = ipv6
+                probe.bind(f"tcp://{name}:0")
+                return addresses.split(probe.get_string(zmq.LAST_ENDPOINT).removeprefix("tcp://"))[
+                    0
+                ]
+    raise OSError(f"the network interface {name} does not exist, or has no address")
 
 
 class Receiver(Protocol):
@@ -55,11 +70,20 @@ class Sockets:
     """One ROUTER socket accepts all connections, and each dialled one has a DEALER socket.
 
     Once `thread` has been started, other threads may use only `call_soon` and `close`.
+
+    Args:
+        encrypted: if false, the client's secret key is just a password, and frames are readable.
     """
 
     def __init__(
-        self, secret: bytes, listen: str | None, timeout: float, receiver: Receiver
+        self,
+        secret: bytes,
+        listen: str | None,
+        timeout: float,
+        receiver: Receiver,
+        encrypted: bool = True,
     ) -> None:
+        self._encrypted = encrypted
         self.port: int | None = None
         self.bytes_sent, self.running = 0, True
         self.thread = threading.Thread(target=self._run, name="torch_adc network", daemon=True)
@@ -126,7 +150,8 @@ class Sockets:
         new.maxmsgsize = wire_size(frames.LONGEST)
         new.sndhwm = new.rcvhwm = _QUEUED
         new.linger, new.ipv6 = _LINGER_MS, ":" in host
-        new.curve_publickey, new.curve_secretkey = pair.public, pair.secret
+        if self._encrypted:
+            new.curve_publickey, new.curve_secretkey = pair.public, pair.secret
         return new
 
     def _listen(self, address: str) -> None:
@@ -138,7 +163,8 @@ class Sockets:
             raise OSError(f"cannot listen on {address}: its host name cannot be resolved")
         host = min(hosts, key=lambda each: ":" in each)
         router = self._socket(zmq.ROUTER, host, self._server)
-        router.curve_server = router.router_mandatory = True
+        router.set(zmq.CURVE_SERVER if self._encrypted else zmq.PLAIN_SERVER, 1)
+        router.router_mandatory = True
         router.zap_domain = b"swarm"
         # Keepalive frees the connection of a host that has vanished. ZeroMQ's own heartbeats would
         # abort the process if a connection broke while its queue was full.
@@ -159,9 +185,12 @@ class Sockets:
         """Check the client's key. CURVE alone admits anybody who has the listener's public key."""
         if len(parts := zap.recv_multipart()) < _ZAP_PARTS:  # Reading its first parts has failed.
             return
-        sender, _, version, request, *_, mechanism, key = parts
-        expected = zmq.utils.z85.decode(self._client.public)
-        status = b"200" if mechanism == b"CURVE" and hmac.compare_digest(key, expected) else b"400"
+        sender, _, version, request, *_, key = parts
+        kind, expected = b"CURVE", zmq.utils.z85.decode(self._client.public)
+        if not self._encrypted:
+            kind, expected = b"PLAIN", self._client.secret
+        is_valid = parts[_ZAP_PARTS - 2] == kind and hmac.compare_digest(key, expected)
+        status = b"200" if is_valid else b"400"
         zap.send_multipart([sender, b"", version, request, status, b"", b"", b""])
 
     def owns(self, endpoints: forks.Endpoints) -> bool:
@@ -199,7 +228,10 @@ class Sockets:
         for host in hosts if number in self._connections else ():
             self._dialled.add(addresses.joined(host.partition("%")[0], port))
             dealer = self._socket(zmq.DEALER, host, self._client)
-            dealer.curve_serverkey = self._server.public
+            if self._encrypted:
+                dealer.curve_serverkey = self._server.public
+            else:
+                dealer.plain_username, dealer.plain_password = b"rank", self._client.secret
             dealer.reconnect_ivl_max = min(int(100 * self._timeout), _MAX_RETRY_MS)
             connector = Connector(
                 dealer, f"tcp://{addresses.joined(host, port)}", f"{number}-{host}"
@@ -245,7 +277,7 @@ class Sockets:
                 continue
             try:
                 connection.socket.send_multipart([*connection.envelope, frame], zmq.DONTWAIT)
-                self.bytes_sent += wire_size(len(frame))
+                self.bytes_sent += wire_size(len(frame), self._encrypted)
             except zmq.Again:
                 connection.blocked = frame
                 break

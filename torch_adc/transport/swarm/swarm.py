@@ -141,10 +141,7 @@ def _checked_key(key: Any) -> bytes:
 
 
 def _require_extra() -> None:
-    for module in "zmq", "tqdm":
-        try:
-            importlib.import_module(module)
-        except ImportError as error:
-            raise ImportError(
-                "Swarm needs pyzmq and tqdm, from the `swarm` extra: run `pip install pyzmq tqdm`"
-            ) from error
+    try:
+        importlib.import_module("tqdm")
+    except ImportError as error:
+        raise ImportError("Swarm needs the `swarm` extra: run `pip install tqdm`") from error
