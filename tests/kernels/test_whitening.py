@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torch_adc.kernels.whitening import whitened, whitening_blocks
+from torch_adc.kernels.whitening import evened, whitened, whitening_blocks
 
 
 def uneven(rows, columns):
@@ -48,3 +48,18 @@ def test_a_matrix_that_is_almost_zero_stays_almost_zero():
 def test_thin_tensors_are_left_alone(shape):
     tensor = torch.randn(shape)
     assert whitened(tensor) is tensor
+
+
+@pytest.mark.parametrize("shape", [(20, 90), (150, 40), (300, 400), (500, 260)])
+@pytest.mark.parametrize("scale", [1e-10, 1e6])
+def test_evening_shrinks_the_leading_directions_and_keeps_the_norm_and_zeros(shape, scale):
+    matrix = torch.randn(shape) + 3 * torch.randn(shape[0], 2) @ torch.randn(2, shape[1])
+    matrix[3], matrix[:, 5] = 0, 0
+    found = evened(scale * matrix, 0.15, 0.3, torch.tensor(1.0)) / scale
+    before, after = map(torch.linalg.svdvals, (matrix, found))
+    assert float(found.norm()) == pytest.approx(float(matrix.norm()), rel=0.01)
+    assert after[0] / after[5] < 0.2 * before[0] / before[5]
+    assert not found[3].any() and not found[:, 5].any()
+    half = evened(matrix, 0.15, 0.3, torch.tensor(0.5))
+    assert (half - (matrix + found) / 2).norm() < 0.01 * matrix.norm()
+    assert not evened(0 * matrix, 0.15, 0.3, torch.tensor(1.0)).any()

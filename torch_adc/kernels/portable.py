@@ -62,6 +62,20 @@ def full_precision(like: Tensor) -> Iterator[None]:
             undo.close()
 
 
+@contextlib.contextmanager
+def single_threaded(like: Tensor) -> Iterator[None]:
+    """Use one thread and no autocast, so that sums round alike in every process and thread."""
+    threads = torch.get_num_threads()
+    try:
+        if threads > 1:
+            torch.set_num_threads(1)
+        with torch.autocast(like.device.type, enabled=False):
+            yield
+    finally:
+        if threads > 1:
+            torch.set_num_threads(threads)
+
+
 def wide(tensor: Tensor) -> Tensor:
     """Return the tensor in double precision, on the CPU because MPS lacks that precision."""
     return tensor.detach().cpu().to(torch.promote_types(tensor.dtype, torch.float64))

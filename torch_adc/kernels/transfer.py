@@ -31,6 +31,25 @@ def fetch(*values: Tensor | Array) -> list[Array]:
     return [on_host(each).numpy() if isinstance(each, Tensor) else each for each in values]
 
 
+class Download:
+    """Begins to copy a tensor to the host, without waiting. The tensor must not change later."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self._host = tensor.to("cpu", non_blocking=tensor.is_cuda)
+        self._done = torch.cuda.Event(blocking=True) if tensor.is_cuda else None
+        if self._done:
+            self._done.record(torch.cuda.current_stream(tensor.device))
+
+    def array(self) -> Array:
+        """Return the values. This waits only for the device's work from before the copy began."""
+        if self._done:
+            self._done.synchronize()
+        return self._host.numpy()
+
+    def __reduce__(self) -> tuple[type["Download"], tuple[Tensor]]:
+        return Download, (torch.from_numpy(self.array()),)
+
+
 def upload(values: Array, device: torch.device) -> Tensor:
     """Copy an array to a device without the wait of a plain `to`. On a CPU, share its memory."""
     tensor = torch.from_numpy(values)
