@@ -64,7 +64,7 @@ def _measure(name: str) -> Record:
     added = step_seconds / medians(9, plain_sgd.step)[0] - 1 if is_rank_0 else 0
     dist.barrier()
     device = fake_device.Device("cuda")
-    with fake_device.cpu_generators(), device if is_rank_0 else contextlib.nullcontext():
+    with fake_device.runtime(), device if is_rank_0 else contextlib.nullcontext():
         if is_rank_0:
             refresh = noise_gradients(fake_device.move(model), 0, 0.03)
         with wrap(sync_init=False) as optimizer:

@@ -15,6 +15,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
+from torch_adc.drivers.lockstep import shared_driver
+
 _HOST_READS = {"item", "tolist", "equal", "__bool__", "__float__", "__int__", "__index__"}
 _DATA_DEPENDENT_SHAPES = {"nonzero", "unique", "masked_select", "repeat_interleave"}
 _DIVISIONS = {"div": "mul", "div_": "mul_", "__truediv__": "mul", "__itruediv__": "mul_"}
@@ -79,7 +81,8 @@ class Device(TorchFunctionMode):
 
     Attributes:
         waits: The number of times that the host had to wait for the device. As on CUDA, a copy to
-            the device also counts, unless it is `non_blocking` and from pinned memory.
+            the device also counts, unless it is `non_blocking` and from pinned memory. Waiting for
+            an event counts only in the step that recorded it.
         carried: The bytes copied to and from the device.
         allocated: The bytes of the live tensors that were created on the device.
         peak: The highest value of `allocated`.
@@ -89,6 +92,7 @@ class Device(TorchFunctionMode):
         super().__init__()
         DeviceTensor.location = torch.device(kind, 0)
         self.waits = self.carried = self.allocated = self.peak = 0
+        self.steps = 0
         self._storages: set[int] = set()
 
     def costs(self, model: nn.Module, step: Callable[[], object], steps: int) -> Costs:
@@ -96,7 +100,7 @@ class Device(TorchFunctionMode):
         size, peaks = sum(parameter.nbytes for parameter in model.parameters()), []
         waits, carried = self.waits, self.carried
         for _ in range(steps):
-            self.peak = self.allocated
+            self.peak, self.steps = self.allocated, self.steps + 1
             step()
             peaks.append(self.peak - self.allocated)
         waits, carried = self.waits - waits, self.carried - carried
@@ -172,7 +176,8 @@ class Device(TorchFunctionMode):
     def _count_copy(self, source: Tensor, to_device: bool, kwargs: dict[str, Any]) -> None:
         if isinstance(source, DeviceTensor) != to_device:
             self.carried += source.nbytes
-            self.waits += not (hasattr(source, "pinned") and kwargs.get("non_blocking"))
+            pinned = hasattr(source, "pinned") or not to_device  # torch pins a copy to the host.
+            self.waits += not (pinned and kwargs.get("non_blocking"))
 
     def _transfer(self, name: str, args: Any, kwargs: dict[str, Any]) -> Tensor:
         source, targets = args[0], [*args[1:], kwargs.get("device"), kwargs.get("dtype")]
@@ -193,14 +198,46 @@ class Device(TorchFunctionMode):
         return result
 
 
+def _current_device() -> Device | None:
+    return torch.overrides._get_current_function_mode()  # noqa: SLF001
+
+
+class _Event:
+    def __init__(self, **_options: Any) -> None:
+        self._device, self._step = None, 0
+
+    def record(self, _stream: Any) -> None:
+        self._device = _current_device()
+        self._step = self._device.steps if self._device else 0
+
+    def synchronize(self) -> None:
+        if self._device and self._device is _current_device():
+            self._device.waits += self._device.steps == self._step
+
+
+class _OwnerThread(shared_driver.OwnerThread):
+    """Has a device if the thread that made it has one. Its waits do not hold up training."""
+
+    def __init__(self, work: Callable[[], None], lock: Any) -> None:
+        def on_device() -> None:
+            with Device(DeviceTensor.location.type):
+                work()
+
+        super().__init__(on_device if _current_device() else work, lock)
+
+
 @contextlib.contextmanager
-def cpu_generators() -> Iterator[None]:
-    """Make `torch.Generator` return a CPU generator, whichever device is asked for."""
+def runtime() -> Iterator[None]:
+    """Replace what a `Device` cannot intercept: generators, events and background threads."""
     real = torch.Generator
 
     class CPUGenerator(real):
         def __new__(cls, *_device: Any, **_options: Any) -> Any:
             return real()
 
-    with mock.patch.object(torch, "Generator", CPUGenerator):
+    with (
+        mock.patch.object(torch, "Generator", CPUGenerator),
+        mock.patch.multiple(torch.cuda, Event=_Event, current_stream=lambda _device: None),
+        mock.patch.object(shared_driver, "OwnerThread", _OwnerThread),
+    ):
         yield

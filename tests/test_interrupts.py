@@ -173,6 +173,7 @@ def ctrl_c_on_all_ranks(rank, preset, folder):
         ("lead", [3, 4, 5]),
         ("low-rank", [3, 5, 6]),
         ("low-rank-now", [3, 5, 6]),
+        ("shared", [3, 4, 4]),
     ],
 )
 def test_ranks_interrupted_at_different_steps_save_together(preset, steps, tmp_path):

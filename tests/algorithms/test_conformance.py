@@ -10,7 +10,17 @@ import torch
 import torch_adc
 from tests.support import dense
 from tests.support.internals import estimates, state_of
-from tests.support.jobs import ALGORITHMS, Point, build, flat, mlp, same, set_gradients, train
+from tests.support.jobs import (
+    ALGORITHMS,
+    SHARED,
+    Point,
+    build,
+    flat,
+    mlp,
+    same,
+    set_gradients,
+    train,
+)
 from torch_adc import algorithms, compressors
 from torch_adc.kernels import runtime
 
@@ -19,7 +29,7 @@ PAIRWISE = [
 ]
 every_algorithm = pytest.mark.parametrize("name", ALGORITHMS)
 every_broadcast_algorithm = pytest.mark.parametrize(
-    "name", [it for it in ALGORITHMS if it not in PAIRWISE]
+    "name", [it for it in ALGORITHMS if it not in PAIRWISE + SHARED]
 )
 
 
@@ -138,8 +148,8 @@ def test_an_edit_between_steps_is_kept(name):
         optimizer.step()
         results.append(replicas[1][2].bias.detach())
     # LEAD sends the edit within the step, and LatticeADC stops holding back half a grid step.
-    # SparseLoCo and LowRankADC send the edited tensor whole, with what they had left unsent.
-    loose = {"lead": 0.5, "lattice": 0.1, "sparseloco": 0.2, "low": 0.2}
+    # The last three send the edited tensor whole, with what they had left unsent.
+    loose = {"lead": 0.5, "lattice": 0.1, "sparseloco": 0.2, "low": 0.2, "shared": 0.2}
     tolerance = loose.get(name.split("-")[0], 1e-12)
     torch.testing.assert_close(results[1], results[0] + 5, rtol=0, atol=tolerance)
 
@@ -151,7 +161,8 @@ def test_nan_is_named_and_reaches_no_other_node(name, bad):
     train(replicas, optimizer, 3)
     replicas[2][2].weight.grad[1, 4] = bad
     with pytest.raises(FloatingPointError, match=r"node 2 .* parameter 2\.weight"):
-        optimizer.step()
+        for _ in range(4 if name == "shared-late" else 1):  # Its rounds are up to 4 steps apart.
+            optimizer.step()
     assert flat(replicas)[[0, 1, 3]].isfinite().all()
     assert estimates(state_of(optimizer)).isfinite().all()
 

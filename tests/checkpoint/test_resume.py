@@ -25,7 +25,16 @@ def through_a_file(value):
 
 
 # These cover each kind of state that an algorithm can have. Simulations test all algorithms.
-KINDS = ["adc", "lattice", "dgd-3", "choco-top", "lead", "sparseloco", "low-rank-late"]
+KINDS = [
+    "adc",
+    "lattice",
+    "dgd-3",
+    "choco-top",
+    "lead",
+    "sparseloco",
+    "low-rank-late",
+    "shared-late",
+]
 
 
 def resume_from_state_dicts(rank, nodes, presets):

@@ -12,7 +12,7 @@ from benchmarks import fake_device
 from benchmarks.overhead.measure import noise_gradients
 from tests.compressors.test_conformance import COMPRESSORS
 from tests.support.internals import estimates, state_of
-from tests.support.jobs import ALGORITHMS, flat, mlp, same, set_gradients, train
+from tests.support.jobs import ALGORITHMS, SHARED, flat, mlp, same, set_gradients, train
 from tests.support.marks import soak
 from tests.support.threads import on_threads, started
 from torch_adc import algorithms
@@ -21,7 +21,7 @@ from torch_adc.kernels import noise
 from torch_adc.parameters.vectors import working_type
 
 pytestmark = pytest.mark.slow
-VARIANTS = {"dgd-3", "ecd", "naive", "low-rank-now"}  # Other presets run the same device code.
+VARIANTS = {"dgd-3", "ecd", "naive", "low-rank-now", "shared-now"}  # Others run the same code.
 COUNTER_NOISE = {"adc", "lattice", "dgd", "dgd-3", "naive", "ecd"}  # the same on every device
 
 
@@ -51,7 +51,7 @@ HOST = Real("cpu")
 @pytest.fixture(params=["cuda", "mps", pytest.param("real", marks=pytest.mark.gpu)])
 def device(request):
     if request.param != "real":
-        with fake_device.cpu_generators():
+        with fake_device.runtime():
             yield Fake(request.param)
     elif found := torch.accelerator.current_accelerator(check_available=True):
         yield Real(found.type)
@@ -78,12 +78,12 @@ def test_it_trains_averages_and_resumes_as_on_the_cpu(device, preset, tmp_path):
         x, stats = train(replicas, optimizer, 4).cpu(), optimizer.stats()
         with optimizer.averaged():
             mean = flat(replicas).cpu()
-        error = optimizer.consensus_error()
+        error, held = optimizer.consensus_error(), estimates(state_of(optimizer)).cpu()
         torch_adc.load_checkpoint(tmp_path, optimizer)
         again = train(replicas, optimizer, 4).cpu()
     same(again, x)
-    torch.testing.assert_close(mean, x.mean(0).expand_as(x))
-    assert error == pytest.approx(float((x - mean).norm()), abs=1e-5)
+    torch.testing.assert_close(mean, (held if preset in SHARED else x.mean(0)).expand_as(x))
+    assert error == pytest.approx(float((x - x.mean(0)).norm()), abs=1e-5)
     assert stats.bytes_sent == pytest.approx(sent, rel=0.2)
     if preset in COUNTER_NOISE:  # A real device may round its update otherwise, and flip symbols.
         assert (x - expected).abs().median() < 1e-6
@@ -91,10 +91,10 @@ def test_it_trains_averages_and_resumes_as_on_the_cpu(device, preset, tmp_path):
         assert float(x.norm()) == pytest.approx(float(expected.norm()), rel=0.3)
 
 
-@pytest.mark.parametrize("preset", ["low-rank", "lattice"])
+@pytest.mark.parametrize("preset", ["low-rank", "lattice", "shared"])
 def test_offloaded_state_stays_on_the_host_and_its_checkpoints_fit(preset, tmp_path):
     expected = train(*build(HOST, preset), 8)
-    with fake_device.cpu_generators(), fake_device.Device("cuda"):
+    with fake_device.runtime(), fake_device.Device("cuda"):
         replicas, offloaded = build(Fake("cuda"), preset, offload=True)
         same(train(replicas, offloaded, 8).cpu(), expected)
         torch_adc.save_checkpoint(tmp_path, offloaded)
@@ -154,7 +154,7 @@ class WithMasters(torch.optim.SGD):
             p.data.copy_(master.sub_(0.05 * p.grad))
 
 
-@pytest.mark.parametrize("preset", ["adc", "low-rank"])
+@pytest.mark.parametrize("preset", ["adc", "low-rank", "shared"])
 def test_half_precision_with_master_weights_and_a_scaler(device, preset):
     results = []
     for each in HOST, device:
@@ -212,6 +212,39 @@ def costs_of(world, model, algorithm):
 )
 def test_what_a_step_asks_of_a_device_is_bounded_whatever_the_number_of_tensors(algorithm, most):
     model = nn.Sequential(*(nn.Linear(size, 384) for size in (384, 384, 384, 300, 400, 600) * 2))
-    with fake_device.cpu_generators():
+    with fake_device.runtime():
         found = on_threads(costs_of, 3, model, algorithm)[0]
     assert all(0 < each <= limit for each, limit in zip(found, most, strict=True)), found
+
+
+def test_a_simulated_step_of_a_shared_model_never_waits_for_the_device():
+    model = nn.Sequential(*(nn.Linear(size, 384) for size in (384, 300, 600)))
+    with fake_device.runtime(), fake_device.Device("cuda") as device:
+        replicas = fake_device.move(torch_adc.replicate(model, 3))
+        refresh, base = noise_gradients(replicas, 0, 0.03), torch.optim.SGD(replicas.parameters())
+        optimizer = torch_adc.DecentralizedOptimizer(
+            replicas, base, algorithm=algorithms.SharedADC()
+        )
+
+        def step():
+            refresh()
+            optimizer.step()
+
+        device.costs(replicas, step, 16)
+        found = device.costs(replicas, step, 14)
+    assert found.waits == 0 and 0 < found.carried < 0.006 and optimizer.stats().bytes_sent
+
+
+def test_weights_loaded_on_a_device_survive_a_round_that_began_before_they_were_noticed(device):
+    with device.entered():
+        replicas, optimizer = build(device, "shared", base=torch.optim.Adam)
+        train(replicas, optimizer, 5)
+        optimizer.zero_grad()
+        for replica in replicas:
+            for p, loaded in zip(replica.parameters(), mlp(seed=1).parameters(), strict=True):
+                p.data.copy_(10 * loaded)
+        for _ in range(8):
+            optimizer.step()
+        with optimizer.averaged():
+            error = flat(replicas).cpu() - 10 * flat([mlp(seed=1)])
+    assert error.abs().max() < 0.1  # The round that was already in flight adds one step's change.

@@ -86,11 +86,13 @@ def training(rank, preset):
     return own, mean, mean_error, optimizer.consensus_error(), optimizer.stats()
 
 
-@pytest.mark.parametrize("preset", ["low-rank", soak("lattice")])
+@pytest.mark.parametrize("preset", ["low-rank", "shared", soak("lattice")])
 def test_sites_train_and_send_as_one_device_would(preset):
     own, means, errors, spreads, stats = zip(*launch(training, 4, preset), strict=True)
     assert not torch.equal(own[0], own[2]) and len(set(errors)) == 1 and errors[0] < 0.1
-    torch.testing.assert_close(means, [(own[0] + own[2]) / 2] * 4)
+    torch.testing.assert_close(
+        means, [means[0] if preset == "shared" else (own[0] + own[2]) / 2] * 4
+    )
     assert spreads == pytest.approx([float((own[0] - own[2]).norm()) / 2**0.5] * 4, rel=1e-4)
     size = 4 * len(own[0])
     assert stats[0].bytes_uncompressed + stats[1].bytes_uncompressed == 60 * size
@@ -99,7 +101,7 @@ def test_sites_train_and_send_as_one_device_would(preset):
 
 def resuming(rank, folder):
     mesh = sites()
-    for preset in "adc", "low-rank-late":
+    for preset in "adc", "low-rank-late", "shared-late":
         model, optimizer = site(mesh, preset)
         train(model, optimizer, 5)
         save_checkpoint(folder / preset, optimizer, extra=5)

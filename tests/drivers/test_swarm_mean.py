@@ -120,7 +120,7 @@ def test_only_the_training_thread_touches_a_model_on_mps():
     network, start = Network(), with_frozen()
     start.register_buffer("level", torch.ones(3))
     on_mps, on_cpu = copy.deepcopy(start), copy.deepcopy(start)
-    with fake_device.Device("mps") as device, fake_device.cpu_generators():
+    with fake_device.Device("mps") as device, fake_device.runtime():
         founder = member(network.host("a"), fake_device.move(on_mps))
         used = device.carried
         other = member(network.host("b", "a"), on_cpu)  # the founder answers in the background

@@ -22,6 +22,7 @@ from torch_adc.drivers.lockstep import startup as lockstep_startup
 from torch_adc.drivers.swarm import startup as swarm_startup
 from torch_adc.exchanges.broadcast.exchange import BroadcastExchange
 from torch_adc.exchanges.pairwise.exchange import PairwiseExchange
+from torch_adc.exchanges.shared.exchange import SharedExchange
 from torch_adc.optimizer.base import TorchBase
 from torch_adc.transport import Alone
 
@@ -71,9 +72,11 @@ class Node:
         """Flip a bit in the next message that reaches this node's exchange."""
         exchange = self.driver.exchange
 
+        intact, first = exchange.receive, []
+
         def receive(awaited, data):
-            del exchange.receive
-            exchange.receive(awaited, bytes([*data[:-1], data[-1] ^ 1]))
+            first[:] = first or [data]  # A driver may offer a message again.
+            intact(awaited, bytes([*data[:-1], data[-1] ^ (data is first[0])]))
 
         exchange.receive = receive
 
@@ -142,6 +145,8 @@ EXCHANGES = {
     "broadcast-in-rounds": (algorithms.DGD(rounds=2), BroadcastExchange, [in_lockstep]),
     "pairwise": (algorithms.LowRankADC(10), PairwiseExchange, [in_lockstep, in_a_swarm]),
     "pairwise-late": (algorithms.LowRankADC(10, delay=3), PairwiseExchange, [in_lockstep]),
+    "shared": (algorithms.SharedADC(1), SharedExchange, [in_lockstep]),
+    "shared-late": (algorithms.SharedADC(1, delay=3), SharedExchange, [in_lockstep]),
 }
 CASES = [(name, driver) for name, (_, _, drivers) in EXCHANGES.items() for driver in drivers]
 every_case = pytest.mark.parametrize(("name", "driver"), CASES)
@@ -157,7 +162,10 @@ def assert_all_have_learned_one_model(results):
     for each in results:
         assert (each.weights - TRUTH).norm() < ALONE / 2 * TRUTH.norm()
         same(each.mean, results[0].mean)
-    torch.testing.assert_close(results[0].mean, sum(r.weights for r in results) / len(results))
+    if results[0].exchange is SharedExchange:  # It gives the shared model in place of the mean.
+        assert (results[0].mean - TRUTH).norm() < ALONE / 2 * TRUTH.norm()
+    else:
+        torch.testing.assert_close(results[0].mean, sum(r.weights for r in results) / len(results))
 
 
 @every_case

@@ -75,12 +75,14 @@ class WithoutACopy(Descent):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("preset", ["adc", "lattice", "dgd", "lead", "low-rank"])
+@pytest.mark.parametrize("preset", ["adc", "lattice", "dgd", "lead", "low-rank", "shared"])
 @pytest.mark.parametrize(
     "base", [InState, FlatAndNested, InAnInnerOptimizer, InOneVector, FromItsStart, WithoutACopy]
 )
 def test_descent_on_a_copy_is_plain_descent(preset, base):
-    expected = train(*build(3, preset, mlp(torch.float64), partial(torch.optim.SGD, lr=0.05)), 20)
+    # SharedADC has other settings for torch's SGD than for optimizers that it does not know.
+    plain = WithoutACopy if preset == "shared" else partial(torch.optim.SGD, lr=0.05)
+    expected = train(*build(3, preset, mlp(torch.float64), plain), 20)
     torch.testing.assert_close(train(*build(3, preset, mlp(torch.float64), base), 20), expected)
 
 

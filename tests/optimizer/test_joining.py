@@ -22,7 +22,7 @@ def uneven(rank, preset):
         return optimizer.stats().step, optimizer.consensus_error()
 
 
-@pytest.mark.parametrize("preset", ["lattice", "lead", "low-rank-late"])
+@pytest.mark.parametrize("preset", ["lattice", "lead", "low-rank-late", "shared-late"])
 def test_uneven_batches_finish_under_join(preset):
     results = launch(uneven, 3, preset)
     assert results == [(18, results[0][1])] * 3

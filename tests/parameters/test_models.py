@@ -11,7 +11,7 @@ from tests.support.marks import soak
 from tests.support.processes import launch
 from torch_adc.compressors import Identity
 
-DEFAULTS = ["adc", "lattice", "choco-sign", "low-rank"]
+DEFAULTS = ["adc", "lattice", "choco-sign", "low-rank", "shared"]
 
 
 class Awkward(nn.Module):

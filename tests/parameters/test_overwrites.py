@@ -21,7 +21,7 @@ ALGORITHMS = [
     "choco-random",
     "lead",
 ]
-ALGORITHMS += ["sparseloco", "low-rank", "low-rank-late"]
+ALGORITHMS += ["sparseloco", "low-rank", "low-rank-late", "shared", "shared-late"]
 
 
 def slow_sgd(parameters):

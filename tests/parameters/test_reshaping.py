@@ -74,7 +74,7 @@ def changed(change, nodes, preset, steps):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.parametrize("preset", ["adc", "lattice", "lead", "low-rank-late"])
+@pytest.mark.parametrize("preset", ["adc", "lattice", "lead", "low-rank-late", "shared-late"])
 @pytest.mark.parametrize("steps_since", [0, 2])
 def test_a_changed_model_resumes_exactly(change, preset, steps_since, tmp_path):
     job = changed(change, 3, preset, 3)

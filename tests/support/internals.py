@@ -3,6 +3,7 @@
 import torch
 
 from torch_adc.exchanges.pairwise.state import PairwiseState
+from torch_adc.exchanges.shared.state import SharedState
 from torch_adc.optimizer import driver_of
 
 
@@ -11,10 +12,10 @@ def state_of(optimizer):
 
 
 def estimates(state):
-    """Return the estimates of a broadcast exchange, or the references of a pairwise one."""
+    """Return a broadcast exchange's estimates, a pairwise one's references, or the shared model."""
     if isinstance(state, PairwiseState):
         return torch.stack([end.reference for end in state.ends.values()])
-    return state.estimates
+    return state.model[None] if isinstance(state, SharedState) else state.estimates
 
 
 def neighborhood_of(optimizer):

@@ -27,7 +27,11 @@ ALGORITHMS = {
     "low-rank": (algorithms.LowRankADC(20), None),
     "low-rank-now": (algorithms.LowRankADC(5, delay=0), None),
     "low-rank-late": (algorithms.LowRankADC(30, delay=5), None),
+    "shared": (algorithms.SharedADC(5), None),
+    "shared-now": (algorithms.SharedADC(10, delay=0), None),
+    "shared-late": (algorithms.SharedADC(20, delay=3), None),
 }
+SHARED = [name for name in ALGORITHMS if name.startswith("shared")]
 
 
 def mlp(dtype=torch.float32, seed=0):
@@ -40,7 +44,7 @@ def build(nodes, preset="adc", model=None, base=None, **options):
     replicas = torch_adc.replicate(mlp() if model is None else model, nodes)
     base = base or (lambda parameters: torch.optim.SGD(parameters, lr=0.05, momentum=0.9))
     options = dict(zip(("algorithm", "compressor"), ALGORITHMS[preset], strict=True)) | options
-    if isinstance(options["algorithm"], algorithms.SparseLoCo):
+    if isinstance(options["algorithm"], algorithms.SparseLoCo | algorithms.SharedADC):
         options["topology"] = "complete"
     return replicas, torch_adc.DecentralizedOptimizer(
         replicas, base(replicas.parameters()), **options

@@ -77,7 +77,7 @@ class ThreadRendezvous(Rendezvous):
         self.barrier.wait()
         return gathered
 
-    def connect(self, bursts, timeout):
+    def connect(self, bursts, timeout, dense=False):
         outgoing = {peer: Pipe() for peer in bursts}
         self.pipes[self.rank] = outgoing
         self.barrier.wait()
@@ -95,7 +95,7 @@ def on_threads(function, size, *arguments, jitter=0, seed=0):
         return [future.result(LIMIT) for future in futures]
 
 
-def options(algorithm, compressor=None, topology="ring", on_peer_failure="raise"):
+def options(algorithm, compressor=None, topology=None, on_peer_failure="raise"):
     return Options(
         topology=topology,
         algorithm=algorithm,

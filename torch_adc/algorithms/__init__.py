@@ -12,6 +12,7 @@ from .lowrank import LowRankADC
 from .naive import NaiveCompressedDGD
 from .nodes import Nodes
 from .qdgd import QDGD
+from .shared import SharedADC
 from .sparseloco import SparseLoCo
 
 __all__ = [
@@ -28,5 +29,6 @@ __all__ = [
     "LowRankADC",
     "NaiveCompressedDGD",
     "Nodes",
+    "SharedADC",
     "SparseLoCo",
 ]

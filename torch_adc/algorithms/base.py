@@ -2,7 +2,7 @@
 
 import warnings
 
-from ..compressors import Compressor, RandomRounding
+from ..compressors import Compressor, Identity, RandomRounding
 from ..errors import users_level
 from ..settings import describe
 from ..topology import Topology
@@ -41,6 +41,20 @@ class Algorithm:
 
     def __repr__(self) -> str:
         return describe(self)
+
+
+class SelfCompressing(Algorithm):
+    """The base class of algorithms that take no compressor."""
+
+    def default_compressor(self) -> Compressor:
+        return Identity()
+
+    def check(self, compressor: Compressor) -> None:
+        if type(compressor) is not Identity:
+            raise ValueError(
+                f"{type(self).__name__} does its own compression, and cannot use "
+                f"compressor={describe(compressor)}: leave that out"
+            )
 
 
 def require_unbiased(algorithm: Algorithm, compressor: Compressor) -> None:

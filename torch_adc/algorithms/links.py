@@ -7,10 +7,8 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from ..compressors import Compressor, Identity
 from ..kernels.runtime import Array
-from ..settings import describe
-from .base import Algorithm
+from .base import SelfCompressing
 
 
 class Link(ABC):
@@ -142,7 +140,7 @@ class Link(ABC):
         """
 
 
-class LinkAlgorithm(Algorithm):
+class LinkAlgorithm(SelfCompressing):
     """The base class of *pairwise algorithms*, whose messages each go to one neighbour.
 
     A subclass defines `speak` and `hear` instead of `step`. The graph's links are split into
@@ -156,16 +154,6 @@ class LinkAlgorithm(Algorithm):
     """
 
     delay = 1
-
-    def default_compressor(self) -> Compressor:
-        return Identity()
-
-    def check(self, compressor: Compressor) -> None:
-        if type(compressor) is not Identity:
-            raise ValueError(
-                f"{type(self).__name__} does its own compression, and cannot use "
-                f"compressor={describe(compressor)}: leave that out"
-            )
 
     def period(self, shapes: Sequence[torch.Size], matchings: int) -> int:
         """Return the number of steps from one matching's turn to the next matching's."""

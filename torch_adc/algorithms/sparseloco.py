@@ -81,7 +81,7 @@ class SparseLoCo(Algorithm):
             )
 
     def check_topology(self, topology: Topology) -> None:
-        if any(len(topology.neighbors(i)) < len(topology) - 1 for i in range(len(topology))):
+        if not topology.is_complete:
             raise ValueError(
                 f"SparseLoCo needs every node to hear every other, and {topology} lacks links: "
                 'pass topology="complete", or use LowRankADC, which works on any graph'

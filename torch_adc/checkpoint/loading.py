@@ -137,8 +137,8 @@ class _Reader(Directory):
                     )
                 source = min(here, key=lambda other: abs(other - node))
                 messages.append(
-                    f"node {node} was lost before this save, and restarts as a copy of node "
-                    f"{source}"
+                    f"node {node} is new or was lost before this save, and starts as a copy of "
+                    f"node {source}"
                 )
                 copied = files.read(here[source])
                 saved[node] = replace(copied, node=node, bytes_sent=0, bytes_uncompressed=0)
@@ -147,4 +147,6 @@ class _Reader(Directory):
         if len(first.nodes or ()) == len(placement.topology):
             return records
         # If a node is missing, the round in flight is incomplete and the drift terms do not cancel.
-        return [replace(record, message=None, memory={}, links=None) for record in records]
+        return [
+            replace(record, message=None, memory={}, links=None, rounds=None) for record in records
+        ]

@@ -100,12 +100,12 @@ class Driver(ABC):
 
     # A step
 
-    def step(self, update: Callable[[], Any]) -> Any:
-        """Call `update`, which steps the base optimizer, and then gossip. Return its result."""
+    def step(self, update: Callable[[], Any] | None) -> Any:
+        """Call any `update`, which steps the base optimizer, and then gossip. Return its result."""
         with self.lock:
             self._before_update()
             with phase("update"):
-                loss = update()
+                loss, self.models.updated = update and update(), update is not None
             self._after_update()
         return loss
 
@@ -118,7 +118,7 @@ class Driver(ABC):
         models.require_own_parameters("step()")
         if self.closed:
             raise RuntimeError("the optimizer is closed: build a new one to train on")
-        self.consolidated = None
+        self.consolidated, models.updated = None, False
         if not self.is_alone:
             with phase("prepare"), torch.set_grad_enabled(False):
                 self._resume()
@@ -129,20 +129,22 @@ class Driver(ABC):
                     self._prepare_exchange()
 
     def _after_update(self) -> None:
-        models, state = self.models, self.exchange.state
-        state.step += 1
+        models = self.models
+        self.exchange.state.step += 1
         if self.is_alone:
             return
+        with self._refusing(), models.vectors, phase("rule"), torch.set_grad_enabled(False):
+            with models.changing():
+                self._step_exchange()
+            self.exchange.after_step()
+
+    @contextlib.contextmanager
+    def _refusing(self) -> Iterator[None]:
+        """Turn an exchange's NotFinite into an error that names the node and the parameter."""
         try:
-            with models.vectors, phase("rule"), torch.set_grad_enabled(False):
-                with models.changing():
-                    self._step_exchange()
-                if state.sends_differences:
-                    models.overwrites.after_step(models.vectors)
-                else:
-                    models.overwrites.stop_watching()
+            yield
         except NotFinite as error:
-            self._refuse(error.row, models.vectors.name_of(error.column))
+            self._refuse(error.row, self.models.vectors.name_of(error.column))
 
     @abstractmethod
     def _prepare_exchange(self) -> None: ...

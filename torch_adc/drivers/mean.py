@@ -41,14 +41,19 @@ def consensus_error(call: Call, learned: list[Table]) -> float:
     return math.sqrt(sum(call.across_shards(sum(call.gather(squares).values()))))
 
 
-def mean_model(call: Call, models: LocalModels, learned: list[Table]) -> Mean:
+def mean_model(
+    call: Call, models: LocalModels, learned: list[Table], known: Table | None = None
+) -> Mean:
+    """Return the mean model. `known` has values that all ranks already agree on."""
+    known = known or {}
     frozen = _frozen_that_differ(call, models, learned)
     buffers = map(layout.dense_buffers, models.modules)
     others = [shards.local_parts(a | b) for a, b in zip(buffers, frozen, strict=True)]
     tables = [shards.local_parts(a | b) for a, b in zip(learned, others, strict=True)]
     shared = _on_all_nodes(call, tables)
     inexact = [name for name in shared if layout.can_be_gossiped(tables[0][name])]
-    mean = _mean(call, [{name: table[name] for name in inexact} for table in tables])
+    unknown = [name for name in inexact if name not in known]
+    mean = known | _mean(call, [{name: table[name] for name in unknown} for table in tables])
     unaligned, directions = _without_a_mean(call, others, mean)
     # A frozen parameter that has no mean yet is a quantized one.
     unaligned += [name for name in frozen[0] if name in shared and name not in mean]

@@ -94,11 +94,10 @@ class Exchange(ABC, Generic[State]):
     def receive(self, awaited: Any, data: bytes) -> None:
         """Decode and keep one of the `awaited` messages, or raise MessageError."""
 
-    @abstractmethod
     def in_flight(self) -> list[Outgoing]:
-        """Return the messages that were sent and have yet to be applied."""
+        """Return the messages that a driver has to send again after a load."""
+        return []
 
-    @abstractmethod
     def drop(self, nodes: Sequence[int]) -> None:
         """Go on without these neighbours, which the driver can no longer reach."""
 
@@ -117,6 +116,13 @@ class Exchange(ABC, Generic[State]):
             models.overwrites = OverwriteDetector()
             models.overwrites.after_step(models.vectors)
             self._mark_overwritten(changed)
+
+    def after_step(self) -> None:
+        """Note the parameters as the step leaves them, to tell later what the user has changed."""
+        if self.state.sends_differences:
+            self.models.overwrites.after_step(self.models.vectors)
+        else:
+            self.models.overwrites.stop_watching()
 
     def collect_overwrites(self) -> None:
         """Mark the tensors that were overwritten, to be sent whole. This may wait for a device."""

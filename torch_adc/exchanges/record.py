@@ -26,6 +26,35 @@ class LinkRecord(TypedDict):
     messages: dict[int, Tensor]
 
 
+class RoundRecord(TypedDict):
+    """A node's part of a shared model's round in flight. `shared.state.Round` has the fields."""
+
+    step: int
+    group: int
+    payload: Tensor
+    held: list[Tensor]
+    couplings: Tensor
+    exact: Tensor
+    slowdowns: list[float | None]
+
+
+class RoundsRecord(TypedDict):
+    """A node's state in the rounds of a shared model. The dicts are by the number of the group.
+
+    `overwritten` has the tensor and start of each block that has yet to be sent uncompressed, and a
+    start of −1 for a whole tensor.
+    """
+
+    nodes: int
+    start: int
+    slowdown: float
+    overwritten: list[tuple[int, int]]
+    couplings: dict[int, Tensor]
+    momentum: dict[int, list[Tensor]]
+    unsent: dict[int, list[Tensor]]
+    in_flight: list[RoundRecord]
+
+
 @dataclass(frozen=True, kw_only=True)
 class ExchangeRecord:
     """One node's part of an exchange. A field with a default may be absent from a checkpoint.
@@ -34,6 +63,8 @@ class ExchangeRecord:
         message: the node's message in the broadcast round that is in flight.
         jumps: which tensors were overwritten, and have yet to be sent uncompressed.
         links: the node's ends of its links, or None if they have to start again.
+        rounds: its state in the rounds of a shared model, or None if they have to start again.
+        checksums: those of its tensors after the latest step, if it has a shared model.
     """
 
     step: int
@@ -48,6 +79,8 @@ class ExchangeRecord:
     samples: list[Tensor] | None = None
     jumps: Tensor | None = None
     links: list[LinkRecord] | None = None
+    rounds: RoundsRecord | None = None
+    checksums: Tensor | None = None
 
 
 def to_tensor(message: bytes) -> Tensor:

@@ -1,8 +1,9 @@
 """Adapts a torch optimizer to the interface that the drivers use."""
 
 import contextlib
+import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -24,6 +25,13 @@ def parameter_device(optimizer: Any) -> torch.device:
         p.device for group in getattr(optimizer, "param_groups", ()) for p in group["params"]
     )
     return next((each for each in devices if each.type != "cpu"), torch.device("cpu"))
+
+
+def _walk(steps: float, momentum: float, dampening: float) -> float:
+    """Return the standard deviation of a sum of SGD's steps, at rate 1 on noise of variance 1."""
+    b = min(momentum, 0.9999)
+    sums = steps * (1 + b) / (1 - b) - 2 * b * (1 - b**steps) / (1 - b) ** 2
+    return math.sqrt(sums / (1 - b * b)) * (1 - dampening if momentum else 1)
 
 
 class TorchBase:
@@ -66,6 +74,26 @@ class TorchBase:
         groups = self.optimizer.param_groups
         found = (None if "train_mode" in group else group.get("momentum") for group in groups)
         return [float(each) if isinstance(each, numbers.Real) else 0.0 for each in found]
+
+    def _is_sgd(self, group: dict[str, Any]) -> bool:
+        """Recognize SGD by a setting that only it has, as it may be an inner optimizer."""
+        return ("dampening" in group or "SGD" in self.kind) and group.get("lr") is not None
+
+    def walks(self, steps: float) -> list[float]:
+        return [
+            float(group["lr"]) * _walk(steps, momentum, group.get("dampening", 0))
+            if self._is_sgd(group)
+            else 0.0
+            for group, momentum in zip(self.optimizer.param_groups, self.momenta(), strict=True)
+        ]
+
+    @contextlib.contextmanager
+    def slowed(self, factor: float) -> Iterator[None]:
+        with contextlib.ExitStack() as undo:
+            for group in filter(self._is_sgd, self.optimizer.param_groups) if factor != 1 else ():
+                undo.callback(group.update, lr=group["lr"])
+                group["lr"] = group["lr"] / factor
+            yield
 
     @property
     def copy_keys(self) -> dict[str, bool]:

@@ -50,7 +50,7 @@ class GossipJoinHook(JoinHook):
     def main_hook(self) -> None:
         key, store = self.next_key(), self.group.get_group_store()
         if not store.check([key]):
-            self._driver.step(lambda: None)
+            self._driver.step(None)
         elif (call := store.get(key).decode()) != _OTHER_OPTIMIZER:
             try:
                 self._driver.join_call_of_others(call)

@@ -109,7 +109,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
             own shard.
         optimizer: the base optimizer, which holds the parameters of all of `models`.
         topology: the graph of the nodes, as a `Topology` or as a name, graph or matrix that its
-            constructor accepts.
+            constructor accepts. The default is "ring", or "complete" under `SharedADC`.
         algorithm: the algorithm that decides what nodes send and how they apply it. The default is
             `ADC()`.
         compressor: the compressor of the messages. By default the algorithm chooses it.
@@ -152,7 +152,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         models: nn.Module | list[Any] | tuple[nn.Module, ...],
         optimizer: Optimizer,
         *,
-        topology: Any = "ring",
+        topology: Any = None,
         algorithm: Algorithm | None = None,
         compressor: Compressor | None = None,
         seed: int = 0,

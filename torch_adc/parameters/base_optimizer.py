@@ -41,6 +41,15 @@ class BaseOptimizer(Protocol):
     def momenta(self) -> list[float]:
         """Return each group's heavy-ball momentum, or 0 where it has none."""
 
+    def walks(self, steps: float) -> list[float]:
+        """Return how far each group gets in so many steps on independent gradients of norm 1.
+
+        It is 0 for a group that is not under SGD, whose steps are not proportional to gradients.
+        """
+
+    def slowed(self, factor: float) -> contextlib.AbstractContextManager[None]:
+        """Divide the learning rates of the groups under SGD by `factor`, during a block."""
+
     def before_update(self, vectors: Vectors) -> None: ...
 
     def track_copies(self, vectors: Vectors) -> Callable[[], None] | None:

@@ -23,11 +23,13 @@ class LocalModels:
         vectors: the parameters that are gossiped.
         frozen_changes: for each node, what finds changes to its other parameters.
         averaged: whether the models hold the mean of all nodes at present.
+        updated: whether the base optimizer has stepped in the latest step, which it does not on a
+            rank that is out of batches.
     """
 
     def __init__(self, modules: list[nn.Module], base: BaseOptimizer, like: Tensor) -> None:
         self.modules, self.base, self.like = modules, base, like
-        self.overwrites, self.averaged = OverwriteDetector(), False
+        self.overwrites, self.averaged, self.updated = OverwriteDetector(), False, False
         self.frozen_changes = [FrozenChanges() for _ in modules]
         self._snapshot = Snapshot(modules, base)
         self.select([[] for _ in modules])

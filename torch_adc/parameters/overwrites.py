@@ -34,9 +34,10 @@ class OverwriteDetector:
         self.samples = samples
         self._unread: list[Array | torch.Tensor] = []
         self._offsets: list[Array | None] = []  # A sample from after a step has None.
+        self._downloads: list[transfer.Download] = []  # These are of the first unread samples.
 
     def stop_watching(self) -> None:
-        self.samples, self._unread, self._offsets = (), [], []
+        self.samples, self._unread, self._offsets, self._downloads = (), [], [], []
 
     def after_step(self, vectors: Vectors) -> None:
         self._unread.append(vectors.sample())
@@ -55,10 +56,17 @@ class OverwriteDetector:
 
     def take(self) -> Array | None:
         """Return which of each node's tensors were overwritten since the last call, if any were."""
-        if not self._unread:
-            return None
+        return self._read(transfer.fetch(*self._unread)) if self._unread else None
+
+    def take_late(self) -> Array | None:
+        """Do what `take` would have done at the previous call, which needs no wait for a device."""
+        found = self._read([each.array() for each in self._downloads])
+        self._downloads = [transfer.Download(torch.as_tensor(each)) for each in self._unread]
+        return found
+
+    def _read(self, first_unread: list[Array]) -> Array | None:
         found = []
-        for sample, offsets in zip(transfer.fetch(*self._unread), self._offsets, strict=True):
+        for sample, offsets in zip(first_unread, self._offsets, strict=False):
             if offsets is None:
                 self.samples = (*self.samples[1 - _KEPT :], sample)
             elif sample.tobytes() != (last := self.samples[-1]).tobytes():
@@ -67,7 +75,8 @@ class OverwriteDetector:
                 overwritten = np.empty(sample.shape[:2], np.bool_)
                 if _find_overwritten(first, second, last, sample, offsets, overwritten):
                     found.append(overwritten)
-        self._unread, self._offsets = [], []
+        del self._unread[: len(first_unread)], self._offsets[: len(first_unread)]
+        self._downloads = []
         return np.any(found, 0) if found else None
 
 

@@ -17,6 +17,7 @@ from ..wire.spans import Stretch
 from . import layout
 
 _SAMPLE = 32  # So many values of a tensor are enough to tell whether a quarter of it has changed.
+_WORDS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 _nbytes = operator.attrgetter("nbytes")
 
 
@@ -180,6 +181,24 @@ class Vectors:
             return self.shaped(self.flat()[row])
         stored = self._stored(self.tensors[row])
         return [p.detach().view(shape) for p, shape in zip(stored, self.shapes, strict=True)]
+
+    def in_place(self, row: int) -> list[Tensor]:
+        """Return what `views` does, but in the parameters' own dtypes and on their own devices.
+
+        That spares a flat copy of a model that is in half precision or offloaded.
+        """
+        own = [real(p.detach()) for p in self.tensors[row]]
+        if self._staged or not all(map(Tensor.is_contiguous, own)):
+            return self.shaped(self.flat()[row])
+        return own
+
+    def checksums(self) -> Tensor:
+        """Return the wrapped sum of the bits of each node's tensors, which any edit changes."""
+        device, sums = self.every[0].device, []
+        for tensor in (real(p.detach()) for p in self.every):
+            words = _WORDS[tensor.element_size()]
+            sums.append(tensor.view(words).sum(dtype=words).to(device))
+        return torch.stack(sums).view(self.shape[0], -1)
 
     def copy(self) -> Tensor:
         """Return a new matrix of the parameters, with any changes that are not yet committed."""

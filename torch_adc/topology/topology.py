@@ -86,6 +86,11 @@ class Topology:
     def __repr__(self) -> str:
         return f"Topology(nodes={len(self)}, links={len(self.edges.sources) // 2})"
 
+    @property
+    def is_complete(self) -> bool:
+        """Return whether every node is linked to every other."""
+        return len(self.edges.sources) == len(self) * (len(self) - 1)
+
     def neighbors(self, i: int) -> list[int]:
         """Return the nodes that are linked to node i, in ascending order and without i itself."""
         if not 0 <= i < len(self):

@@ -1,6 +1,6 @@
 """Carries collective calls over the neighbour links alone, so that they cover whoever survives."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any, TypeVar
 
 from ... import shards
@@ -17,20 +17,22 @@ _Value = TypeVar("_Value")
 class LinkedCall(Call):
     """A collective call among ranks. Each message names the call, so a mix-up is noticed."""
 
-    def __init__(self, name: str, peers: Peers, site: shards.Site | None = None) -> None:
+    def __init__(
+        self, name: str, peers: Peers, site: shards.Site | None = None, kind: Kind = Kind.CONTROL
+    ) -> None:
         super().__init__(name, peers.rank, site)
-        self._peers = peers
+        self._peers, self._kind = peers, kind
 
     def send(self, ranks: Iterable[int], value: Any) -> None:
         if ranks := list(ranks):
             data = records.dumps((self.name, value))
             for peer in ranks:
-                self._peers.send(peer, Kind.CONTROL, data)
+                self._peers.send(peer, self._kind, data)
 
-    def receive(self, ranks: Iterable[int], skip: Kind | None = None) -> dict[int, Any]:
+    def receive(self, ranks: Iterable[int], skip: Container[Kind] = ()) -> dict[int, Any]:
         """Return what each of those peers has sent, unless it was dropped."""
         peers, values = self._peers, {}
-        arrived = peers.receive(Kind.CONTROL, dict.fromkeys(ranks, 1), skip=skip)
+        arrived = peers.receive(self._kind, dict.fromkeys(ranks, 1), skip=skip)
         for peer, (data,) in arrived.items():
             try:
                 name, values[peer] = records.loads(data)
@@ -47,7 +49,7 @@ class LinkedCall(Call):
                 )
         return values
 
-    def gather(self, value: _Value, skip: Kind | None = None) -> dict[int, _Value]:
+    def gather(self, value: _Value, skip: Container[Kind] = ()) -> dict[int, _Value]:
         """Flood the value through the graph."""
         known = new = {self.rank: value}
         for _ in range(self._peers.hops):

@@ -6,7 +6,7 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Container, Iterable
 
 from ...transport import Transport
 
@@ -22,13 +22,17 @@ class Kind(enum.IntEnum):
     ANNOUNCEMENT = 3
     HEARTBEAT = 4
     GOODBYE = 5
+    MOVE = 6  # An owner of a shared model's tiles sends this in answer to GOSSIP.
+    REGROUP = 7  # This is like CONTROL, but may come in the middle of any step or call.
+
+
+GOSSIP_KINDS = Kind.GOSSIP, Kind.MOVE
 
 
 class Inbox:
     """The unread messages of one peer.
 
     Attributes:
-        announcements: may be read without the dispatcher's lock.
         control_at: when the last CONTROL message arrived.
         ended: why nothing more will arrive, once that is so.
         reason: the failure that the peer gave as its reason for leaving.
@@ -42,7 +46,7 @@ class Inbox:
     def put(self, kind: int, data: bytes) -> None:
         if self.ended or kind == Kind.HEARTBEAT:
             return
-        if kind in (Kind.GOSSIP, Kind.CONTROL):
+        if kind in (*GOSSIP_KINDS, Kind.CONTROL, Kind.REGROUP):
             self._messages.append((kind, data))
             self.control_at = time.monotonic() if kind == Kind.CONTROL else self.control_at
         elif kind == Kind.ANNOUNCEMENT:
@@ -52,18 +56,21 @@ class Inbox:
         else:
             self.ended = "sent a corrupted frame"
 
-    def count(self, kind: Kind) -> int:
-        return sum(its_kind == kind for its_kind, _ in self._messages)
+    def count(self, *kinds: Kind) -> int:
+        return sum(its_kind in kinds for its_kind, _ in self._messages)
 
-    def take(self, kind: Kind, count: int, skip: Kind | None) -> list[bytes]:
-        """Remove the first `count` messages of a kind, and drop any of kind `skip` before them."""
+    def first(self, kind: Kind) -> bytes | None:
+        return next((data for its_kind, data in self._messages if its_kind == kind), None)
+
+    def take(self, kind: Kind, count: int, skip: Container[Kind] = ()) -> list[bytes]:
+        """Remove the first `count` messages of a kind, and drop earlier ones of kinds in `skip`."""
         taken: list[bytes] = []
         passed = []
         while len(taken) < count:
             its_kind, data = self._messages.popleft()
             if its_kind == kind:
                 taken.append(data)
-            elif its_kind != skip:
+            elif its_kind not in skip:
                 passed.append((its_kind, data))
         self._messages.extendleft(reversed(passed))
         return taken
@@ -75,7 +82,10 @@ class Dispatcher:
     Attributes:
         changed: guards the inboxes, and is notified when one changes.
         active_at: when the training thread last showed that it is not stuck.
+        on_gossip: is called in a transport's thread when gossip has arrived.
     """
+
+    on_gossip: Callable[[], None] | None = None
 
     def __init__(self, transport: Transport, peers: Iterable[int], timeout: float) -> None:
         self._transport, self.inboxes = transport, {peer: Inbox() for peer in sorted(peers)}
@@ -93,6 +103,8 @@ class Dispatcher:
         with self.changed:
             self.inboxes[peer].put(kind, data)
             self.changed.notify_all()
+        if kind == Kind.GOSSIP and self.on_gossip:
+            self.on_gossip()
 
     def on_end(self, peer: int) -> None:
         with self.changed:

@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 from ... import interrupts, shards
 from ...algorithms import LinkAlgorithm
 from ...errors import PeerError
+from ...exchanges.base import Exchange
 from ...exchanges.broadcast.exchange import BroadcastExchange
 from ...exchanges.neighborhood import Neighborhood
 from ...exchanges.pairwise.exchange import PairwiseExchange
@@ -23,10 +24,10 @@ from ..options import Plan
 from ..record import NodeRecord
 from ..statistics import Stats
 from .collectives import LinkedCall
-from .dispatcher import Kind
+from .dispatcher import GOSSIP_KINDS
 from .peers import Peers, Topic
 from .router import Router
-from .schedules import MatchingSchedule, RoundSchedule
+from .schedules import MatchingSchedule, RoundSchedule, Schedule
 
 
 class _SignalPending(Exception):
@@ -42,29 +43,31 @@ class LockstepDriver(Driver):
     """
 
     def __init__(self, plan: Plan, place: Neighborhood, peers: Peers, identifier: str) -> None:
-        exchange: PairwiseExchange | BroadcastExchange
-        if isinstance(plan.algorithm, LinkAlgorithm):
-            nodes, neighbors = enumerate(place.local), place.topology.neighbors
-            links = [(row, node, other) for row, node in nodes for other in neighbors(node)]
-            exchange = PairwiseExchange(plan.models, plan.algorithm, plan.seed, links)
-        else:
-            exchange = BroadcastExchange(
-                plan.models, plan.algorithm, plan.compressor, place, plan.seed
-            )
         shard = plan.config.get("shard", "")
         placement = Placement(place.rank, place.local, place.ranks.tolist(), place.topology, shard)
-        super().__init__(plan, exchange, placement, identifier)
+        super().__init__(plan, self._new_exchange(plan, place), placement, identifier)
         self.peers, self.is_alone = peers, len(place.topology) == 1
-        self._router = router = Router(exchange, place, peers, self.traffic)
-        self._schedule = (
-            MatchingSchedule(exchange, router, place, self.traffic)
-            if isinstance(exchange, PairwiseExchange)
-            else RoundSchedule(exchange, router)
-        )
+        self._schedule = self._new_schedule(place, peers)
         self.on_call: Callable[[str], None] | None = None
         self.on_joined: Callable[[Call], None] | None = None
         self._era = 0  # This counts resumes. An announcement from an earlier era is void.
         self._is_linked, self._has_loaded, self._has_stopped = bool(place.sources), False, False
+
+    def _new_exchange(self, plan: Plan, place: Neighborhood) -> Exchange[Any]:
+        if isinstance(plan.algorithm, LinkAlgorithm):
+            nodes, neighbors = enumerate(place.local), place.topology.neighbors
+            links = [(row, node, other) for row, node in nodes for other in neighbors(node)]
+            return PairwiseExchange(plan.models, plan.algorithm, plan.seed, links)
+        return BroadcastExchange(plan.models, plan.algorithm, plan.compressor, place, plan.seed)
+
+    def _new_schedule(self, place: Neighborhood, peers: Peers) -> Schedule:
+        """Also make the router that the schedule uses."""
+        exchange = self.exchange
+        self._router = router = Router(exchange, place, peers, self.traffic)
+        if isinstance(exchange, PairwiseExchange):
+            return MatchingSchedule(exchange, router, place, self.traffic)
+        assert isinstance(exchange, BroadcastExchange)
+        return RoundSchedule(exchange, router)
 
     @property
     def has_peers(self) -> bool:
@@ -99,7 +102,8 @@ class LockstepDriver(Driver):
         if not peers.live:
             super()._after_update()
             return
-        self._await_due_messages(interruptible)
+        with self._refusing():
+            self._await_due_messages(interruptible)
         if self.stop_requested and not self._announced(Topic.STOP):
             # An announcement crosses at least one link in `lag` messages. The earliest stop holds.
             last = state.sequence + 1 + self._schedule.lag * peers.hops
@@ -137,7 +141,7 @@ class LockstepDriver(Driver):
         self.peers.catching_up |= self.steps in self._announced(Topic.CATCH_UP)
 
     def _announced(self, topic: Topic) -> list[int]:
-        return [number for era, number in self.peers.announced[topic] if era == self._era]
+        return [number for era, number in [*self.peers.announced[topic]] if era == self._era]
 
     def should_stop(self) -> bool:
         return self._has_stopped or (self.stop_requested and not self.peers.live)
@@ -146,7 +150,7 @@ class LockstepDriver(Driver):
 
     def _end_layout(self) -> None:
         self.exchange.collect_overwrites()
-        if self.exchange.in_flight():
+        if self.exchange.in_flight() or self.exchange.awaited():
             self._resume(wait=True)
             self._schedule.drain()
         self.exchange.forget()
@@ -189,7 +193,8 @@ class LockstepDriver(Driver):
             with self.peers.while_waiting(help_interrupted_ranks):
                 reports = call.gather((self.steps, arguments is not None))
             catch_up(max(step for step, _ in reports.values()))
-            self._router.deliver()
+            with self._refusing():
+                self._router.deliver()
         finally:
             self.peers.catching_up = False
         call.callers = [rank for rank, (_, called) in reports.items() if called]
@@ -227,15 +232,15 @@ class LockstepDriver(Driver):
             call, mine = LinkedCall("a resume", self.peers), self._schedule.position()
             with self._router.counted_as_startup():
                 # Gossip that is still on its way belongs to the state that the load replaced.
-                steps = call.gather((self.steps, mine), skip=Kind.GOSSIP)
+                steps = call.gather((self.steps, mine), skip=GOSSIP_KINDS)
                 if len(set(steps.values())) > 1:
                     found = ", ".join(f"rank {rank} step {at[0]}" for rank, at in steps.items())
-                    self.abort(
-                        ValueError(f"the ranks loaded mixed steps ({found}): load one save on all")
-                    )
+                    fault = f"the ranks loaded mixed steps or saves ({found})"
+                    self.abort(ValueError(f"{fault}: load one save on all"))
                 self._router.replicate(0, records.digest(self.models.vectors.offsets.tolist()))
                 self._schedule.resume(call)
                 self._router.resend()
             self._has_loaded, self._era = False, self._era + 1
         if wait:
-            self._router.deliver()
+            with self._refusing():
+                self._router.deliver()

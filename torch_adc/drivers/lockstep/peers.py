@@ -8,14 +8,14 @@ import os
 import signal
 import struct
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NoReturn
 
 from ... import interrupts
 from ...errors import PeerError
 from ...transport import Alone, Transport
-from .dispatcher import BUSY, LEFT, Dispatcher, Kind
+from .dispatcher import BUSY, GOSSIP_KINDS, LEFT, Dispatcher, Kind
 
 logger = logging.getLogger("torch_adc")
 
@@ -48,7 +48,10 @@ class Peers:
         waited: seconds spent in `receive`.
         announced: small facts that spread to all ranks, ahead of whatever each sends next.
         catching_up: whether one rank may be stepping while another is in a collective call.
+        on_any_wait: is called now and then during every wait. If it raises, no message is lost.
     """
+
+    on_any_wait: Callable[[], None] | None = None
 
     def __init__(
         self,
@@ -104,11 +107,11 @@ class Peers:
             self._on_wait = outer
 
     def receive(
-        self, kind: Kind, counts: Mapping[int, int], *, skip: Kind | None = None
+        self, kind: Kind, counts: Mapping[int, int], *, skip: Container[Kind] = ()
     ) -> dict[int, list[bytes]]:
         """Wait for `counts[peer]` messages from each peer. Dropped peers are left out.
 
-        Messages of another kind stay queued, unless they are of kind `skip` and came earlier.
+        Messages of another kind stay queued, unless their kind is in `skip` and they came earlier.
         """
         self.require_open()
         if not counts:
@@ -133,19 +136,44 @@ class Peers:
                 self._relay_announcements()
                 for peer, fault in faults.items():
                     self.reject(peer, PeerError(fault))
-                if self._on_wait:
-                    self._on_wait()
+                for callback in self.on_any_wait, self._on_wait:
+                    if callback:
+                        callback()
                 self._handle_signals(now - began)
         finally:
             self.waited += time.monotonic() - began
             self._relay_announcements()
 
+    def on_gossip(self, callback: Callable[[], None]) -> None:
+        """Have a transport's thread call `callback`, which must not block, when gossip arrives."""
+        self._dispatcher.on_gossip = callback
+
+    def pass_on(self, kind: Kind, peer: int, consume: Callable[[bytes], None]) -> bool:
+        """Give a peer's next message to `consume`, if it has arrived, and return whether it had.
+
+        If `consume` raises, the message stays. Any one thread at a time may call this.
+        """
+        box, changed = self._dispatcher.inboxes[peer], self._dispatcher.changed
+        with changed:
+            if (data := box.first(kind)) is None:
+                return False
+        self._relay_announcements()
+        consume(data)
+        with changed:
+            box.take(kind, 1)
+        return True
+
+    def has_arrived(self, kind: Kind) -> bool:
+        with self._dispatcher.changed:
+            return any(self._dispatcher.inboxes[peer].count(kind) for peer in self.live)
+
     def _relay_announcements(self) -> None:
-        for box in self._dispatcher.inboxes.values():
-            while box.announcements:
-                item = box.announcements.popleft()
-                if len(item) == _ANNOUNCEMENT.size and item[0] in self.announced:
-                    self.announce(*_ANNOUNCEMENT.unpack(item))
+        with self._dispatcher.changed:
+            for box in self._dispatcher.inboxes.values():
+                while box.announcements:
+                    item = box.announcements.popleft()
+                    if len(item) == _ANNOUNCEMENT.size and item[0] in self.announced:
+                        self.announce(*_ANNOUNCEMENT.unpack(item))
 
     def announce(self, topic: int, first: int, second: int) -> None:
         if (first, second) not in self.announced[topic]:
@@ -181,7 +209,7 @@ class Peers:
     def _diagnose(self, peer: int, kind: Kind, since: float) -> str | None:
         """Return why a message from `peer` will never come, if that is known."""
         box, name = self._dispatcher.inboxes[peer], self.names[peer]
-        out_of_step = kind == Kind.GOSSIP and box.count(Kind.CONTROL) and not self.catching_up
+        out_of_step = kind in GOSSIP_KINDS and box.count(Kind.CONTROL) and not self.catching_up
         if out_of_step and time.monotonic() - max(box.control_at, since) > _GRACE:
             return (
                 f"{self.names[self.rank]} is training while {name} is in a collective call. All "
@@ -243,7 +271,9 @@ class Peers:
         boxes = {peer: dispatcher.inboxes[peer] for peer in self.live}
         brief = min((1 - _SILENT) / 2 * self.timeout, _PARTING)
         self._await(
-            lambda: all(b.ended or b.count(Kind.GOSSIP) >= due.get(p, 0) for p, b in boxes.items()),
+            lambda: all(
+                b.ended or b.count(*GOSSIP_KINDS) >= due.get(p, 0) for p, b in boxes.items()
+            ),
             brief,
         )
         self._closed = True

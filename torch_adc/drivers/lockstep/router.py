@@ -3,8 +3,8 @@
 import contextlib
 import logging
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -19,6 +19,8 @@ from .dispatcher import Kind
 from .peers import Peers, Topic
 
 logger = logging.getLogger("torch_adc")
+
+_Awaited = TypeVar("_Awaited", bound=Awaited)
 
 
 class Losses(NamedTuple):
@@ -82,8 +84,11 @@ class Router:
 
     def awaited(self, until: float = math.inf) -> dict[int, list[Awaited]]:
         """Return the exchange's missing messages up to a number, by the peer that sends them."""
-        by_peer: dict[int, list[Awaited]] = {}
-        for each in self._exchange.awaited(until) if self._peers.live else ():
+        return self._by_peer(self._exchange.awaited(until)) if self._peers.live else {}
+
+    def _by_peer(self, awaited: Iterable[_Awaited]) -> dict[int, list[_Awaited]]:
+        by_peer: dict[int, list[_Awaited]] = {}
+        for each in awaited:
             by_peer.setdefault(int(self._place.ranks[each.sender]), []).append(each)
         return by_peer
 
@@ -92,10 +97,14 @@ class Router:
         self.send()
         if not self._place.sources:
             return
-        if awaited := self.awaited(until):
+        self._receive(Kind.GOSSIP, self.awaited(until))
+        self.note_losses()
+
+    def _receive(self, kind: Kind, awaited: Mapping[int, Sequence[Awaited]]) -> None:
+        if awaited:
             with phase("wait"):
                 counts = {peer: len(each) for peer, each in awaited.items()}
-                arrived = self._peers.receive(Kind.GOSSIP, counts)
+                arrived = self._peers.receive(kind, counts)
             for peer, messages in arrived.items():
                 try:
                     with phase("decode"):
@@ -103,7 +112,6 @@ class Router:
                             self._exchange.receive(each, data)
                 except MessageError as error:
                     self._peers.reject(peer, error)
-        self.note_losses()
 
     def reject(self, node: int, error: MessageError) -> None:
         """Give up on the peer that has a node whose message made no sense."""
@@ -139,7 +147,7 @@ class Router:
 
     def note_losses(self) -> None:
         """Drop the neighbours on peers that were given up, and log what is known to be lost."""
-        place, live, lost = self._place, self._peers.live, self._peers.announced[Topic.LOST]
+        place, live, lost = self._place, self._peers.live, set(self._peers.announced[Topic.LOST])
         if (count := len(lost) + len(place.sources) - len(live)) == self._known_losses:
             return
         gone = [node for peer, nodes in place.sources.items() if peer not in live for node in nodes]

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from ...exchanges.broadcast.exchange import BroadcastExchange
 from ...exchanges.neighborhood import Neighborhood
 from ...exchanges.pairwise.exchange import PairwiseExchange
 from ...exchanges.pairwise.state import LinkEnd, Timing, Turn
-from ...kernels.portable import full_precision
+from ...kernels.portable import full_precision, single_threaded
 from ...topology.matchings import edge_colouring
 from ..calls import Call
 from ..statistics import Traffic
@@ -20,12 +21,27 @@ from .router import Router
 _SPOKE_AT = "_spoke_at"  # This key of `scalars` holds the step of each node's last turn.
 
 
-class RoundSchedule:
-    """Runs a broadcast exchange, whose algorithm starts and ends its own rounds in every step.
+class Schedule(Protocol):
+    @property
+    def lag(self) -> int:
+        """Return how far `sequence` may rise before a node must have heard from each neighbour."""
 
-    Attributes:
-        lag: by how much `sequence` may rise before a node must have heard from each neighbour.
-    """
+    def position(self) -> tuple[Any, ...]:
+        """Return what must be equal on all ranks if they are to go on together."""
+
+    def before_update(self) -> None: ...
+
+    def step(self) -> None: ...
+
+    def drain(self) -> None:
+        """Finish the delivered messages before the parameters change."""
+
+    def resume(self, call: Call) -> None:
+        """Agree with the other ranks on how to go on after a load."""
+
+
+class RoundSchedule:
+    """Runs a broadcast exchange, whose algorithm starts and ends its own rounds in every step."""
 
     lag = 1
 
@@ -33,7 +49,6 @@ class RoundSchedule:
         self._exchange, self._router = exchange, router
 
     def position(self) -> tuple[int, ...]:
-        """Return what must be equal on all ranks if they are to go on together."""
         return self._exchange.state.sequence, bool(self._exchange.state.round)
 
     def before_update(self) -> None:
@@ -43,14 +58,14 @@ class RoundSchedule:
         self._exchange.step(self._router.deliver)
 
     def drain(self) -> None:
-        """Finish the delivered messages before the parameters change. A round is just dropped."""
+        """Do nothing, as the round in flight is just dropped."""
 
     def resume(self, call: Call) -> None:
-        """Agree with the other ranks on how to go on after a load. Rounds need no agreement."""
+        """Do nothing, as rounds need no agreement."""
 
 
 class MatchingSchedule:
-    """Runs a pairwise exchange, with the methods of `RoundSchedule`.
+    """Runs a pairwise exchange.
 
     The links are split into matchings, in which no node has two links. The matchings take turns,
     one in every `period` steps, and each turn is heard `delay` steps after it began.
@@ -141,13 +156,5 @@ class MatchingSchedule:
 
 @contextlib.contextmanager
 def _reproducibly(like: torch.Tensor) -> Iterator[None]:
-    """Use one thread and full precision, as sums would round differently with more threads."""
-    threads = torch.get_num_threads()
-    try:
-        if threads > 1:
-            torch.set_num_threads(1)
-        with full_precision(like):
-            yield
-    finally:
-        if threads > 1:
-            torch.set_num_threads(threads)
+    with single_threaded(like), full_precision(like):
+        yield

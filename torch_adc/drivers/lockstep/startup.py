@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from ... import interrupts, shards, transport
+from ...algorithms import SharedADC
 from ...errors import PeerError
 from ...exchanges.neighborhood import Neighborhood
 from ...parameters import layout, plain
@@ -20,6 +21,7 @@ from ..options import Options, Plan, plan
 from .collectives import LinkedCall
 from .driver import LockstepDriver
 from .peers import Peers
+from .shared_driver import SharedDriver
 
 _Result = TypeVar("_Result")
 
@@ -40,11 +42,13 @@ def start(
         return planned
 
     def build_graph(report: dict[str, Any]) -> Topology:
-        graph = Topology(options.topology, sum(counts))
+        default = "complete" if isinstance(planned.algorithm, SharedADC) else "ring"
+        graph = Topology(default if options.topology is None else options.topology, sum(counts))
         planned.algorithm.check_topology(graph)
         digest = records.digest([torch.from_numpy(column) for column in graph.edges[1:]])
         report["terms"] = {"topology": f"{graph} with weights {digest[:8]}"}
-        planned.config.update(report["terms"])
+        # A shared model uses no weights, and its checkpoints fit any number of nodes.
+        planned.config.update({"topology": default} if default == "complete" else report["terms"])
         return graph
 
     planned, reports = _agreed(world, check_arguments)
@@ -53,9 +57,11 @@ def start(
     place = Neighborhood(
         graph, counts, world.rank, np.float64 if dtype.itemsize == 8 else np.float32
     )
-    peers = _connect(world, place, options)
+    is_shared = isinstance(planned.algorithm, SharedADC)
+    peers = _connect(world, place, options, dense=is_shared)
     try:
-        driver = LockstepDriver(planned, place, peers, reports[0]["identifier"])
+        kind = SharedDriver if is_shared else LockstepDriver
+        driver = kind(planned, place, peers, reports[0]["identifier"])
         copied = _copy_first_node(planned.models.modules, peers) if options.sync_init else 0
         driver.traffic.startup_on_links = peers.transport.bytes_sent
         driver.traffic.startup_elsewhere = world.bytes_sent + copied
@@ -93,7 +99,9 @@ def _agreed(
     return result, reports
 
 
-def _connect(world: transport.Rendezvous, place: Neighborhood, options: Options) -> Peers:
+def _connect(
+    world: transport.Rendezvous, place: Neighborhood, options: Options, dense: bool
+) -> Peers:
     tolerant, names = options.on_peer_failure == "continue", []
     for rank in range(world.size):
         first, last = np.flatnonzero(place.ranks == rank)[[0, -1]]
@@ -101,7 +109,7 @@ def _connect(world: transport.Rendezvous, place: Neighborhood, options: Options)
         names.append(f"{nodes} (rank {rank})")
     bursts = {peer: len(nodes) for peer, nodes in place.sources.items()}
     return Peers(
-        world.connect(bursts, options.timeout),
+        world.connect(bursts, options.timeout, dense),
         list(bursts),
         rank=world.rank,
         names=names,

@@ -114,7 +114,7 @@ class SwarmDriver(Driver):
 
     # A step
 
-    def step(self, update: Callable[[], Any]) -> Any:
+    def step(self, update: Callable[[], Any] | None) -> Any:
         loss = super().step(update)
         with self.lock:  # These may warn, so they wait until nothing is half done.
             self._batches.after_step(self._sync.joined)

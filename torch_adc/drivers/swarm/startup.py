@@ -32,7 +32,7 @@ def start(models: Any, base: BaseOptimizer, mesh: Mesh, options: Options) -> Swa
         )
     if (nodes := len(planned.models.modules)) > 1:
         raise ValueError(f"a member of a swarm is one node, not {nodes}: pass a single model")
-    if not isinstance(options.topology, str) or options.topology != "ring":
+    if not isinstance(options.topology, str | None) or options.topology not in (None, "ring"):
         raise ValueError("a swarm keeps its own graph: leave out topology=")
     if not options.sync_init:
         raise ValueError("a newcomer always takes the swarm's weights: leave out sync_init=")
