@@ -93,6 +93,23 @@ def start(world, delay=1):
     return driver, step
 
 
+def reloading(world, at):
+    driver, step = start(world, delay=4)
+    for number in range(20):
+        if number == at:
+            assert len(driver.exchange.state.rounds) > 1
+            with driver.transaction() as undo:
+                driver.prepare_load(driver.export(whole=False))(undo)
+            driver.mean_model()
+        step()
+    driver.close()
+    return driver.exchange.state.model
+
+
+def test_several_rounds_in_flight_are_sent_again_after_a_load():
+    same(on_threads(reloading, 3, 11, jitter=0.002), on_threads(reloading, 3, None))
+
+
 def answers_between_steps(world):
     driver, step = start(world)
     while not driver.exchange.state.rounds:

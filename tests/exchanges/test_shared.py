@@ -1,5 +1,6 @@
 """Checks the plan of a shared model, and what `averaged()` gives after the user's edits."""
 
+import pickle
 from functools import partial
 
 import pytest
@@ -13,6 +14,7 @@ from tests.support.jobs import build, flat, mlp, same, train
 from torch_adc import DecentralizedOptimizer, load_checkpoint, save_checkpoint
 from torch_adc.algorithms import SharedADC
 from torch_adc.exchanges.shared.plan import Plan
+from torch_adc.monitor import TensorBoardMonitor
 from torch_adc.transport.base import framed_on_dense_links as framed
 from torch_adc.wire import shared_messages
 
@@ -112,3 +114,20 @@ def test_a_checkpoint_resumes_on_another_number_of_nodes(nodes, tmp_path):
     assert 0 < (averaged(replicas, optimizer) - saved).abs().max() < 0.1
     save_checkpoint(tmp_path, optimizer)
     assert len(list(tmp_path.glob("*/*.pt"))) == nodes
+
+
+def test_a_copy_made_with_rounds_in_flight_trains_on_like_the_original():
+    job = build(3, "shared-late")
+    train(*job, 7)
+    same(train(*pickle.loads(pickle.dumps(job)), 9), train(*job, 9))
+
+
+@pytest.mark.slow
+def test_the_monitor_writes_the_distance_from_the_shared_model(tmp_path):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    replicas, optimizer = build(3, "shared")
+    with TensorBoardMonitor(optimizer, tmp_path, every=5):
+        distance = (train(replicas, optimizer, 5) - state_of(optimizer).model).norm()
+    events = EventAccumulator(str(tmp_path / "rank-0")).Reload()
+    assert events.Scalars("consensus/neighborhood_error")[0].value == pytest.approx(distance)

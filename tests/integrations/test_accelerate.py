@@ -9,12 +9,14 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torch_adc
 from tests.support.jobs import flat, same
+from tests.support.marks import soak
 from tests.support.processes import launch
 from tests.support.trainers import as_members, as_under_torchrun, await_the_other, collectives_of
-from torch_adc.algorithms import LowRankADC
+from torch_adc.algorithms import LowRankADC, SharedADC
 
 pytestmark = pytest.mark.preload("examples.with_accelerate", "torch_adc.integrations.accelerate")
 
+ALGORITHM = LowRankADC(10)
 INPUTS = torch.randn(256, 32, generator=torch.Generator().manual_seed(0))
 DATA = TensorDataset(INPUTS, INPUTS[:, :4])
 
@@ -27,7 +29,7 @@ class Run:
             cpu=True,
             mixed_precision="bf16",
             gradient_accumulation_steps=2,
-            algorithm=LowRankADC(10),
+            algorithm=ALGORITHM,
             **options,
         )
         torch.manual_seed(0)
@@ -56,7 +58,9 @@ class Run:
             return (self.model(INPUTS) - INPUTS[:, :4]).square().mean().item()
 
 
-def under_torchrun(rank, folder):
+def under_torchrun(rank, folder, algorithm):
+    global ALGORITHM
+    ALGORITHM = algorithm
     from safetensors.torch import load_file
 
     as_under_torchrun(rank, folder)
@@ -95,8 +99,9 @@ def under_torchrun(rank, folder):
     return first.error(), flat([first.model])
 
 
-def test_it_trains_evaluates_saves_and_resumes_without_an_all_reduce(tmp_path):
-    (error, ours), (_, theirs) = launch(under_torchrun, 2, tmp_path)
+@pytest.mark.parametrize("algorithm", [SharedADC(10), soak(ALGORITHM)], ids=repr)
+def test_it_trains_evaluates_saves_and_resumes_without_an_all_reduce(algorithm, tmp_path):
+    (error, ours), (_, theirs) = launch(under_torchrun, 2, tmp_path, algorithm)
     assert error < 0.3 and not torch.equal(ours, theirs)
 
 

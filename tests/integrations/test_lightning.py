@@ -9,12 +9,14 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torch_adc
 from tests.support.jobs import flat, same
+from tests.support.marks import soak
 from tests.support.processes import launch
 from tests.support.trainers import as_members, as_under_torchrun, await_the_other, collectives_of
-from torch_adc.algorithms import LowRankADC
+from torch_adc.algorithms import LowRankADC, SharedADC
 
 pytestmark = pytest.mark.preload("examples.with_lightning")
 
+ALGORITHM = LowRankADC(20)
 QUIET = {
     "accelerator": "cpu",
     "logger": False,
@@ -55,7 +57,7 @@ def fit(steps, devices=2, resume=None, callbacks=(), **options):
     from torch_adc.integrations import GossipStrategy
 
     trainer = lightning.Trainer(
-        strategy=GossipStrategy(algorithm=LowRankADC(20), **options),
+        strategy=GossipStrategy(algorithm=ALGORITHM, **options),
         devices=devices,
         max_steps=steps,
         use_distributed_sampler=devices == 1,  # it would shuffle a resumed epoch in another way
@@ -71,7 +73,9 @@ def fit(steps, devices=2, resume=None, callbacks=(), **options):
     return trainer
 
 
-def under_torchrun(rank, folder):
+def under_torchrun(rank, folder, algorithm):
+    global ALGORITHM
+    ALGORITHM = algorithm
     as_under_torchrun(rank, folder)
     assert max(collectives_of(lambda: fit(3))[1]["all_reduce"]) == 7
     straight = fit(90)
@@ -88,8 +92,9 @@ def under_torchrun(rank, folder):
     return scores["accuracy"], flat([straight.model])
 
 
-def test_it_trains_validates_saves_and_resumes_without_an_all_reduce(tmp_path):
-    (accuracy, ours), (_, theirs) = launch(under_torchrun, 2, tmp_path)
+@pytest.mark.parametrize("algorithm", [SharedADC(20), soak(ALGORITHM)], ids=repr)
+def test_it_trains_validates_saves_and_resumes_without_an_all_reduce(algorithm, tmp_path):
+    (accuracy, ours), (_, theirs) = launch(under_torchrun, 2, tmp_path, algorithm)
     same(ours, theirs)
     assert accuracy > 0.9
 

@@ -6,14 +6,16 @@ import pytest
 import torch
 
 from tests.support.jobs import flat, same
+from tests.support.marks import soak
 from tests.support.processes import launch
 from tests.support.trainers import as_members, as_under_torchrun, await_the_other, collectives_of
-from torch_adc.algorithms import LowRankADC
+from torch_adc.algorithms import LowRankADC, SharedADC
 
 pytestmark = pytest.mark.preload(
     "peft", "torch_adc.integrations.transformers", "transformers.models.gpt2.modeling_gpt2"
 )
 
+ALGORITHM = LowRankADC(10)
 STEPS, VOCABULARY = 24, 32
 COUNTING = [
     {"input_ids": (ids := (torch.arange(12) + n) % VOCABULARY), "labels": ids} for n in range(96)
@@ -49,11 +51,13 @@ def trainer(output, model=None, steps=STEPS, **options):
     )
     data = {"train_dataset": COUNTING, "eval_dataset": COUNTING[:16]}
     return GossipTrainer(
-        model or language_model(), arguments, algorithm=LowRankADC(10), **data, **options
+        model or language_model(), arguments, algorithm=ALGORITHM, **data, **options
     )
 
 
-def under_torchrun(rank, folder):
+def under_torchrun(rank, folder, algorithm):
+    global ALGORITHM
+    ALGORITHM = algorithm
     from transformers import GPT2LMHeadModel
 
     as_under_torchrun(rank, folder)
@@ -83,8 +87,9 @@ def under_torchrun(rank, folder):
     return during[-1], flat([first.model])
 
 
-def test_it_trains_evaluates_saves_and_resumes_without_an_all_reduce(tmp_path):
-    (loss, ours), (_, theirs) = launch(under_torchrun, 2, tmp_path)
+@pytest.mark.parametrize("algorithm", [SharedADC(10), soak(ALGORITHM)], ids=repr)
+def test_it_trains_evaluates_saves_and_resumes_without_an_all_reduce(algorithm, tmp_path):
+    (loss, ours), (_, theirs) = launch(under_torchrun, 2, tmp_path, algorithm)
     same(ours, theirs)
     assert loss < 1
 

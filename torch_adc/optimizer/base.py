@@ -83,7 +83,7 @@ class TorchBase:
         return [
             float(group["lr"]) * _walk(steps, momentum, group.get("dampening", 0))
             if self._is_sgd(group)
-            else 0.0
+            else math.nan
             for group, momentum in zip(self.optimizer.param_groups, self.momenta(), strict=True)
         ]
 

@@ -44,7 +44,7 @@ class BaseOptimizer(Protocol):
     def walks(self, steps: float) -> list[float]:
         """Return how far each group gets in so many steps on independent gradients of norm 1.
 
-        It is 0 for a group that is not under SGD, whose steps are not proportional to gradients.
+        It is NaN for a group that is not under SGD, whose steps are not proportional to gradients.
         """
 
     def slowed(self, factor: float) -> contextlib.AbstractContextManager[None]:

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ...errors import PeerError
+from ...exchanges.shared import recovery
 from ...exchanges.shared.exchange import SharedExchange
 from .collectives import LinkedCall
 from .dispatcher import GOSSIP_KINDS, Kind
@@ -31,7 +32,7 @@ def regroup(exchange: SharedExchange, peers: Peers, ranks: Sequence[int]) -> lis
         exchange.state,
     )
     while True:
-        mine = list(peers.live), state.step, state.heard, exchange.lacking_moves()
+        mine = list(peers.live), state.step, state.heard, recovery.lacking_moves(state)
         # Gossip that is still on its way belongs to rounds that are dropped or handed on.
         gathered = call.gather(mine, skip=GOSSIP_KINDS)
         reports = {rank: _Report(*report) for rank, report in gathered.items()}
@@ -42,14 +43,13 @@ def regroup(exchange: SharedExchange, peers: Peers, ranks: Sequence[int]) -> lis
         if members != set(reports):
             for peer in set(peers.live) - members:
                 peers.reject(peer, PeerError("too many links are lost for us to share one model"))
-        elif wanted and (
-            moves := call.reduce(
-                exchange.applied_moves(wanted) if peers.rank == -source else [], operator.add
-            )
-        ):
-            exchange.take_moves(moves)
-        elif not wanted or set(call.gather(None)) == members:
+            continue
+        if not wanted:
             break
+        offer = recovery.applied_moves(state, wanted) if peers.rank == -source else []
+        recovery.take_moves(state, moves := call.reduce(offer, operator.add))
+        if not moves and set(call.gather(None)) == members:
+            break  # The source is alive, so those rounds are of a state that a load has replaced.
     exchange.regroup(
         [node for node, rank in enumerate(ranks) if rank in members],
         [node for node, rank in enumerate(ranks) if rank in owners],

@@ -127,15 +127,27 @@ class SharedDriver(LockstepDriver):
 
     def _mean_model(self, call: Call, learned: list[Table]) -> mean.Mean:
         """Take what can be from shared models, also from those of the model's other optimizers."""
-        own = {name: shards.local(tensor) for name, tensor in learned[0].items()}
-        offered = self.shared_values()
+        offered, gossiped = self.shared_values(), set(map(id, self.models.vectors.every))
         for other in _drivers:
-            if other is not self and other.models.modules == self.models.modules:
-                offered |= {} if other.closed else other.shared_values()
-        found = {k: offered[id(p)] for k, p in learned[0].items() if id(p) in offered}
+            is_live = other is not self and not other.closed
+            if is_live and other.models.modules == self.models.modules:
+                offered |= {k: v for k, v in other.shared_values().items() if k not in gossiped}
+        found: dict[str, tuple[int | str, Tensor]] = {}
+        for name, p in learned[0].items():
+            if id(p) in offered:
+                step, values = offered[id(p)]
+                found[name] = (
+                    step,
+                    torch.view_as_complex(values.clone()) if p.is_complex() else values,
+                )
+                continue
+            # A tensor that all nodes have set alike, as by loading it, need not be sent either.
+            own = [shards.local(table[name]).detach() for table in learned if name in table]
+            if len(digests := set(map(records.digest, own))) == 1:
+                found[name] = digests.pop(), own[0]
         versions = call.gather({name: version for name, (version, _) in found.items()}).values()
         known = {
-            name: _like(values, own[name])
+            name: values
             for name, (version, values) in found.items()
             if all(each.get(name) == version for each in versions)
         }
@@ -152,9 +164,3 @@ class SharedDriver(LockstepDriver):
             unsettled = self.exchange.unsettled()
         pairs = enumerate(zip(vectors.tensors[0], vectors.shaped(state.model), strict=True))
         return {id(p): (state.step, values) for n, (p, values) in pairs if n not in unsettled}
-
-
-def _like(values: Tensor, parameter: Tensor) -> Tensor:
-    if parameter.is_complex():
-        return torch.view_as_complex(values.clone())
-    return values

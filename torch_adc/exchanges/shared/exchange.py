@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,10 +36,6 @@ class Missing(NamedTuple):
     kind: int
     round: Round
     owner: int
-
-
-def _has_all_moves(current: Round) -> bool:
-    return len(current.moves) == len(current.group.shares)
 
 
 class SharedExchange(Exchange[SharedState]):
@@ -109,30 +105,10 @@ class SharedExchange(Exchange[SharedState]):
     ) -> None:
         """Go on with these nodes after the step `start`. Drop the rounds after the step `kept`."""
         state = self.state
-        rounds = [each for each in state.rounds if each.step <= kept and _has_all_moves(each)]
+        rounds = [each for each in state.rounds if each.step <= kept and each.has_all_moves]
         self._drop_rounds()
         state.members, state.owners, state.start = tuple(members), tuple(owners), start
         state.rounds = rounds
-
-    def lacking_moves(self) -> list[int]:
-        """Return the steps of the rounds in flight that cannot be applied yet."""
-        return [each.step for each in self.state.rounds if not _has_all_moves(each)]
-
-    def applied_moves(self, steps: Container[int]) -> list[Any]:
-        """Return the moves of the latest rounds at these steps, as plain data for `take_moves`."""
-        return [
-            (each.step, number, its_owner, move.payload.cpu(), list(map(tuple, move.exact)))
-            for number, each in self.state.applied.items()
-            if each.step in steps
-            for its_owner, move in each.moves.items()
-        ]
-
-    def take_moves(self, moves: Sequence[Any]) -> None:
-        rounds = {(each.step, each.number): each for each in self.state.rounds}
-        for step, number, its_owner, payload, exact in moves:
-            if current := rounds.get((step, number)):
-                spans = [Span(*each) for each in exact]
-                current.moves[its_owner] = SharedMessage(payload.to(current.payload.device), spans)
 
     def _drop_rounds(self) -> None:
         """Drop all that fits only the present plan. The shared model stays as it is."""
@@ -162,10 +138,12 @@ class SharedExchange(Exchange[SharedState]):
         This changes nothing that is saved, so the result does not depend on when it is called.
         """
         state = self.state
-        for current in (each for each in state.rounds if each.step <= until):
+        rounds = [each for each in state.rounds if each.step <= until]
+        for current in rounds:
             if current.download:
                 with phase("encode"):
                     self._send_updates(current)
+        for current in rounds:
             for its_owner in self._local_owners(current):
                 if len(current.updates[its_owner]) < len(state.members):
                     return  # Each peer gets moves in the order in which it awaits them.
@@ -357,8 +335,8 @@ class SharedExchange(Exchange[SharedState]):
 
     def _load_state(self, saved: Sequence[ExchangeRecord], common: ExchangeState) -> None:
         model = saved[0].estimate.to(self.models.like.device, copy=True)
-        everyone = {"members": self._all, "owners": self._all}
-        self.state = state = SharedState(**vars(common), **everyone, model=model)  # type: ignore[arg-type]
+        common_fields: dict[str, Any] = vars(common) | {"members": self._all, "owners": self._all}
+        self.state = state = SharedState(**common_fields, model=model)
         checksums = [record.checksums for record in saved if record.checksums is not None]
         state.checksums = torch.stack(checksums) if len(checksums) == len(saved) else None
         records = [r.rounds for r in saved if r.rounds and r.rounds["nodes"] == len(self._all)]

@@ -32,7 +32,7 @@ def begin(state: SharedState, models: LocalModels, number: int, first: int) -> R
     nodes, model = range(vectors.shape[0]), vectors.shaped(state.model)
     x = [vectors.in_place(row) for row in nodes]
     walks = vectors.by_group(models.base.walks(float(state.plan.period))) / state.slowdown
-    slowdowns = [state.slowdown if walks[0, block.tensor] else None for block in group.blocks]
+    slowdowns = [None if np.isnan(walks[0, b.tensor]) else state.slowdown for b in group.blocks]
     # Until the owners have chosen, only an optimizer with bounded steps is coupled.
     allowed = _chosen_couplings(state, number) or [float(each is None) for each in slowdowns]
     exact = _take_overwritten(state, group, x)
@@ -50,7 +50,7 @@ def begin(state: SharedState, models: LocalModels, number: int, first: int) -> R
             torch.sub(own, block.of(model[block.tensor]), out=difference)
             coupling.fill_(allowed[b])
             walk = float(walks[row, block.tensor])
-            if walk and (gradient := _gradient(models, row, block)) is not None:
+            if walk > 0 and (gradient := _gradient(models, row, block)) is not None:
                 coupling *= shared.stability(difference, gradient, walk)
             shared.update(difference, coupling, updates[row])
         for tile in group.tiles[b]:

@@ -53,6 +53,10 @@ class Round:
     moves: dict[int, SharedMessage] = field(default_factory=dict)
     results: dict[int, OwnerState] = field(default_factory=dict)
 
+    @property
+    def has_all_moves(self) -> bool:
+        return len(self.moves) == len(self.group.shares)
+
 
 class Applied(NamedTuple):
     """A group's latest round that was applied. `couplings` has those of its next, by tile."""
