@@ -1,6 +1,5 @@
 """Builds the lock-step driver, so that either all ranks agree on the job or all raise."""
 
-import json
 import secrets
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -16,6 +15,7 @@ from ...parameters import layout, plain
 from ...parameters.base_optimizer import BaseOptimizer
 from ...parameters.frozen import with_scales
 from ...topology import Topology
+from ...transport.base import gather_json
 from ...wire import records
 from ..options import Options, Plan, plan
 from .collectives import LinkedCall
@@ -84,9 +84,9 @@ def _agreed(
     try:
         result = work(report)
     except Exception as error:
-        world.gather(json.dumps({"error": repr(error)}).encode())
+        gather_json(world, {"error": repr(error)})
         raise
-    reports = [json.loads(data) for data in world.gather(json.dumps(report).encode())]
+    reports = gather_json(world, report)
     for rank, each in enumerate(reports):
         if each["error"]:
             raise ValueError(f"rank {rank} could not start: {each['error']}")
