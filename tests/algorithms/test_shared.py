@@ -110,17 +110,22 @@ def test_rows_that_no_node_touched_keep_their_bits(shape):
     assert ((x - start)[:3].flatten(1).mean(1) < -0.01).all()
 
 
-def test_rows_that_only_decay_get_no_noise_from_those_that_train():
-    start = torch.randn(400, 16)
-    model, base = nn.ParameterList([start.clone()]), partial(torch.optim.AdamW, lr=0.01)
-    replicas, optimizer = build(2, model=model, base=base, algorithm=SharedADC(10))
-    for _ in range(20):
+@pytest.mark.parametrize("shape", [(400, 16), (64, 300)])
+@pytest.mark.parametrize(
+    "base", [torch.optim.AdamW, partial(torch.optim.SGD, lr=0.01, momentum=0.9, weight_decay=0.01)]
+)
+def test_untouched_rows_keep_their_bits_under_weight_decay_too(shape, base):
+    start = torch.randn(shape)
+    model = nn.ParameterList([start.clone()])
+    replicas, optimizer = build(2, model=model, base=base, algorithm=SharedADC(100))
+    for _ in range(30):
         for (x,) in replicas:
             x.grad = torch.zeros_like(x)
-            x.grad[::50] = torch.randn(8, 16)
+            x.grad[:8] = torch.randn(8, shape[1])
         optimizer.step()
-    change = (shared_model(replicas, optimizer)[0] - start).abs()
-    assert change.view(8, 50, 16)[:, 1:].mean() < change[::50].mean() / 20
+    (x,) = shared_model(replicas, optimizer)
+    same(x[8:], start[8:])
+    assert (x[:8] != start[:8]).all()
 
 
 @pytest.mark.slow

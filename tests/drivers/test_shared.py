@@ -203,7 +203,7 @@ def test_the_survivors_of_a_killed_rank_save_a_model_that_resumes(tmp_path):
     models, dropped = zip(*launch(one_is_killed, 4, tmp_path, casualties=[0]), strict=True)
     assert set(dropped) == {(0,)}
     replicas, optimizer = build(4, "shared-late")
-    with pytest.warns(UserWarning, match="node 0 is new or was lost"):
+    with pytest.warns(UserWarning, match="node 0 was lost"):
         load_checkpoint(tmp_path, optimizer)
     with optimizer.averaged():
         same(flat(replicas)[:3], torch.cat(models))

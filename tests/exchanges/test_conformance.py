@@ -146,7 +146,7 @@ EXCHANGES = {
     "pairwise": (algorithms.LowRankADC(10), PairwiseExchange, [in_lockstep, in_a_swarm]),
     "pairwise-late": (algorithms.LowRankADC(10, delay=3), PairwiseExchange, [in_lockstep]),
     "shared": (algorithms.SharedADC(1), SharedExchange, [in_lockstep]),
-    "shared-late": (algorithms.SharedADC(1, delay=3), SharedExchange, [in_lockstep]),
+    "shared-late": (algorithms.SharedADC(1, delay=2), SharedExchange, [in_lockstep]),
 }
 CASES = [(name, driver) for name, (_, _, drivers) in EXCHANGES.items() for driver in drivers]
 every_case = pytest.mark.parametrize(("name", "driver"), CASES)

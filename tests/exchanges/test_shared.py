@@ -100,7 +100,7 @@ def test_nodes_that_start_apart_share_their_mean():
 
 
 @pytest.mark.parametrize("nodes", [1, 2, 6])
-@pytest.mark.filterwarnings("ignore:node . is new")
+@pytest.mark.filterwarnings("ignore:node . was lost before this save or is new")
 def test_a_checkpoint_resumes_on_another_number_of_nodes(nodes, tmp_path):
     replicas, optimizer = build(4, "shared-late", base=torch.optim.Adam)
     train(replicas, optimizer, 10)

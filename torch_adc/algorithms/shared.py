@@ -19,6 +19,7 @@ _MEMORY_STEPS, _MEMORY_ROUNDS = 55, 3.5  # The outer momentum lasts for the long
 _FADE = 0.25  # The coupling falls from 1 to 0 over this range of cosines below `Gains.coherent`.
 _STIFF = 0.5  # Under SGD, the coupling falls if a node gets less far than this part of a walk.
 _MOST_SLOWDOWN = 2.0  # SGD's local steps are shortened by up to this factor.
+_DECAY_MARGIN = 2.0  # This allows for rounding, and for a learning rate that is falling.
 _TINY = 1e-30
 
 
@@ -120,6 +121,15 @@ def stability(difference: Tensor, gradient: Tensor, walk: float) -> Tensor:
     expected = torch.linalg.vector_norm(gradient, dtype=difference.dtype) * (_STIFF * walk)
     ratio = torch.linalg.vector_norm(difference) / expected.to(difference.device)
     return ratio.square_().square_().nan_to_num_(1.0).clamp_(max=1)
+
+
+def only_decayed(difference: Tensor, model: Tensor, idle: Tensor, decay: float) -> Tensor:
+    """Return the `idle` rows of a difference that weight decay alone explains, and zeros elsewhere.
+
+    These are not sent, since whitening would enlarge them into noise in rows that nobody trains.
+    """
+    moved, size = (torch.linalg.vector_norm(each, dim=1) for each in (difference, model))
+    return difference * (idle & (moved <= size.mul_(_DECAY_MARGIN * decay))).unsqueeze(1)
 
 
 def update(difference: Tensor, coupling: Tensor, out: Tensor) -> None:

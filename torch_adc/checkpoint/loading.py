@@ -137,7 +137,7 @@ class _Reader(Directory):
                     )
                 source = min(here, key=lambda other: abs(other - node))
                 messages.append(
-                    f"node {node} is new or was lost before this save, and starts as a copy of "
+                    f"node {node} was lost before this save or is new, and starts as a copy of "
                     f"node {source}"
                 )
                 copied = files.read(here[source])

@@ -87,6 +87,14 @@ class TorchBase:
             for group, momentum in zip(self.optimizer.param_groups, self.momenta(), strict=True)
         ]
 
+    def decays(self) -> list[float]:
+        return [
+            float(group.get("lr") or 0) * float(decay) / max(1 - momentum, 1e-4)
+            if isinstance(decay := group.get("weight_decay"), numbers.Real) and decay
+            else 0.0
+            for group, momentum in zip(self.optimizer.param_groups, self.momenta(), strict=True)
+        ]
+
     @contextlib.contextmanager
     def slowed(self, factor: float) -> Iterator[None]:
         with contextlib.ExitStack() as undo:

@@ -47,6 +47,9 @@ class BaseOptimizer(Protocol):
         It is NaN for a group that is not under SGD, whose steps are not proportional to gradients.
         """
 
+    def decays(self) -> list[float]:
+        """Return the fraction by which weight decay shrinks each group in a step."""
+
     def slowed(self, factor: float) -> contextlib.AbstractContextManager[None]:
         """Divide the learning rates of the groups under SGD by `factor`, during a block."""
 

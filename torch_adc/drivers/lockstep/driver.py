@@ -235,7 +235,8 @@ class LockstepDriver(Driver):
                 steps = call.gather((self.steps, mine), skip=GOSSIP_KINDS)
                 if len(set(steps.values())) > 1:
                     found = ", ".join(f"rank {rank} step {at[0]}" for rank, at in steps.items())
-                    fault = f"the ranks loaded mixed steps or saves ({found})"
+                    mixed = "steps" if len({at[0] for at in steps.values()}) > 1 else "saves"
+                    fault = f"the ranks loaded mixed {mixed} ({found})"
                     self.abort(ValueError(f"{fault}: load one save on all"))
                 self._router.replicate(0, records.digest(self.models.vectors.offsets.tolist()))
                 self._schedule.resume(call)

@@ -1,5 +1,6 @@
 """Does a node's part of a round: it makes the update, and later applies the owners' moves."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,6 +33,7 @@ def begin(state: SharedState, models: LocalModels, number: int, first: int) -> R
     nodes, model = range(vectors.shape[0]), vectors.shaped(state.model)
     x = [vectors.in_place(row) for row in nodes]
     walks = vectors.by_group(models.base.walks(float(state.plan.period))) / state.slowdown
+    decays = vectors.by_group(models.base.decays()) * math.ceil(state.plan.period)
     slowdowns = [None if np.isnan(walks[0, b.tensor]) else state.slowdown for b in group.blocks]
     # Until the owners have chosen, only an optimizer with bounded steps is coupled.
     allowed = _chosen_couplings(state, number) or [float(each is None) for each in slowdowns]
@@ -46,12 +48,14 @@ def begin(state: SharedState, models: LocalModels, number: int, first: int) -> R
                 difference.copy_(block.of(x[row][block.tensor]))
                 updates[row] = difference * 0  # This keeps a NaN, which is then refused.
                 continue
-            own = block.of(x[row][block.tensor]).to(like)
-            torch.sub(own, block.of(model[block.tensor]), out=difference)
+            own, held_by_all = block.of(x[row][block.tensor]), block.of(model[block.tensor])
+            torch.sub(own.to(like), held_by_all, out=difference)
             coupling.fill_(allowed[b])
-            walk = float(walks[row, block.tensor])
-            if walk > 0 and (gradient := _gradient(models, row, block)) is not None:
-                coupling *= shared.stability(difference, gradient, walk)
+            if (gradient := _gradient(models, row, block)) is not None:
+                if decay := float(decays[row, block.tensor]):
+                    _undo_idle_decay(own, held_by_all, difference, gradient, decay)
+                if (walk := float(walks[row, block.tensor])) > 0:
+                    coupling *= shared.stability(difference, gradient, walk)
             shared.update(difference, coupling, updates[row])
         for tile in group.tiles[b]:
             payload[:, tile.data.start] = (couplings[:, b] * FULL_COUPLING).round_()
@@ -130,6 +134,17 @@ def _gradient(models: LocalModels, row: int, block: Region) -> Tensor | None:
     if gradient is None or gradient.is_sparse or not models.updated:
         return None
     return block.of(real(gradient.resolve_conj()))
+
+
+def _undo_idle_decay(
+    own: Tensor, model: Tensor, difference: Tensor, gradient: Tensor, decay: float
+) -> None:
+    """Put the rows that have no gradient, and have only decayed, back where the model has them."""
+    idle = (torch.linalg.vector_norm(gradient, dim=1) == 0).to(difference.device)
+    if not idle.is_cpu or idle.any():
+        decayed = shared.only_decayed(difference, model, idle, decay)
+        difference -= decayed
+        own -= decayed.to(own.device)
 
 
 def checked_payload(current: Round, vectors: Vectors) -> Array:
