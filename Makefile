@@ -3,8 +3,8 @@ BIN := .venv/bin
 # The tests start many processes, which would each compile the package's bytecode again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-quick test-soak test-gpu test-wheel lint docs
-.PHONY: paper accuracy language step-times overhead devices swarm race
+.PHONY: demo test test-quick test-soak test-gpu test-wheel gpu-report lint docs
+.PHONY: paper accuracy language fine-tuning step-times overhead devices swarm race
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/mnist.py
@@ -30,13 +30,18 @@ loops-%: .venv/dev.installed
 
 # With PYTHON=..., it uses that Python as it is and installs nothing, so it needs no network.
 ifeq ($(origin PYTHON),file)
-test-gpu: .venv/dev.installed
-test-gpu: GPU_PYTHON := $(BIN)/python
+test-gpu gpu-report: .venv/dev.installed
+test-gpu gpu-report: GPU_PYTHON := $(BIN)/python
 else
-test-gpu: GPU_PYTHON := $(PYTHON)
+test-gpu gpu-report: GPU_PYTHON := $(PYTHON)
 endif
 test-gpu:
 	$(GPU_PYTHON) -m pytest -q -rs -m gpu $(shell grep -rl --include='test_*.py' mark.gpu tests)
+
+# A failed test does not stop the measurements, but still fails the target.
+gpu-report:
+	$(MAKE) test-gpu PYTHON=$(GPU_PYTHON); failed=$$?; \
+		$(GPU_PYTHON) -m benchmarks.gpu_report && exit $$failed
 
 test-wheel:
 	PYTHON=$(PYTHON) .ci/wheel
@@ -48,7 +53,7 @@ docs: .venv/dev.installed
 paper: .venv/examples.installed
 	$(BIN)/python -m benchmarks.paper
 
-accuracy language step-times overhead devices swarm: .venv/benchmarks.installed
+accuracy language fine-tuning step-times overhead devices swarm: .venv/benchmarks.installed
 	$(BIN)/python -m benchmarks.$(subst -,_,$@)
 
 race: .venv/race.installed

@@ -9,6 +9,7 @@ import multiprocessing
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
@@ -62,6 +63,8 @@ def make_step(job: Job, models: list[Any], optimizer: Any) -> Callable[[list[Spl
         optimizer.zero_grad()
         for model, (inputs, targets) in zip(models, batches, strict=True):
             job.loss(model(inputs), targets).backward()
+            if job.clip:
+                nn.utils.clip_grad_norm_(model.parameters(), job.clip)
         optimizer.step()
         scheduler.step()
 
@@ -175,11 +178,34 @@ METHODS: dict[str, Any] = {
         f"LowRankADC({r})": partial(gossip, algorithms.LowRankADC(r), None)
         for r in (100, 300, 1000)
     },
+    **{f"SharedADC({r})": partial(gossip, algorithms.SharedADC(r), None) for r in (300, 1000)},
 }
 
 
 def uses_torch_adc(name: str) -> bool:
     return METHODS[name].func is gossip
+
+
+def train_in_one_process(job: Job, method: str, seed: int) -> dict[str, float]:
+    """Return the held-out loss and a node's bytes per step.
+
+    `method` is "One machine", "All-reduce", which pools the nodes' batches, or one of torch_adc's.
+    """
+    if method in METHODS:
+        with METHODS[method](job, seed) as trainer:
+            for batches in job.batches(seed):
+                trainer.step(batches)
+            with trainer.optimizer.averaged():
+                loss = job.evaluate(trainer.models[0]).loss
+            return {"loss": loss, "bytes": trainer.sent() / job.steps}
+    job = job.pooled() if method == "All-reduce" else replace(job, nodes=1)
+    model = job.model(seed)
+    step = make_step(job, [model], job.optimizer(model.parameters()))
+    for batches in job.batches(seed):
+        step(batches)
+    trained = sum(p.nbytes for p in model.parameters() if p.requires_grad)
+    sent = all_reduce_bytes(trained, job.pooled_nodes)
+    return {"loss": job.evaluate(model).loss, "bytes": sent}
 
 
 def share_cores() -> None:

@@ -4,6 +4,7 @@ import functools
 import math
 import re
 import subprocess
+from collections.abc import Iterable
 from functools import partial
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 
 from .job import Job, Split
 
-_CONTEXT, _HEADS, _LAYERS = 32, 4, 2
+_CONTEXT = 32
 # The text is dealt into folds, in passages of consecutive windows. One fold is the validation
 # split, and one is the test split.
 _PASSAGE_WINDOWS, _FOLDS = 16, 40
@@ -24,24 +25,44 @@ class _CappedCosineJob(Job):
         return min((step + 1) / self.warmup, 0.5 * (1 + math.cos(math.pi * step / self.steps)))
 
 
-def gpt(*, tuning: bool = False, width: int = 48, nodes: int = 4, lr: float = 0.012) -> Job:
+class _MuonWithAdamW(torch.optim.Optimizer):
+    """Steps the hidden matrices with torch's Muon, and the rest with AdamW, at one rate."""
+
+    def __init__(self, parameters: Iterable[nn.Parameter], width: int, lr: float) -> None:
+        hidden, rest = [], []
+        for p in parameters:
+            is_hidden = p.ndim == 2 and not any(side % width for side in p.shape)
+            (hidden if is_hidden else rest).append(p)
+        muon = torch.optim.Muon(hidden, lr, weight_decay=0.01, adjust_lr_fn="match_rms_adamw")
+        self.parts = muon, _adamw(rest, lr)
+        super().__init__([group for part in self.parts for group in part.param_groups], {})
+
+    def step(self, closure: None = None) -> None:
+        for part in self.parts:
+            part.step()
+
+
+def _adamw(parameters: Iterable[nn.Parameter], lr: float) -> torch.optim.Optimizer:
+    return torch.optim.AdamW(parameters, lr, betas=(0.9, 0.99), weight_decay=0.01, fused=True)
+
+
+def gpt(
+    *, tuning: bool = False, width: int = 48, nodes: int = 4, lr: float = 0.012, muon: bool = False
+) -> Job:
     """Return the GPT job, which has 64,000 parameters at width 48, and 920,000 at width 192.
 
     Neither the test text nor the validation text is ever trained on.
     """
     windows, vocabulary = _windows()
-    fold = torch.arange(len(windows)) // _PASSAGE_WINDOWS % _FOLDS
-    train, held_out = windows[fold % (_FOLDS // 2) > 0], windows[fold == tuning * _FOLDS // 2]
+    train, held_out = splits(windows, tuning)
     return _CappedCosineJob(
-        build_model=partial(_GPT, vocabulary, width),
-        optimizer=partial(
-            torch.optim.AdamW, lr=lr, betas=(0.9, 0.99), weight_decay=0.01, fused=True
-        ),
+        build_model=partial(GPT, vocabulary, width),
+        optimizer=partial(_MuonWithAdamW, width=width, lr=lr) if muon else partial(_adamw, lr=lr),
         nodes=nodes,
         steps=1500,
         batch_size=8,
-        train=Split(train[:, :-1], train[:, 1:]),
-        held_out=Split(held_out[:, :-1], held_out[:, 1:]),
+        train=train,
+        held_out=held_out,
         metric="loss",
         warmup=100,
     )
@@ -50,14 +71,25 @@ def gpt(*, tuning: bool = False, width: int = 48, nodes: int = 4, lr: float = 0.
 @functools.cache
 def _windows() -> tuple[Tensor, int]:
     """Return the text as overlapping windows of character codes, and the vocabulary's size."""
+    text = torch.frombuffer(bytearray(king_james()), dtype=torch.uint8)
+    alphabet, codes = text.unique(return_inverse=True)
+    return codes.unfold(0, _CONTEXT + 1, _CONTEXT), len(alphabet)
+
+
+def king_james() -> bytes:
     try:
         listing = subprocess.check_output(["bible", "-l100000", "gen1:1-rev22:21"])
     except FileNotFoundError:
         raise SystemExit("this job needs the `bible` command: install Debian's bible-kjv") from None
     verses = (re.sub(rb"^ +\d+ ", b"", line) for line in listing.splitlines(keepends=True))
-    text = bytearray().join(verse for verse in verses if verse.strip())
-    alphabet, codes = torch.frombuffer(text, dtype=torch.uint8).unique(return_inverse=True)
-    return codes.unfold(0, _CONTEXT + 1, _CONTEXT), len(alphabet)
+    return b"".join(verse for verse in verses if verse.strip())
+
+
+def splits(windows: Tensor, tuning: bool) -> tuple[Split, Split]:
+    """Return the training and the held-out windows, with targets one token ahead of the inputs."""
+    fold = torch.arange(len(windows)) // _PASSAGE_WINDOWS % _FOLDS
+    train, held_out = windows[fold % (_FOLDS // 2) > 0], windows[fold == tuning * _FOLDS // 2]
+    return Split(train[:, :-1], train[:, 1:]), Split(held_out[:, :-1], held_out[:, 1:])
 
 
 def _linear(inputs: int, outputs: int) -> nn.Linear:
@@ -67,8 +99,9 @@ def _linear(inputs: int, outputs: int) -> nn.Linear:
 
 
 class _Block(nn.Module):
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, heads: int) -> None:
         super().__init__()
+        self.heads = heads
         self.queries = nn.Sequential(nn.LayerNorm(width, bias=False), _linear(width, 3 * width))
         self.merge = _linear(width, width)
         self.mlp = nn.Sequential(
@@ -79,19 +112,21 @@ class _Block(nn.Module):
         )
 
     def forward(self, hidden: Tensor) -> Tensor:
-        heads = self.queries(hidden).unflatten(2, (3 * _HEADS, -1)).transpose(1, 2)
+        heads = self.queries(hidden).unflatten(2, (3 * self.heads, -1)).transpose(1, 2)
         attended = nn.functional.scaled_dot_product_attention(*heads.chunk(3, 1), is_causal=True)
         hidden = hidden + self.merge(attended.transpose(1, 2).flatten(2))
         return hidden + self.mlp(hidden)
 
 
-class _GPT(nn.Module):
-    def __init__(self, vocabulary: int, width: int) -> None:
+class GPT(nn.Module):
+    def __init__(
+        self, vocabulary: int, width: int, layers: int = 2, heads: int = 4, context: int = _CONTEXT
+    ) -> None:
         super().__init__()
         self.tokens = nn.Embedding.from_pretrained(0.3 * torch.randn(vocabulary, width), False)
-        self.positions = nn.Parameter(0.3 * torch.randn(_CONTEXT, width))
+        self.positions = nn.Parameter(0.3 * torch.randn(context, width))
         self.layers = nn.Sequential(
-            *(_Block(width) for _ in range(_LAYERS)),
+            *(_Block(width, heads) for _ in range(layers)),
             nn.LayerNorm(width, bias=False),
             _linear(width, vocabulary),
         )

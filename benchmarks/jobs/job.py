@@ -43,6 +43,7 @@ class Job:
         held_out: The validation split when tuning, the test split when reporting.
         metric: The field of `Score` by which methods are compared.
         warmup: Steps over which the rate rises from 0, before its cosine decay to 0.
+        clip: The most that a node's gradient norm may be, if there is a limit.
         sort_by_label: Whether each node sees only a few classes, instead of an IID shard.
         pooled_nodes: The number of nodes whose batches each node takes. It is 1 unless the job
             comes from `pooled`.
@@ -57,6 +58,7 @@ class Job:
     held_out: Split
     metric: Literal["accuracy", "loss"] = "accuracy"
     warmup: int = 0
+    clip: float | None = None
     sort_by_label: bool = False
     pooled_nodes: int = 1
 

@@ -259,3 +259,11 @@ def test_unusable_text_is_explained(language_model, monkeypatch, tmp_path, data,
         (tmp_path / "text").write_bytes(data)
     with pytest.raises(SystemExit, match=text):
         language_model.split_text(read(language_model, monkeypatch, tmp_path / "text", *option), 4)
+
+
+@pytest.mark.soak
+def test_the_gpu_report_runs_on_a_cpu():
+    output = python("-m", "benchmarks.gpu_report", cwd=ROOT, env={"CUDA_VISIBLE_DEVICES": ""})
+    losses = dict(re.findall(r"^\| ([\w ()-]+) \| (\d\.\d{3}) \|", output, re.MULTILINE))
+    assert len(re.findall(r"ADC\(300\) .*% \|", output)) == 2
+    assert len(losses) == 3 and max(map(float, losses.values())) < 5.5  # ln 256 is untrained.
