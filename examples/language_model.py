@@ -1,7 +1,8 @@
 """Train a small GPT-2 on a text file, with hundreds of times less traffic than all-reduce.
 
-Each node trains its own copy of the model, and exchanges low-rank updates with its neighbours.
-The nodes can be simulated, run under torchrun, or form a swarm that machines may join and leave.
+Each node trains its own copy of the model, and exchanges compressed updates with the others.
+The nodes can be simulated or run under torchrun, with SharedADC. With LowRankADC, they can also
+form a swarm that machines may join and leave.
 
 python examples/language_model.py book.txt                        # Simulate four nodes.
 torchrun --nproc-per-node 4 examples/language_model.py book.txt   # Run four processes.
@@ -23,6 +24,7 @@ from tqdm import tqdm
 from transformers import GPT2Config, GPT2LMHeadModel
 
 import torch_adc
+from torch_adc.algorithms import LowRankADC, SharedADC
 
 CONTEXT, BATCH_SIZE, HEADS = 64, 8, 4
 HOLD_OUT_EVERY = 20  # Every 20th window of the text is held out for evaluation.
@@ -42,7 +44,11 @@ def parse_options() -> argparse.Namespace:
         help="a node sends about 2 / RATIO of the model's size per step",
     )
     add("--delay", type=int, default=1, help="steps between sending a message and applying it")
-    add("--topology", choices=["ring", "complete", "star", "torus", "exponential"], default="ring")
+    add(
+        "--topology",
+        choices=["ring", "complete", "star", "torus", "exponential"],
+        help="gossip on this graph with LowRankADC, as a swarm does, in place of SharedADC",
+    )
     add(
         "--nodes",
         type=positive,
@@ -53,7 +59,7 @@ def parse_options() -> argparse.Namespace:
         "--lr",
         type=float,
         default=4e-3,
-        help="on n nodes, use about sqrt(n) / 2 times DDP's learning rate",
+        help="use DDP's rate, or under LowRankADC on n nodes about sqrt(n) / 2 times that",
     )
     add("--width", type=positive, default=96, help=f"the embedding size, a multiple of {HEADS}")
     add("--seed", type=int, default=0)
@@ -149,11 +155,12 @@ def main() -> None:
         model = build_model(options.width)
         distributed = swarm or dist.is_initialized()
         replicas = torch_adc.replicate(model, options.nodes or (1 if distributed else 4))
+        kind = LowRankADC if swarm or options.topology else SharedADC
         optimizer = torch_adc.DecentralizedOptimizer(
             replicas,
             torch.optim.AdamW(replicas.parameters(), options.lr, betas=(0.9, 0.99)),
             topology=options.topology,
-            algorithm=torch_adc.algorithms.LowRankADC(options.ratio, options.delay),
+            algorithm=kind(options.ratio, options.delay),
             seed=options.seed,
             swarm=swarm,
         )

@@ -17,6 +17,7 @@ ALGORITHMS = {
     "adc": algorithms.ADC,
     "lattice": algorithms.LatticeADC,
     "low-rank": algorithms.LowRankADC,
+    "shared": algorithms.SharedADC,
     "dgd": algorithms.DGD,
 }
 
@@ -32,7 +33,11 @@ def parse_options(description: str) -> argparse.Namespace:
         help="digits (bundled), mnist, fashion, or a folder of IDX files",
     )
     add("--algorithm", choices=ALGORITHMS, default="adc")
-    add("--topology", choices=["ring", "complete", "star", "torus", "exponential"], default="ring")
+    add(
+        "--topology",
+        choices=["ring", "complete", "star", "torus", "exponential"],
+        help="the graph (default: ring, or complete for shared)",
+    )
     add(
         "--shards",
         choices=["iid", "dirichlet", "sorted"],
