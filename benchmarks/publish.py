@@ -6,7 +6,7 @@ Each table replaces the one that follows `<!-- table: NAME -->` on a page.
 import re
 from pathlib import Path
 
-from . import devices, faults, report, step_times, topologies
+from . import devices, faults, fine_tuning, report, step_times, topologies
 from .accuracy import figures as accuracy
 from .language import figures as language
 from .overhead import figures as overhead
@@ -17,7 +17,7 @@ from .swarm import results as swarm
 
 ROOT = Path(__file__).parents[1]
 _WITH_TABLES = [
-    *(race, language, swarm, crowd, accuracy, step_times, overhead),
+    *(race, language, fine_tuning, swarm, crowd, accuracy, step_times, overhead),
     *(devices, faults, topologies, paper),
 ]
 _WITH_PLOTS = [race, language, accuracy]

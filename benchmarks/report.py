@@ -46,14 +46,17 @@ def panels(rows: int, columns: int) -> tuple[Any, list[Any]]:
     return figure, axes
 
 
+def style(method: str) -> dict[str, Any]:
+    return _HIGHLIGHT if method == "SharedADC" else {"marker": "o"}
+
+
 def plot_against_bytes(
     series: Mapping[str, list[tuple[float, float]]], title: str, ylabel: str, legend: str
 ) -> Any:
     """Return a figure with a line for each method, through its (bytes per step, score) points."""
     figure, (axes,) = panels(1, 1)
     for method, points in series.items():
-        style = _HIGHLIGHT if method == "LowRankADC" else {"marker": "o"}
-        axes.plot(*zip(*sorted(points), strict=True), label=method, **style)
+        axes.plot(*zip(*sorted(points), strict=True), label=method, **style(method))
     axes.set(xscale="log", xlabel="bytes sent per node per step", ylabel=ylabel, title=title)
     axes.legend(fontsize=8, loc=legend)
     return figure

@@ -18,7 +18,7 @@ _OTHER_JOBS = {
 _FAMILY_NAMES = {"Averaging": "Periodic averaging", "Paper's": PAPERS_ADC}
 _HEADLINE = [
     *("DDP", "PowerSGD rank 4", "PowerSGD rank 2", "CHOCO sign, η=0.45"),
-    *("ADC", "LatticeADC", "LowRankADC(1000)"),
+    *("ADC", "LatticeADC", "LowRankADC(1000)", "SharedADC(1000)"),
 ]
 
 

@@ -1,5 +1,6 @@
 """List the methods that run on each job, and train one method on one job."""
 
+import contextlib
 import os
 import statistics
 import tempfile
@@ -23,8 +24,9 @@ REPORTED = {
         "LatticeADC(0.6)",
         "LatticeADC(3)",
         "LowRankADC(1000)",
+        "SharedADC(1000)",
     ],
-    "sorted": [*_CORE, "LatticeADC, no drift correction", "LowRankADC(100)"],
+    "sorted": [*_CORE, "LatticeADC, no drift correction", "LowRankADC(100)", "SharedADC(300)"],
     "sorted-adamw": ["DGD", "LowRankADC(100)"],
     "cnn": [*_CORE, "LowRankADC(300)"],
     "transformer": ["DDP", *_CORE, "LowRankADC(300)"],
@@ -68,8 +70,10 @@ def _train(job: Job, method: str, seed: int, node: int | None = None) -> Record:
                 trainer.step(batches)
         except FloatingPointError:
             return dict.fromkeys(("accuracy", "loss", "bytes"), float("nan"))
-        sent = trainer.sent() / job.steps
-    return _mean([job.evaluate(model)._asdict() for model in trainer.models]) | {"bytes": sent}
+        sent, is_shared = trainer.sent() / job.steps, method.startswith("SharedADC")
+        # Every node has the shared model at no cost. Other methods are scored on nodes' own models.
+        with trainer.optimizer.averaged() if is_shared else contextlib.nullcontext():
+            return _mean([job.evaluate(m)._asdict() for m in trainer.models]) | {"bytes": sent}
 
 
 def _mean(results: list[Record]) -> Record:

@@ -19,9 +19,11 @@ from .. import methods
 from ..jobs import Job
 from ..jobs.gpt import gpt
 
+WITH_MUON = " with Muon"  # A method whose name ends so has this base optimizer in place of AdamW.
 JOBS = {
     "small": {"width": 48, "nodes": 4},
     "sixteen": {"width": 48, "nodes": 16},
+    "sixty-four": {"width": 48, "nodes": 64},
     "million": {"width": 192, "nodes": 4},
 }
 
@@ -34,7 +36,8 @@ class Outcome(NamedTuple):
 def run(name: str, method: str, settings: dict[str, Any], seed: int, tuning: bool) -> dict:
     """Return the held-out loss, which is None if training diverged, and a node's bytes per step."""
     settings = dict(settings)
-    job = gpt(tuning=tuning, lr=settings.pop("lr"), **JOBS[name])
+    method, muon, _ = method.partition(WITH_MUON)
+    job = gpt(tuning=tuning, lr=settings.pop("lr"), muon=bool(muon), **JOBS[name])
     train = {"All-reduce": _all_reduce, "PowerSGD": _all_reduce, "DiLoCo": _diloco}.get(method)
     try:
         model, sent = (
@@ -86,7 +89,7 @@ def _diloco(job: Job, seed: int, local_steps: int, outer_lr: float, momentum: fl
 
 
 def _torch_adc(job: Job, seed: int, method: str, settings: dict[str, Any]) -> Outcome:
-    topology = settings.pop("topology", "ring")
+    topology = settings.pop("topology", None)
     if method == "SparseLoCo":
         size = len(parameters_to_vector(job.model(seed).parameters()))
         budget = 8 * size / settings.pop("ratio") * settings["local_steps"] / (job.nodes - 1)

@@ -15,9 +15,11 @@ if __name__ == "__main__":
         "--sizes", type=int, nargs="*", default=[1, 10], help="model sizes, in ResNet-18s"
     )
     parser.add_argument("--skip-small", action="store_true")
+    parser.add_argument("--algorithms", nargs="+", default=list(large.WARM_UP_STEPS))
     options, store = parser.parse_args(), ResultStore("overhead")
     for size in options.sizes:
-        store.replace(large.run(size), size=size)
+        for record in large.run(size, options.algorithms):
+            store.replace([record], size=size, algorithm=record["algorithm"])
     if not options.skip_small:
         store.replace(small.run(), size="small")
     report.show(*figures.tables().values())

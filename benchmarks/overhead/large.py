@@ -1,7 +1,8 @@
-"""Measure a real node with two neighbours, whose model consists of one or more ResNet-18s."""
+"""Measure a real node among three or four, whose model consists of one or more ResNet-18s."""
 
 import statistics
-from collections.abc import Iterator
+import time
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -26,7 +27,7 @@ from .measure import (
 )
 
 # Message sizes have settled after this many steps.
-WARM_UP_STEPS = {"LowRankADC(1000)": 20, "LatticeADC": 150, PAPERS_ADC: 50}
+WARM_UP_STEPS = {"SharedADC(300)": 20, "LowRankADC(1000)": 20, "LatticeADC": 150, PAPERS_ADC: 50}
 TIMED_STEPS = 16  # In this many steps, LowRankADC applies its outer momentum once to every matrix.
 # An algorithm cannot avoid this many model-sized reads and writes, which are of the parameters, one
 # buffer and three estimates.
@@ -58,9 +59,12 @@ def _measure(algorithm: str, copies: int) -> Record:
             optimizer.step()
         before = optimizer.stats()
         dist.barrier()
+        began = time.process_time()
         for _ in range(TIMED_STEPS):
             refresh()
             times.append(seconds_in_turn(optimizer.step) - plain[-1])
+        if algorithm.startswith("SharedADC"):  # Its owners work between steps, in another thread.
+            times = [(time.process_time() - began - sum(plain[-TIMED_STEPS:])) / TIMED_STEPS]
         after = optimizer.stats()
     # Rank 0 receives no initial weights, so its own peak would be too low.
     dist.all_reduce(peak := torch.tensor(memory()), dist.ReduceOp.MAX)
@@ -97,13 +101,13 @@ def _baselines(copies: int) -> Record:
     }
 
 
-def run(copies: int) -> Iterator[Record]:
+def run(copies: int, algorithms: Iterable[str]) -> Iterator[Record]:
     """Yield a record for each algorithm.
 
     A pairwise algorithm runs on a ring of four, because on a ring of three each node would be idle
     in every third turn.
     """
     baselines = run_on_ranks(1, _baselines, copies)
-    for algorithm in WARM_UP_STEPS:
+    for algorithm in algorithms:
         ranks = 3 if algorithm in MEMORY_PASSES else 4
         yield run_on_ranks(ranks, _measure, algorithm, copies) | baselines

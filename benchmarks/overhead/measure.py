@@ -21,6 +21,7 @@ from ..methods import PAPERS_ADC
 
 # Each value holds keyword arguments for `DecentralizedOptimizer`.
 ALGORITHMS = {
+    "SharedADC(300)": {"algorithm": algorithms.SharedADC(300)},
     "LowRankADC(1000)": {"algorithm": algorithms.LowRankADC(1000)},
     "LatticeADC": {"algorithm": algorithms.LatticeADC()},
     PAPERS_ADC: {"algorithm": algorithms.ADC(), "compressor": compressors.RandomRounding()},

@@ -11,7 +11,7 @@ from ..settings import integer, number
 from ..topology import Topology
 from .base import SelfCompressing
 
-EARLY = 0.5  # A node gives up this part of its difference when it sends it, and the rest later.
+EARLY = 0.5  # A node gives up this part of its difference when it sends it, and as much later.
 
 # These are the damping and floor of `evened`. The first pair approximates 1 / σ, as in Muon.
 _UPDATE_WHITENING, _MOMENTUM_WHITENING = (0.15, 0.3), (0.15, 0.2)

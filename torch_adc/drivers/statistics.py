@@ -36,17 +36,19 @@ class Stats:
             neighbour that they went to. A copy for a neighbour in the same process counts too, and
             neighbours in one other process share one transfer.
         bytes_uncompressed: the size that those messages would have had without compression.
-            For a pairwise algorithm, it is what DGD would have sent on the same graph.
+            For a pairwise algorithm, it is what DGD would have sent on the same graph. For
+            SharedADC, it is two models a step, or one on two nodes, as DGD would send on a ring.
         compression_ratio: `bytes_uncompressed` divided by `bytes_sent`.
         max_transmitted: the largest magnitude in the latest messages, as amplified.
-            It is 0 for a pairwise algorithm.
+            It is 0 for a pairwise algorithm and for SharedADC.
         amplification: what the latest messages were amplified by: one over the typical grid for
             `ADC()` and LatticeADC, and k^γ for the published algorithm.
         startup_bytes: traffic for starting, resuming and adding parameters, since construction.
-            A pairwise algorithm also counts weights that were loaded after wrapping, and a swarm
-            the model that each new link costs.
-        control_bytes: all other traffic since construction: 5 bytes a frame, heartbeats and
-            collective calls. In a swarm, also membership and about 40 bytes a frame of encryption.
+            SharedADC and pairwise algorithms also count weights that were loaded after wrapping,
+            and a swarm the model that each new link costs.
+        control_bytes: all other traffic since construction: 4 to 11 bytes a frame, heartbeats
+            and collective calls. In a swarm, also membership and about 40 bytes a frame of
+            encryption.
         wait_seconds: time spent waiting for neighbours since construction.
         dropped_nodes: nodes that this process can no longer reach.
         lost_links: pairs of nodes whose link is known to be lost.

@@ -294,8 +294,9 @@ class DecentralizedOptimizer(Optimizer, Joinable):
 
         The request takes d + 1 steps to have effect, where d is the number of links between the two
         farthest ranks, or the number of ranks under `on_peer_failure="continue"`. Under a pairwise
-        algorithm, multiply that by the sum of the delay and the steps between a link's turns. In a
-        swarm, a request concerns only this member, and has effect at once.
+        algorithm, multiply that by the sum of the delay and the steps between a link's turns.
+        Under `SharedADC`, multiply it by the sum of the delay and twice the steps between a tile's
+        rounds. In a swarm, a request concerns only this member, and has effect at once.
         """
         return self._driver.should_stop()
 
@@ -314,8 +315,9 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         data, is taken from the lowest node with a warning. Leaving the block restores every value
         exactly.
 
-        Entering the block is a collective call, and it sends whole models. In a swarm, any member
-        may enter at any time.
+        Entering the block is a collective call, and it sends whole models. Under `SharedADC` the
+        parameters get the shared model, and only buffers and your own edits since the last step are
+        sent. In a swarm, any member may enter at any time.
         """
         return averaging.averaged(self._driver.models, self._driver.mean_model)
 

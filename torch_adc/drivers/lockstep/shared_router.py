@@ -11,6 +11,7 @@ from ...exchanges.neighborhood import Neighborhood
 from ...exchanges.phases import phase
 from ...exchanges.shared.exchange import Missing, SharedExchange
 from ...kernels.portable import single_threaded
+from ...kernels.rounding import NotFinite
 from ...wire.shared_messages import MOVE, UPDATE
 from ..statistics import Traffic
 from . import regrouping
@@ -107,8 +108,9 @@ class SharedRouter(Router):
         """Other ranks may need this one's moves, or its answer after a failure, to get on."""
         with self.lock:
             if not self._regrouping:
-                if not self._receiving_updates:
-                    self.serve()
+                with contextlib.suppress(NotFinite):  # `deliver` meets it again, and raises it.
+                    if not self._receiving_updates:
+                        self.serve()
                 self._attend_to_failures()
 
     def _attend_to_failures(self) -> None:
