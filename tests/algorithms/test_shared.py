@@ -81,6 +81,23 @@ def test_adam_converges_at_any_scale(scale):
     assert descend(base, "spread", noise=0.1, scale=scale) < 5e-3
 
 
+@pytest.mark.slow
+def test_a_schedule_free_optimizer_converges():
+    from schedulefree import AdamWScheduleFree
+
+    model, base = nn.Sequential(nn.Linear(16, 16), nn.Linear(16, 16)), AdamWScheduleFree
+    replicas, optimizer = build(2, model=model, base=partial(base, lr=0.05), algorithm=SharedADC(4))
+    optimizer.train()
+    for inputs in torch.randn(200, 2, 8, 16):
+        optimizer.zero_grad()
+        for replica, x in zip(replicas, inputs, strict=True):
+            nn.functional.mse_loss(replica(x), x.flip(1) + 0.3 * torch.randn(8, 16)).backward()
+        optimizer.step()
+    with optimizer.averaged():
+        optimizer.eval()
+        assert nn.functional.mse_loss(replicas[0](x), x.flip(1)) < 0.02
+
+
 def test_a_rate_at_which_one_model_diverges_raises_before_the_shared_model_overflows():
     with pytest.raises(FloatingPointError, match="lower learning rate"):
         descend(sgd(2, 0), "all stiff")

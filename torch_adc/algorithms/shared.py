@@ -12,6 +12,7 @@ from ..topology import Topology
 from .base import SelfCompressing
 
 EARLY = 0.5  # A node gives up this part of its difference when it sends it, and as much later.
+MOST_COPY_GAIN = 2.0  # The coupling is lowered until it moves no copy of x by more times as much.
 
 # These are the damping and floor of `evened`. The first pair approximates 1 / σ, as in Muon.
 _UPDATE_WHITENING, _MOMENTUM_WHITENING = (0.15, 0.3), (0.15, 0.2)

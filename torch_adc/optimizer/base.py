@@ -16,7 +16,7 @@ from ..parameters.base_optimizer import Load
 from ..parameters.layout import Table
 from ..parameters.vectors import Vectors
 from . import base_state, wrappers
-from .copies import Copies
+from .copies import Copies, largest_gain
 
 
 def parameter_device(optimizer: Any) -> torch.device:
@@ -86,6 +86,9 @@ class TorchBase:
             else math.nan
             for group, momentum in zip(self.optimizer.param_groups, self.momenta(), strict=True)
         ]
+
+    def copy_gains(self) -> list[float]:
+        return list(map(largest_gain, self.optimizer.param_groups))
 
     def decays(self) -> list[float]:
         return [

@@ -71,6 +71,11 @@ def _gain(key: str, group: dict[str, Any]) -> float:
     return float(z_gain if key == "z" else (1 - (1 - beta) * z_gain) / (beta or 1))
 
 
+def largest_gain(group: dict[str, Any]) -> float:
+    """Return the most times as far as a group's parameters that any copy of them moves."""
+    return 1 / max(1 - _beta(group), 1 / _MAX_GAIN) if "train_mode" in group else 1.0
+
+
 def _head(tensor: Tensor) -> Tensor:
     return wide(real(tensor.detach()).flatten()[:_HEAD]).clone()
 

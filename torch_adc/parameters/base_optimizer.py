@@ -47,6 +47,9 @@ class BaseOptimizer(Protocol):
         It is NaN for a group that is not under SGD, whose steps are not proportional to gradients.
         """
 
+    def copy_gains(self) -> list[float]:
+        """Return the most times as far as each group's parameters that `track_copies` moves one."""
+
     def decays(self) -> list[float]:
         """Return the fraction by which weight decay shrinks each group in a step."""
 

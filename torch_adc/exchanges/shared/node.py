@@ -37,6 +37,9 @@ def begin(state: SharedState, models: LocalModels, number: int, first: int) -> R
     slowdowns = [None if np.isnan(walks[0, b.tensor]) else state.slowdown for b in group.blocks]
     # Until the owners have chosen, only an optimizer with bounded steps is coupled.
     allowed = _chosen_couplings(state, number) or [float(each is None) for each in slowdowns]
+    # A schedule-free optimizer enlarges each correction, and with it the error of compression.
+    gains = (vectors.by_group(models.base.copy_gains())[0] / shared.MOST_COPY_GAIN).clip(min=1)
+    allowed = [c / float(gains[b.tensor]) for c, b in zip(allowed, group.blocks, strict=True)]
     exact = _take_overwritten(state, group, x)
     payload = like.new_empty(len(nodes), group.nbytes, dtype=torch.uint8)
     couplings, held = like.new_zeros(len(nodes), len(group.blocks)), []
