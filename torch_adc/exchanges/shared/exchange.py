@@ -208,7 +208,7 @@ class SharedExchange(Exchange[SharedState]):
             if current.group in self.plan.groups:  # A round may outlast its plan after a failure.
                 state.applied[current.number] = applied
                 for its_owner, result in current.results.items():
-                    state.owned[current.number, its_owner] = result
+                    owner.keep(state, current.number, its_owner, result)
             for its_owner in current.results:
                 length = shared_messages.length(current.group.shares[its_owner].nbytes)
                 sent[its_owner - self._local.start] += length * (len(state.members) - 1)

@@ -1,6 +1,7 @@
 """Does an owner's part of a round: it turns all nodes' updates for its share into one move."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -51,6 +52,14 @@ def close(
         after.momentum.append(move.momentum)
         after.unsent.append(move.values.sub_(signs.unpack(packed, *mean.shape)[0][0]))
     return SharedMessage(out[0], exact), after
+
+
+def keep(state: SharedState, group: int, owner: int, result: OwnerState) -> None:
+    """Make a result the owner's state. It is copied, as replacing tensors fragments the heap."""
+    if (group, owner) not in state.owned:
+        state.owned[group, owner] = OwnerState(*(list(map(torch.empty_like, p)) for p in result))
+    for old, new in zip(chain(*state.owned[group, owner]), chain(*result), strict=True):
+        old.copy_(new)
 
 
 def _moments(payloads: Tensor, tile: Tile, like: Tensor) -> tuple[Tensor, Tensor]:

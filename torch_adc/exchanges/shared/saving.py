@@ -11,7 +11,7 @@ from .state import Applied, OwnerState, Round, SharedState
 
 
 def record(state: SharedState, row: int, node: int) -> RoundsRecord:
-    """Return the record of the local node in a row. Tensors that never change are not copied."""
+    """Return the record of the local node in a row."""
     marked = sorted((t, -1 if at is None else at) for r, t, at in state.overwritten if r == row)
     owned = {group: each for (group, owner), each in state.owned.items() if owner == node}
     return RoundsRecord(
@@ -20,8 +20,8 @@ def record(state: SharedState, row: int, node: int) -> RoundsRecord:
         slowdown=state.slowdown,
         overwritten=marked,
         couplings={n: torch.tensor(each.couplings.array()) for n, each in state.applied.items()},
-        momentum={group: each.momentum for group, each in owned.items()},
-        unsent={group: each.unsent for group, each in owned.items()},
+        momentum={group: [t.clone() for t in each.momentum] for group, each in owned.items()},
+        unsent={group: [t.clone() for t in each.unsent] for group, each in owned.items()},
         in_flight=[
             RoundRecord(
                 step=each.step,
