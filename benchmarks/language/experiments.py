@@ -59,7 +59,7 @@ EXPERIMENTS = [
     _shared("small", 0.012),
     _shared("small", 0.012, ratio=1000),
     _shared("small", 0.012, delay=4),
-    _shared("small", 0.017, muon=True),
+    _shared("small", 0.017, seeds=2, muon=True),
     # These are not tuned, to show the effect of keeping a learning rate that was chosen for DDP.
     *(
         Experiment("small", name, {"lr": 0.004}, {})

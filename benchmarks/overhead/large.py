@@ -28,7 +28,8 @@ from .measure import (
 
 # Message sizes have settled after this many steps.
 WARM_UP_STEPS = {"SharedADC(300)": 20, "LowRankADC(1000)": 20, "LatticeADC": 150, PAPERS_ADC: 50}
-TIMED_STEPS = 16  # In this many steps, LowRankADC applies its outer momentum once to every matrix.
+# In so many steps, each algorithm does each kind of its work about equally often.
+TIMED_STEPS = {"SharedADC(300)": 22, "LowRankADC(1000)": 16, "LatticeADC": 16, PAPERS_ADC: 16}
 # An algorithm cannot avoid this many model-sized reads and writes, which are of the parameters, one
 # buffer and three estimates.
 MEMORY_PASSES = {"LatticeADC": 7, PAPERS_ADC: 10}
@@ -49,7 +50,7 @@ def _measure(algorithm: str, copies: int) -> Record:
     refresh = noise_gradients(model, dist.get_rank(), 0.03)
     base = torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9)
     base.step()
-    plain, times = [], []
+    plain, times, timed = [], [], TIMED_STEPS[algorithm]
     step = base.step
     base.step = lambda: plain.append(seconds(step))  # type: ignore[method-assign]
     memory = peak_memory_from_now()
@@ -60,11 +61,11 @@ def _measure(algorithm: str, copies: int) -> Record:
         before = optimizer.stats()
         dist.barrier()
         began = time.process_time()
-        for _ in range(TIMED_STEPS):
+        for _ in range(timed):
             refresh()
             times.append(seconds_in_turn(optimizer.step) - plain[-1])
         if algorithm.startswith("SharedADC"):  # Its owners work between steps, in another thread.
-            times = [(time.process_time() - began - sum(plain[-TIMED_STEPS:])) / TIMED_STEPS]
+            times = [(time.process_time() - began - sum(plain[-timed:])) / timed]
         after = optimizer.stats()
     # Rank 0 receives no initial weights, so its own peak would be too low.
     dist.all_reduce(peak := torch.tensor(memory()), dist.ReduceOp.MAX)
@@ -73,10 +74,10 @@ def _measure(algorithm: str, copies: int) -> Record:
     return {
         "algorithm": algorithm,
         "parameters": size // 4,
-        "sgd": statistics.median(plain[-TIMED_STEPS:]),
+        "sgd": statistics.median(plain[-timed:]),
         "added": typical(times),
         "copies": int(peak) / size,
-        "ratio": TIMED_STEPS * 2 * size / (after.bytes_sent - before.bytes_sent),
+        "ratio": timed * 2 * size / (after.bytes_sent - before.bytes_sent),
     }
 
 
