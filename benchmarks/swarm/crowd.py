@@ -12,7 +12,7 @@ import networkx
 import torch
 
 import torch_adc
-from torch_adc.drivers.swarm.sync import FRESH
+from torch_adc.drivers.swarm.pairwise.sync import FRESH
 
 from .. import report
 from ..store import Record, ResultStore

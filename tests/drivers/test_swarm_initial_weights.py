@@ -8,7 +8,7 @@ from benchmarks.swarm.virtual import Network
 from tests.support.marks import soak
 from tests.support.swarms import FAST_LR, WIDTH, Learner
 from torch_adc import load_checkpoint, save_checkpoint
-from torch_adc.drivers.swarm.sync import FRESH
+from torch_adc.drivers.swarm.pairwise.sync import FRESH
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.slow]
 

@@ -18,7 +18,7 @@ from ...parameters.layout import Table
 from ...transport.shortage import retried
 from ...wire.peer_messages import MeanDeclined, MeanRequest, Message, PartialMean
 from . import means, weights
-from .state import SwarmState
+from .member import MemberState
 
 _Counted = tuple[int, dict[str, str]]  # These are a step, and the tensors' fingerprints at it.
 
@@ -55,7 +55,7 @@ class SwarmAllReduce:
         wanted: whether the training thread is waiting for a result.
     """
 
-    def __init__(self, state: SwarmState) -> None:
+    def __init__(self, state: MemberState[Any]) -> None:
         self.result: PartialMean | None = None
         self.wanted, self._state, self._random = False, state, random.Random(state.mesh.id)
         self._gathering: _Request | None = None  # It waits for its children.
@@ -131,7 +131,7 @@ class SwarmAllReduce:
     def _own_part(self, key: int) -> tuple[frozenset[int], PartialMean, _Counted]:
         state, models, counted = self._state, self._state.exchange.models, self._counted
         with state.lock:
-            table = weights.copied(state.view.for_the_mean())
+            table = weights.copied(state.for_the_mean())
             if state.view.is_direct:  # Otherwise the last step has converted them.
                 table = weights.in_training_mode(models, table)
             if not models.averaged:

@@ -18,7 +18,7 @@ from torch import nn
 from ...internals import tree_map
 from ...wire import records
 from ...wire.peer_messages import BatchDigest
-from .state import PeerSession, SwarmState
+from .member import MemberState, Session
 
 _COMPARED = 8  # So many batches do not agree by chance.
 
@@ -40,7 +40,7 @@ def _note_inputs(module: nn.Module, arguments: Any, options: Any) -> None:
 class BatchCheck:
     """Spreads a digest of each member's first batches. Callers hold the member's lock."""
 
-    def __init__(self, state: SwarmState) -> None:
+    def __init__(self, state: MemberState[Any]) -> None:
         self._state, self._me = state, int(state.mesh.id, 16)
         self._digests: dict[int, bytes] = {}
         self._alike: list[int] = []
@@ -49,9 +49,8 @@ class BatchCheck:
         self._hooks = contextlib.ExitStack()
         self._steps, self._reseeded, self._warned = 0, False, False
 
-    def after_step(self, joined: bool) -> None:
-        """Count a step. `joined` says whether the member has taken over another's weights."""
-        if joined and not self._reseeded:
+    def after_step(self) -> None:
+        if self._state.joined and not self._reseeded:
             self._reseeded = True
             torch.manual_seed(self._me)
             np.random.seed(self._me % 2**32)
@@ -82,13 +81,13 @@ class BatchCheck:
     def close(self) -> None:
         self._hooks.close()
 
-    def on_link(self, session: PeerSession) -> None:
+    def on_link(self, session: Session) -> None:
         present = {int(each.id, 16) for each in self._state.mesh.members()}
         self._digests = {k: v for k, v in self._digests.items() if k in present}
         for member, digest in self._digests.items():
             self._state.send(session, BatchDigest(member, digest))
 
-    def on_batches(self, message: BatchDigest, source: PeerSession | None = None) -> None:
+    def on_batches(self, message: BatchDigest, source: Session | None = None) -> None:
         if message.member not in self._digests:
             self._digests[message.member] = message.digest
             own = self._digests.get(self._me)

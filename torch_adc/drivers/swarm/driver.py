@@ -1,8 +1,8 @@
-"""Runs one member of a swarm."""
+"""Defines what a swarm's member does under any algorithm."""
 
 import contextlib
-import logging
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple, NoReturn
@@ -11,16 +11,13 @@ import torch
 from torch import Tensor
 
 from ... import interrupts
-from ...algorithms import LinkAlgorithm
-from ...exchanges.pairwise.exchange import PairwiseExchange
-from ...kernels.portable import full_precision
-from ...kernels.rounding import NotFinite, require_finite
+from ...exchanges.base import Exchange
 from ...parameters import layout
 from ...parameters.base_optimizer import Load
 from ...parameters.layout import Table
 from ...topology import Topology
-from ...transport.mesh import Mesh
-from ...wire.peer_messages import TURN_HEADER, PartialMean
+from ...transport.mesh import Mesh, MeshListener
+from ...wire.peer_messages import ModelVersion, PartialMean
 from ..base import Driver, Placement
 from ..calls import Call
 from ..mean import Mean
@@ -30,15 +27,7 @@ from ..statistics import Stats
 from . import means, weights
 from .allreduce import SwarmAllReduce
 from .batches import BatchCheck
-from .dispatcher import Dispatcher
-from .divergence import DivergenceCheck
-from .relay import Relay
-from .staleness import StalenessCheck
-from .state import SwarmState
-from .sync import StateSync
-from .turns import Turns
-
-logger = logging.getLogger("torch_adc")
+from .member import MemberState
 
 _WARM_UP = 32  # A newcomer's updates grow to their full length over so many steps.
 
@@ -52,22 +41,22 @@ class LinkStats(NamedTuple):
 
 
 class SwarmDriver(Driver):
-    """Applies each message whenever it has come, and never waits for a neighbour."""
+    """Joins a swarm, follows its clock, and never waits for another member in a step."""
 
-    exchange: PairwiseExchange
+    listener: MeshListener
 
-    def __init__(self, plan: Plan, algorithm: LinkAlgorithm, mesh: Mesh) -> None:
-        exchange = PairwiseExchange(plan.models, algorithm, plan.seed, header=TURN_HEADER)
+    def __init__(
+        self,
+        plan: Plan,
+        exchange: Exchange[Any],
+        mesh: Mesh,
+        new_state: Callable[[Mesh, Any], MemberState[Any]],
+    ) -> None:
         placement = Placement(0, range(1), [0], Topology("complete", 1))
         super().__init__(plan, exchange, placement, mesh.id)
         self.start(identical=True)
-        self.mesh, self._state = mesh, (state := SwarmState(mesh, exchange))
-        self._divergence, self._staleness = DivergenceCheck(state), StalenessCheck(state)
-        self._sync = StateSync(state, self._divergence, self.traffic)
-        self._turns = Turns(state, self._divergence, self.traffic)
-        self._relay = Relay(state, self._sync, self._turns)
+        self.mesh, self._state = mesh, (state := new_state(mesh, exchange))
         self._allreduce, self._batches = SwarmAllReduce(state), BatchCheck(state)
-        self.listener = Dispatcher(state, self._sync, self._allreduce, self._relay, self._batches)
         self.lock = state.lock
         self._warm_up: list[float] = []  # The next updates are scaled by these, the last one first.
         self._before: Tensor | None = None
@@ -86,17 +75,14 @@ class SwarmDriver(Driver):
             if self.mesh.founded():
                 self._state.start_run()
                 return True
-            if self._sync.received():
-                with self._outside_a_step():
-                    self._take_over_received()
-                self._state.view.refresh(frozen_too=True)
-            self._sync.offer_next()
-            return bool(self._state.run_id)
+            return self._try_to_take_weights()
 
+    @abstractmethod
+    def _try_to_take_weights(self) -> bool: ...
+
+    @abstractmethod
     def download(self) -> tuple[int, int] | None:
-        """Return the progress of the longest message that is arriving, or None without a link."""
-        arriving = map(self.mesh.arriving, list(self._state.sessions))
-        return max(arriving, key=lambda progress: progress[1], default=None)
+        """Return the bytes that have come and their total, or None if the member has no link."""
 
     @interrupts.deferred
     def close(self, error: BaseException | None = None) -> None:
@@ -104,7 +90,11 @@ class SwarmDriver(Driver):
         self.mesh.close()
         self._batches.close()
         self._state.sessions.clear()
-        self.exchange.state.turns.clear()
+        self._release()
+
+    @abstractmethod
+    def _release(self) -> None:
+        """Free what only an open member needs."""
 
     def _end_layout(self) -> None:
         raise RuntimeError(
@@ -117,50 +107,15 @@ class SwarmDriver(Driver):
     def step(self, update: Callable[[], Any] | None) -> Any:
         loss = super().step(update)
         with self.lock:  # These may warn, so they wait until nothing is half done.
-            self._batches.after_step(self._sync.joined)
-            self._turns.warn_of_long_delays()
+            self._batches.after_step()
+            self._warn()
         return loss
 
-    def _prepare_exchange(self) -> None:
-        state, vectors = self._state, self.models.vectors
-        self.mesh.founded()  # This raises if the network has failed.
-        if not state.has_stepped:
-            self._relay.reset_overdue_links()
-        if state.view.relayed:
-            with self._outside_a_step():
-                state.view.take_over(*state.view.stop_relaying())
-            self._start_warm_up()
-        if not self.steps:
-            with vectors:
-                state.view.refresh()
-        self._sync.review_initial()
-        self.exchange.state.sends_differences = False  # The divergence check handles overwrites.
-        self.exchange.before_update()
-        self._before = vectors.copy() if self._warm_up else None
+    @abstractmethod
+    def _warn(self) -> None: ...
 
-    def _step_exchange(self) -> None:
-        state, now = self._state, self.mesh.now()
-        self.exchange.after_update()
-        state.pace.step(now)
-        scale, rates = self._warm_up[-1] if self._warm_up else 1.0, self.models.base.rates()
-        self._divergence.note_rates([scale * (1.0 if rate is None else rate) for rate in rates])
-        state.model_step, state.stepped_at, state.has_stepped = state.model_step + 1, now, True
-        self._turns.count_steps(1)
-        try:
-            with full_precision(self.models.like):
-                self._shorten_update()
-                if self._staleness.allows_gossip(self._take_over_received()) and state.run_id:
-                    self._turns.step()
-                if not state.run_id or self._divergence.found:
-                    self._give_up_weights()
-                state.view.refresh()
-                self._sync.offer_next()
-        except NotFinite:
-            state.set_version(0, 0)
-            raise
-        finally:
-            self.mesh.clock.step(state.model_step)
-            self._current_mean()  # This frees a mean that the step has made stale.
+    def _prepare_exchange(self) -> None:
+        self._before = self.models.vectors.copy() if self._warm_up else None
 
     @contextlib.contextmanager
     def _outside_a_step(self) -> Iterator[None]:
@@ -169,12 +124,6 @@ class SwarmDriver(Driver):
             self.models.base.before_update(vectors)
             with self.models.changing():
                 yield
-
-    def _take_over_received(self) -> bool:
-        if session := self._sync.received():
-            self._sync.take_over(session)
-            self._start_warm_up()
-        return session is not None
 
     def _start_warm_up(self) -> None:
         steps = min(_WARM_UP, self._state.model_step)
@@ -188,15 +137,6 @@ class SwarmDriver(Driver):
             for x, start in zip(vectors.views(0), vectors.shaped(before[0]), strict=True):
                 x.lerp_(start, 1 - scale)
 
-    def _give_up_weights(self) -> None:
-        self._divergence.found = False
-        require_finite(self.models.vectors.copy())
-        logger.warning(
-            "this member's weights have diverged or were overwritten, and will be replaced by a "
-            "neighbour's. Lower the learning rate, or load weights before building the optimizer"
-        )
-        self._state.start_run()
-
     # Measurements
 
     @property
@@ -207,20 +147,9 @@ class SwarmDriver(Driver):
     def stats(self) -> Stats:
         return self._stats(self.mesh.bytes_sent)
 
-    def disagreement(self) -> float:
-        with self.lock:
-            ends = (session.current.end for session in self._state.running())
-            return self.exchange.disagreement(filter(None, ends))
-
+    @abstractmethod
     def link_stats(self) -> dict[str, LinkStats]:
-        """Return the measurements of each running link, by the member at its other end."""
-        with self.lock:
-            return {
-                s.member: LinkStats(
-                    s.bytes_sent, self.mesh.health(s.link).round_trip, s.current.gap
-                )
-                for s in self._state.running()
-            }
+        """Return the measurements of each link in use, by the member at its other end."""
 
     # The mean model
 
@@ -254,7 +183,7 @@ class SwarmDriver(Driver):
             result = self._request_mean()
         for _ in range(2):  # Likewise, the first new mean may be older than an edit.
             with self.lock:
-                edited = self._allreduce.edited(result, view.for_the_mean())
+                edited = self._allreduce.edited(result, self._state.for_the_mean())
             if edited <= buffers.keys():
                 return result, edited
             result = self._request_mean()
@@ -287,10 +216,14 @@ class SwarmDriver(Driver):
         """Save no links, since a member that comes back makes new ones."""
         with self.lock:  # The worker thread changes the exchange's state while it relays.
             (record,), clock = super().export(whole=whole, rates=rates), self.mesh.clock
-            own = self._relay.model_version if self._state.view.relayed else self._state.version()
+            own = self._saved_version()
         version = {"lineage": own.run_id, "vintage": own.model_step}
         swarm = version | {"clock": clock.stepped_to, "epoch": clock.epoch}
         return [replace(record, run=self.run, swarm=swarm)]
+
+    @abstractmethod
+    def _saved_version(self) -> ModelVersion:
+        """Return the version of the weights that a save holds."""
 
     def prepare_load(self, saved: list[NodeRecord]) -> Load:
         load_node, state = self.store.prepare(saved), self._state
@@ -316,7 +249,6 @@ class SwarmDriver(Driver):
             clock.stepped_to = clock.heard = 0
         clock.stepped_to = max(clock.stepped_to, loaded["clock"])
         clock.epoch = loaded.get("epoch") or clock.epoch
-        state.view.stop_relaying()
         state.view.refresh(frozen_too=True)
         state.resume_run(loaded["lineage"], loaded["vintage"])
-        self._sync.initial, self._allreduce.result, self._warm_up = None, None, []
+        self._allreduce.result, self._warm_up = None, []

@@ -1,5 +1,7 @@
 """Makes a member's part of the mean model, and combines two such parts."""
 
+from typing import Any
+
 import torch
 from msgspec.structs import replace
 
@@ -7,7 +9,7 @@ from ...parameters import alignment, layout
 from ...parameters.layout import Table
 from ...wire.peer_messages import ModelVersion, PartialMean
 from . import weights
-from .state import SwarmState
+from .member import MemberState
 from .versions import Decision, decide
 
 # A member that trains still counts if it is behind by this many steps, or this part of its steps.
@@ -19,7 +21,7 @@ def empty(key: int) -> PartialMean:
     return PartialMean(ModelVersion(0, 0, 0), key, False, 0, 0, 0, 0.0, {})
 
 
-def own(state: SwarmState, key: int, copies: Table) -> PartialMean:
+def own(state: MemberState[Any], key: int, copies: Table) -> PartialMean:
     """Return this member's part. Weights that it has not trained count only if none are newer."""
     version, buffers, table = state.version(), state.view.buffers(), {}
     matrices = [k for k, v in buffers.items() if layout.can_be_gossiped(v) and v.ndim > 1]
@@ -34,7 +36,8 @@ def own(state: SwarmState, key: int, copies: Table) -> PartialMean:
     lag = min(version.slack, max(_LEAST_LAG, int(_LAG * version.model_step))) * state.has_stepped
     if state.view.relayed:
         version, lag = version._replace(model_step=max(version.model_step - 1, 0)), 0
-    return PartialMean(version, key, False, lag, state.mesh.clock.now, 1, 0.0, table)
+    squares = state.squared_distance()
+    return PartialMean(version, key, False, lag, state.mesh.clock.now, 1, squares, table)
 
 
 def merged(first: PartialMean, second: PartialMean) -> PartialMean:

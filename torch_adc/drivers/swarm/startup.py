@@ -11,6 +11,7 @@ from ...parameters.base_optimizer import BaseOptimizer
 from ...transport.mesh import ConfigMismatch, Mesh
 from ..options import Options, plan
 from .driver import SwarmDriver
+from .pairwise.driver import PairwiseDriver
 
 _POLL = 0.05  # The progress is looked at after so many seconds.
 _COPIES = 8  # With a base optimizer's copies, a message may be so many times as long as the model.
@@ -37,7 +38,7 @@ def start(models: Any, base: BaseOptimizer, mesh: Mesh, options: Options) -> Swa
     if not options.sync_init:
         raise ValueError("a newcomer always takes the swarm's weights: leave out sync_init=")
     planned.config["topology"] = "a swarm"
-    driver = SwarmDriver(planned, planned.algorithm, mesh)
+    driver = PairwiseDriver(planned, planned.algorithm, mesh)
     try:
         tensors = driver.models.tables()[0] | layout.buffers(driver.models.modules[0])
         longest = _COPIES * sum(each.numel() * each.element_size() for each in tensors.values())

@@ -6,8 +6,8 @@ own would. If the member steps again, its model takes that copy over.
 
 import torch
 
-from ...kernels.portable import full_precision
-from .state import PeerSession, SwarmState
+from ....kernels.portable import full_precision
+from .state import PairwiseMember, PeerSession
 from .sync import StateSync
 from .turns import Turns
 
@@ -23,7 +23,7 @@ class Relay:
         model_version: the version of the model's own weights, while a copy stands in for them.
     """
 
-    def __init__(self, state: SwarmState, sync: StateSync, turns: Turns) -> None:
+    def __init__(self, state: PairwiseMember, sync: StateSync, turns: Turns) -> None:
         self._state, self._sync, self._turns = state, sync, turns
         self.model_version = state.version()
 

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from .state import Generation, PeerSession, SwarmState
+from .state import Generation, PairwiseMember, PeerSession
 
 _LEAP = 30  # A gap is sudden if it is so many times the last one, for as many steps.
 _BLOWN_UP = 10  # Weights have blown up at so many times the norm of other weights.
@@ -24,7 +24,7 @@ class DivergenceCheck:
         suspected: whether they have had to be compared with a neighbour's.
     """
 
-    def __init__(self, state: SwarmState) -> None:
+    def __init__(self, state: PairwiseMember) -> None:
         self._state, self.found, self.suspected = state, False, False
         self._rates: list[float] = []
         self._jumped_at = 0  # This is the model step before the last jump of a learning rate.

@@ -3,7 +3,7 @@
 import math
 import time
 
-from .state import SwarmState
+from .state import PairwiseMember
 
 _PAUSE = 0.1  # A pause lasts at least this part of the timeout.
 _BACKLOG = 0.025  # After it, the messages that have waited get this part to be read.
@@ -23,7 +23,7 @@ def _asleep() -> tuple[float, ...]:
 class StalenessCheck:
     """Watches the swarm's clock after a pause. The training thread calls it under the lock."""
 
-    def __init__(self, state: SwarmState) -> None:
+    def __init__(self, state: PairwiseMember) -> None:
         self._state, self._asleep = state, _asleep()
         self._watch_until = self._offline_until = -math.inf
         self._round_trips: dict[int, float] = {}  # These were measured before the machine woke.

@@ -5,13 +5,13 @@ from functools import partial
 
 import torch
 
-from ...errors import MessageError
-from ...transport.shortage import retried
-from ...wire import peer_messages as wire
-from .allreduce import SwarmAllReduce
-from .batches import BatchCheck
+from ....errors import MessageError
+from ....transport.shortage import retried
+from ....wire import peer_messages as wire
+from ..allreduce import SwarmAllReduce
+from ..batches import BatchCheck
 from .relay import Relay
-from .state import PeerSession, SwarmState
+from .state import PairwiseMember, PeerSession
 from .sync import StateSync
 
 
@@ -19,7 +19,7 @@ from .sync import StateSync
 class Dispatcher:
     """Implements `MeshListener`, whose methods the network thread calls."""
 
-    state: SwarmState
+    state: PairwiseMember
     sync: StateSync
     allreduce: SwarmAllReduce
     relay: Relay

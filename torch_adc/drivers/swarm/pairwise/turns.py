@@ -7,15 +7,15 @@ Both ends hear a link's turns in order and with the same `interval`, whenever th
 import math
 import warnings
 
-from ...errors import MessageError
-from ...exchanges.pairwise.state import Timing, Turn
-from ...exchanges.phases import phase
-from ...wire import peer_messages as wire
-from ..statistics import Traffic
+from ....errors import MessageError
+from ....exchanges.pairwise.state import Timing, Turn
+from ....exchanges.phases import phase
+from ....wire import peer_messages as wire
+from ...statistics import Traffic
+from ..versions import LEAST_SLACK
 from .divergence import DivergenceCheck
 from .pacing import StepBudget
-from .state import Generation, PeerSession, SentTurn, SwarmState
-from .versions import LEAST_SLACK
+from .state import Generation, PairwiseMember, PeerSession, SentTurn
 
 _REMINDER = 25  # A neighbour is reminded of a long overdue turn after every so many steps.
 _LONG = 8  # If a round trip takes more steps than this, a larger batch does better.
@@ -26,7 +26,9 @@ _MOST_STEPS, _MOST_SECONDS = 2**16 - 1, 60_000.0  # A turn's header holds no mor
 class Turns:
     """Begins and hears the turns on a member's links. Callers hold the member's lock."""
 
-    def __init__(self, state: SwarmState, divergence: DivergenceCheck, traffic: Traffic) -> None:
+    def __init__(
+        self, state: PairwiseMember, divergence: DivergenceCheck, traffic: Traffic
+    ) -> None:
         self._state, self._mesh, self._exchange = state, state.mesh, state.exchange
         self._divergence, self._traffic, self._budget = divergence, traffic, StepBudget()
         self._periods: dict[int, int] = {}

@@ -13,15 +13,15 @@ from functools import partial
 import msgspec
 from torch import Tensor
 
-from ...errors import MessageError
-from ...exchanges.pairwise.state import LinkEnd
-from ...wire.peer_messages import FullWeights, ModelVersion, Offer, Ready, RoundedWeights
-from ..statistics import Traffic
-from . import weights
+from ....errors import MessageError
+from ....exchanges.pairwise.state import LinkEnd
+from ....wire.peer_messages import FullWeights, Offer, Ready, RoundedWeights
+from ...statistics import Traffic
+from .. import weights
+from ..versions import Decision, decide
+from ..weights import InitialWeights
 from .divergence import DivergenceCheck
-from .state import Generation, PeerSession, SwarmState
-from .versions import LEAST_SLACK, Decision, decide
-from .weights import InitialWeights
+from .state import Generation, PairwiseMember, PeerSession
 
 logger = logging.getLogger("torch_adc")
 
@@ -37,12 +37,13 @@ class StateSync:
 
     Attributes:
         initial: this member's weights before any step, while they are still of use.
-        joined: whether this member has ever taken over another's weights.
     """
 
-    def __init__(self, state: SwarmState, divergence: DivergenceCheck, traffic: Traffic) -> None:
+    def __init__(
+        self, state: PairwiseMember, divergence: DivergenceCheck, traffic: Traffic
+    ) -> None:
         self._state, self._divergence, self._traffic = state, divergence, traffic
-        self._models, self.joined = state.exchange.models, False
+        self._models = state.exchange.models
         copies = weights.copied(state.view.trained())
         self.initial: InitialWeights | None = InitialWeights.of(copies)
         self._postponed: list[tuple[PeerSession, Generation]] = []  # Only a step can serve these.
@@ -220,32 +221,19 @@ class StateSync:
         clock, own = state.mesh.clock, state.version()
         message, vector, link.received = link.received, link.weights.pop(), None
         assert message
-        self.initial, link.initial, self.joined = link.initial, None, True
+        self.initial, link.initial, state.joined = link.initial, None, True
         state.view.take_over(vector, message.table)
         if not state.view.relayed:  # The swarm's frozen weights do not count as a change.
             given = {k: p for k, p in self._models.frozen()[0].items() if k in message.table}
             self._models.frozen_changes[0].note(given)
         if own.run_id not in (0, message.version.run_id):
-            self._leave_run(own, session.member)
+            state.leave_run(own, session.member)
         clock.hear(message.clock)
         clock.epoch = message.epoch_steps or clock.epoch
         model_step = message.version.model_step + clock.now - message.clock
         state.join_run(message.version, model_step, keep=session)
         self._open(session, vector)
         logger.info("took over the weights of member %s", session.member)
-
-    def _leave_run(self, own: ModelVersion, giver: str) -> None:
-        clock = self._state.mesh.clock
-        if own.loaded_step:
-            clock.stepped_to = clock.heard = 0  # The save's clock would end the other run.
-        if own.loaded_step or own.model_step > LEAST_SLACK:
-            logger.warning(
-                "this member has met another run with the same key and model, and takes over the "
-                "weights of member %s. Its own run, at step %d, is now only in its saves. To keep "
-                "runs apart, give each its own key",
-                giver,
-                own.model_step,
-            )
 
 
 def _require(link: Generation, expected: Decision, room: int) -> None:
