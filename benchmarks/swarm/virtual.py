@@ -50,7 +50,7 @@ class Network:
             (me, each.member)
             for me, host in live.items()
             for each in host.connections.values()
-            if each.stage is Stage.LINKED
+            if each.stage is Stage.LINKED and not each.direct
         }
         graph = networkx.empty_graph([host.name for host in live.values()])
         graph.add_edges_from((live[a].name, live[b].name) for a, b in listed if (b, a) in listed)

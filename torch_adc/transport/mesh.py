@@ -1,9 +1,11 @@
 """Defines what a swarm offers to training: links that come and go, and a shared clock."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
+
+from ..wire.membership import MemberRecord, Role
 
 
 class Member(NamedTuple):
@@ -70,6 +72,16 @@ class MeshListener(Protocol):
     def on_end(self, link: int) -> None: ...
 
 
+class RoleListener(MeshListener, Protocol):
+    """A member that publishes a role, or asks for direct links, needs these methods too."""
+
+    def on_direct_link(self, link: int, member: str) -> None:
+        """Take a link that is not part of the graph. It then behaves like any other."""
+
+    def on_tick(self, members: Sequence[MemberRecord]) -> None:
+        """Take the present members several times a heartbeat. Until they change, it is one list."""
+
+
 class Mesh(ABC):
     """This holds one member's links, on which messages arrive whole, once and in order.
 
@@ -80,6 +92,8 @@ class Mesh(ABC):
         timeout: seconds for which a member may be silent.
         watched: whether a person may be waiting at a terminal.
         bytes_sent: the bytes sent so far, with framing and encryption.
+        reached: whether another member has ever dialled a link to this one.
+        always_count: whether the user wants this member's updates counted whatever they look like.
     """
 
     id: str
@@ -87,6 +101,7 @@ class Mesh(ABC):
     clock: Clock
     watched: bool
     bytes_sent: int
+    reached = always_count = False
 
     @abstractmethod
     def enter(self, config: dict[str, Any], longest: int, listener: MeshListener) -> None:
@@ -104,6 +119,14 @@ class Mesh(ABC):
     def members(self) -> list[Member]: ...
 
     @abstractmethod
+    def publish(self, role: Role) -> None:
+        """Make `role` a part of this member's record, which all members get."""
+
+    @abstractmethod
+    def link_to(self, members: Set[str]) -> None:
+        """Keep a link to each of these listeners, in place of those that were named before."""
+
+    @abstractmethod
     def send(self, link: int, data: bytes) -> None:
         """Queue a message, or do nothing if the link has closed."""
 
@@ -112,6 +135,10 @@ class Mesh(ABC):
 
     @abstractmethod
     def health(self, link: int) -> Health: ...
+
+    @abstractmethod
+    def silence(self, link: int) -> float:
+        """Return the seconds since anything arrived on a link, or 0 if it has closed."""
 
     @abstractmethod
     def arriving(self, link: int) -> tuple[int, int]:

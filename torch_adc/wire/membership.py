@@ -1,6 +1,8 @@
 """Defines the messages with which the members of a swarm find each other and stay linked."""
 
-from typing import NamedTuple, get_args
+from typing import Annotated, NamedTuple, get_args
+
+import msgspec
 
 from ..errors import MessageError
 from . import schema
@@ -8,8 +10,30 @@ from .schema import Count, Struct, Text
 
 # This versions everything that travels in a swarm. Two releases find out that they differ through
 # `Hello` and `Refuse`, so the kinds and the encoding of those two messages must never change.
-VERSION = 5
+VERSION = 6
 MAX_ADDRESSES = 3
+
+
+class Role(NamedTuple):
+    """A member that holds a shared model publishes this, so that all choose the same owners.
+
+    Attributes:
+        run: the ID of its run.
+        has_model: whether it has all of that run's weights.
+        reached: whether others are known to get through to it.
+        halvings: how many times it has given up half of its tiles.
+        unreachable: the listeners that it has failed to reach.
+        accused: the members whose updates it finds at fault as an owner, each with the fault.
+        always_count: whether its updates are to count whatever the owners find.
+    """
+
+    run: Count = 0
+    has_model: bool = False
+    reached: bool = False
+    halvings: Annotated[int, msgspec.Meta(ge=0, le=16)] = 0
+    unreachable: tuple[Text, ...] = ()
+    accused: tuple[tuple[Text, Text], ...] = ()
+    always_count: bool = False
 
 
 class MemberRecord(NamedTuple):
@@ -19,6 +43,7 @@ class MemberRecord(NamedTuple):
     version: Count
     addresses: tuple[Text, ...]
     links: tuple[Text, ...]
+    role: Role | None = None
 
 
 class Hello(Struct):
@@ -60,9 +85,13 @@ class Welcome(Struct):
 
 
 class LinkRequest(Struct):
-    """This asks for a link. It is `urgent` if the sender has no other path to the receiver."""
+    """This asks for a link. It is `urgent` if the sender has no other path to the receiver.
+
+    A `direct` link only carries data, and is not part of the graph.
+    """
 
     urgent: bool
+    direct: bool = False
 
 
 class LinkGrant(Struct):
@@ -103,7 +132,7 @@ class Bye(Struct):
 
 
 class Data(Struct):
-    """This carries one of `peer_messages`, which membership does not look into."""
+    """This carries a message about the model, which membership does not look into."""
 
     payload: bytes | memoryview
 

@@ -37,11 +37,15 @@ class CloseReason(enum.Enum):
 
 
 class Target(NamedTuple):
-    """This is an address to dial. `forced` requests a link even if this member has enough."""
+    """This is an address to dial. `forced` requests a link even if this member has enough.
+
+    A `direct` link is not part of the graph.
+    """
 
     address: str
     member: str | None = None
     forced: bool = False
+    direct: bool = False
 
 
 @dataclass(eq=False)
@@ -54,6 +58,7 @@ class Connection:
     heard_at: float
     stage: Stage = Stage.OPENED
     member: str = ""
+    direct: bool = False
     owed: dict[str, None] = field(
         default_factory=dict
     )  # These members' records are yet to be sent.

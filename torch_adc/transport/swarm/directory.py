@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Set
 
-from ...wire.membership import MemberRecord
+from ...wire.membership import MemberRecord, Role
 
 
 class Directory:
@@ -20,9 +20,10 @@ class Directory:
     def own(self) -> MemberRecord:
         return self.records[self.me]
 
-    def update_own(self, addresses: Iterable[str], links: Iterable[str]) -> bool:
+    def update_own(self, addresses: Iterable[str], links: Iterable[str], role: Role | None) -> bool:
         """Set this member's own record, and return whether it changed."""
-        new = MemberRecord(self.me, self.own.version + 1, tuple(addresses), tuple(sorted(links)))
+        listed = tuple(addresses), tuple(sorted(links))
+        new = MemberRecord(self.me, self.own.version + 1, *listed, role)
         if new[2:] != self.own[2:]:
             self.records[self.me], self._hops = new, {}
         return self.own is new
@@ -68,7 +69,7 @@ class Directory:
         """
         paths: dict[str, tuple[str, ...]] = {self.me: ()}
         queue = [self.own]
-        for member, _, _, links in queue:
+        for member, _, _, links, _ in queue:
             path = (*paths[member], member)
             for other in links:
                 if other in paths or other in avoided or (other == goal and member == self.me):

@@ -8,16 +8,17 @@ import hashlib
 import itertools
 import json
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from ...wire import membership as wire
 from ...wire.frames import FRAME_BYTES
-from ..mesh import Clock, Health, Member, Mesh, MeshListener
+from ..mesh import Clock, Health, Member, Mesh, MeshListener, RoleListener
 from . import addresses
 from .bootstrap import Bootstrap
 from .connections import CloseReason, Connection, Stage, Target
+from .direct import DirectLinks
 from .directory import Directory
 from .isolation import IsolationMonitor
 from .planner import MAX_LINKS, LinkPlanner, target_degree
@@ -56,7 +57,10 @@ class Membership(Mesh):
         self._directory = Directory(me, (address,) if address else ())
         self._planner = LinkPlanner(self._directory, seeds, timeout)
         self._isolation = IsolationMonitor(self.clock, timeout)
-        self._links: dict[str, Connection] = {}
+        self._direct = DirectLinks(self._directory, self._period)
+        self._role: wire.Role | None = None
+        self._roster: tuple[object, list[wire.MemberRecord]] = None, []
+        self._links: dict[str, Connection] = {}  # These are the links of the graph.
         self._announced: set[int] = set()  # The listener knows of these links.
         self._numbers = itertools.count(1)
 
@@ -94,6 +98,21 @@ class Membership(Mesh):
             for record in (self._directory.present() if self.entered else ())
         ]
 
+    def publish(self, role: wire.Role) -> None:
+        def publish_now() -> None:
+            self._role = role
+            self._publish()
+            self._share_news()
+
+        self.call_soon(publish_now)
+
+    def link_to(self, members: Set[str]) -> None:
+        def dial_now() -> None:
+            self._direct.wanted = members
+            self._dial_direct()
+
+        self.call_soon(dial_now)
+
     def send(self, link: int, data: bytes) -> None:
         def send_now() -> None:
             if (connection := self.connections.get(link)) and connection.stage is Stage.LINKED:
@@ -109,6 +128,10 @@ class Membership(Mesh):
     def health(self, link: int) -> Health:
         connection = self.connections.get(link)
         return connection.health if connection else Health()
+
+    def silence(self, link: int) -> float:
+        connection = self.connections.get(link)
+        return self.now() - connection.heard_at if connection else 0.0
 
     def tick(self) -> None:
         """Do whatever is due. It must be called every `tick_seconds`."""
@@ -131,8 +154,29 @@ class Membership(Mesh):
             self._add_link(now)
         if heartbeat:
             self._maintain(now)
+        self._dial_direct()
+        self._share_news()
+
+    def _share_news(self) -> None:
         for link in self._links.values():
             self._send_records(link)
+        if self._role and not self.leaving:
+            cast(RoleListener, self._listener).on_tick(self._present_or_linked())
+
+    def _present_or_linked(self) -> list[wire.MemberRecord]:
+        """A direct link keeps a member present while the graph is being mended."""
+        if (hops := self._directory.hops()) is not self._roster[0]:
+            members = hops | dict.fromkeys((each.member for each in self._linked()), 0)
+            self._roster = hops, list(filter(None, map(self._directory.records.get, members)))
+        return self._roster[1]
+
+    def _linked(self) -> list[Connection]:
+        return [each for each in self.connections.values() if each.stage is Stage.LINKED]
+
+    def _dial_direct(self) -> None:
+        if self._direct.wanted and not self.leaving:
+            for target in self._direct.to_dial(self.connections.values(), self.now()):
+                self._connect(target)
 
     def on_part(self, number: int) -> None:
         """Acknowledge a part of a long message, behind which the sender's pings have to wait."""
@@ -178,8 +222,11 @@ class Membership(Mesh):
             case Stage.OPENED, wire.Refuse(config) if connection.target:
                 self._bootstrap.refused(connection.target.address, config, self._config)
                 self._close(connection)
-            case Stage.GREETED, wire.LinkRequest(urgent) if self._grants(connection, urgent):
+            case Stage.GREETED, wire.LinkRequest() if self._grants(connection, message):
                 self.transmit(number, wire.LinkGrant())
+                self.reached, connection.direct = True, message.direct
+                self._link(connection)
+            case Stage.REQUESTED, wire.LinkGrant() if connection.direct:
                 self._link(connection)
             case Stage.REQUESTED, wire.LinkGrant() if connection.member not in self._links:
                 self._link(connection)
@@ -192,7 +239,11 @@ class Membership(Mesh):
             return
         if connection.target and connection.stage is Stage.OPENED:
             self._bootstrap.failed(connection.target.address, reason)
-        if connection.stage is Stage.LINKED and reason is CloseReason.SILENT:
+        if (
+            connection.stage is Stage.LINKED
+            and reason is CloseReason.SILENT
+            and not connection.direct
+        ):
             self._planner.timed_out(connection.member)
         self._close(connection, reason)
 
@@ -222,13 +273,16 @@ class Membership(Mesh):
 
     def _open(self, target: Target) -> None:
         unlinked = (each for each in self.connections.values() if each.stage is not Stage.LINKED)
-        pending = [each.target.address for each in unlinked if each.target]
+        pending = [each.target.address for each in unlinked if each.target and not each.direct]
         if target.address not in pending and len(pending) < _MAX_DIALS + len(self.seeds):
-            number, now = next(self._numbers), self.now()
-            self.connections[number] = Connection(number, target, now, now)
-            self.dial(number, target.address)
-            joining = self.outcome is None and target.member is None
-            self.transmit(number, wire.Hello(self.id, self._digest, target.address, joining))
+            self._connect(target)
+
+    def _connect(self, target: Target) -> None:
+        number, now = next(self._numbers), self.now()
+        self.connections[number] = Connection(number, target, now, now, direct=target.direct)
+        self.dial(number, target.address)
+        joining = self.outcome is None and target.member is None
+        self.transmit(number, wire.Hello(self.id, self._digest, target.address, joining))
 
     def _on_hello(self, connection: Connection, hello: wire.Hello, host: str) -> None:
         if hello.config_digest != self._digest:
@@ -255,6 +309,9 @@ class Membership(Mesh):
         if welcome.id == self.id or not welcome.joined:
             self._close(connection)
             return
+        if target.direct:
+            self._request_direct_link(connection, target)
+            return
         merging = welcome.id not in self._directory.hops() and self.outcome is not None
         self._spread(self._directory.merge(welcome.records))
         record = self._directory.records.get(welcome.id)
@@ -265,7 +322,18 @@ class Membership(Mesh):
             self._request_link(connection, forced=target.forced or merging, urgent=merging)
 
     def _requested(self) -> set[str]:
-        return {each.member for each in self.connections.values() if each.stage is Stage.REQUESTED}
+        requested = (each for each in self.connections.values() if each.stage is Stage.REQUESTED)
+        return {each.member for each in requested if not each.direct}
+
+    def _request_direct_link(self, connection: Connection, target: Target) -> None:
+        """All of a member's addresses are dialled at once, and the first to answer is kept."""
+        others = (each for each in self.connections.values() if each.member == connection.member)
+        taken = any(e.stage is Stage.LINKED or (e.direct and e is not connection) for e in others)
+        if taken or connection.member != target.member:
+            self._close(connection)
+        else:
+            connection.stage = Stage.REQUESTED
+            self.transmit(connection.number, wire.LinkRequest(urgent=False, direct=True))
 
     def _request_link(self, connection: Connection, *, forced: bool, urgent: bool) -> None:
         taken = {*self._requested(), *self._links}
@@ -275,15 +343,22 @@ class Membership(Mesh):
             connection.stage, connection.since = Stage.REQUESTED, self.now()
             self.transmit(connection.number, wire.LinkRequest(urgent))
 
-    def _grants(self, connection: Connection, urgent: bool) -> bool:
+    def _grants(self, connection: Connection, request: wire.LinkRequest) -> bool:
         """If two members request a link of each other at once, the lower ID's request wins."""
+        if request.direct:
+            return not connection.target and connection.member != self.id and bool(self._role)
         crossed = self.id < connection.member and connection.member in self._requested()
         new = connection.member not in self._links and connection.member != self.id
-        has_room = urgent or len(self._links) < MAX_LINKS
+        has_room = request.urgent or len(self._links) < MAX_LINKS
         return not connection.target and has_room and new and not crossed
 
     def _link(self, connection: Connection) -> None:
         connection.stage, connection.since = Stage.LINKED, self.now()
+        if connection.direct:
+            self._ping(connection)
+            self._announced.add(connection.number)
+            cast(RoleListener, self._listener).on_direct_link(connection.number, connection.member)
+            return
         self._links[connection.member] = connection
         self._planner.linked(connection.member)
         self._isolation.linked(connection.member)
@@ -305,11 +380,13 @@ class Membership(Mesh):
         self.disconnect(connection.number)
 
     def _unlink(self, link: Connection, reason: CloseReason) -> None:
-        del self._links[link.member]
-        if not self._links:
-            knows_others = len(self._directory.records) > 2
-            self._isolation.lost_last_neighbor(link.member, reason, knows_others)
-        self._publish()
+        self._roster = None, []
+        if not link.direct:
+            del self._links[link.member]
+            if not self._links:
+                knows_others = len(self._directory.records) > 2
+                self._isolation.lost_last_neighbor(link.member, reason, knows_others)
+            self._publish()
         if link.number in self._announced:
             self._listener.on_end(link.number)
             self._announced.discard(link.number)
@@ -339,12 +416,15 @@ class Membership(Mesh):
             self._open(target)
 
     def _connected(self) -> set[str]:
-        return {self.id, *(each.member for each in self.connections.values())}
+        return {self.id, *(each.member for each in self.connections.values() if not each.direct)}
 
     def _maintain(self, now: float) -> None:
         links = list(self._links.values())
-        for link in links:
-            self._ping(link)
+        for link in self._linked():
+            if link.direct and now - link.since > self.timeout and not self._direct.is_needed(link):
+                self._close(link)
+            else:
+                self._ping(link)
         if self.outcome is None:
             return
         for target in self._planner.search(self._connected(), now):
@@ -372,7 +452,8 @@ class Membership(Mesh):
 
     def _publish(self, new_addresses: tuple[str, ...] = ()) -> None:
         """Bring this member's own record up to date, and pass it on if it has changed."""
-        if self._directory.update_own(new_addresses or self._directory.own.addresses, self._links):
+        known = new_addresses or self._directory.own.addresses
+        if self._directory.update_own(known, self._links, self._role):
             self._spread([self.id])
 
     def _spread(self, members: list[str]) -> None:

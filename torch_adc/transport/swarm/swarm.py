@@ -46,6 +46,8 @@ class Swarm:
         key: the secret that all members share, of at least 16 characters.
         advertise: the address at which others reach `listen`, if its port is forwarded.
         timeout: how long `peers` are tried, and how long a neighbour may send no heartbeat.
+        always_count: under SharedADC, have this member's updates counted even if they look faulty,
+            as they do if its data is unlike that of all other members. They are still clipped.
 
     Raises:
         OSError: the member cannot listen at `listen`.
@@ -55,10 +57,9 @@ class Swarm:
         >>> swarm = torch_adc.Swarm(listen="127.0.0.1:0", key=secrets.token_urlsafe())
         >>> model = torch.nn.Linear(200, 200)
         >>> base = torch.optim.SGD(model.parameters(), lr=0.1)
-        >>> adc = torch_adc.algorithms.LowRankADC()
-        >>> with torch_adc.DecentralizedOptimizer(model, base, algorithm=adc, swarm=swarm) as opt:
-        ...     while opt.stats().swarm_step < 3:
-        ...         opt.step()
+        >>> with torch_adc.DecentralizedOptimizer(model, base, swarm=swarm) as optimizer:
+        ...     while optimizer.stats().swarm_step < 3:
+        ...         optimizer.step()
         ...     len(swarm.members())
         1
     """
@@ -71,6 +72,7 @@ class Swarm:
         key: str,
         advertise: str | None = None,
         timeout: timedelta = timedelta(seconds=15),
+        always_count: bool = False,
     ) -> None:
         secret = _checked_key(key)
         if isinstance(peers, str) or not isinstance(peers, Iterable | None):
@@ -87,12 +89,14 @@ class Swarm:
             raise ValueError(
                 f"timeout={timeout!r} is invalid: pass a datetime.timedelta of a second to a day"
             )
+        if not isinstance(always_count, bool):
+            raise TypeError(f"always_count={always_count!r} is invalid: pass True or False")
         _require_extra()
         from . import ports
 
         seeds = list(dict.fromkeys(seeds))
         mesh = ports.open_mesh(secret, listen, advertise, seeds, timeout.total_seconds())
-        _meshes[self] = mesh
+        _meshes[self], mesh.always_count = mesh, always_count
         self._listen = listen and addresses.joined(addresses.split(listen)[0], mesh.port or 0)
         weakref.finalize(self, lambda: mesh.entered or mesh.close())  # An optimizer closes its own.
 
