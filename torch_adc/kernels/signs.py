@@ -106,18 +106,23 @@ def _packed_signs(matrices: Tensor, thresholds: Tensor) -> Tensor:
     return negative.view(torch.int64).mul_(_GATHER).bitwise_right_shift_(56)
 
 
-def unpack(packed: Tensor, rows: int, columns: int) -> tuple[Tensor, Tensor]:
-    """Return the float32 matrix in each row of `packed`, and the scales of their rows."""
+def _looked_up(table: Tensor, data: Tensor, length: int) -> Tensor:
+    return table.index_select(0, data.int().reshape(-1)).view(len(data), -1)[:, :length]
+
+
+def row_scales(packed: Tensor, rows: int, columns: int) -> Tensor:
+    """Return the scales of the rows of the matrix in each row of `packed`."""
     count, end = len(packed), UNIT_BYTES + _code_bytes(rows, columns)
     unit = packed.new_empty(count, UNIT_BYTES).copy_(packed[:, :UNIT_BYTES]).view(torch.float32)
-
-    def looked_up(table: Tensor, data: Tensor, length: int) -> Tensor:
-        return table.index_select(0, data.int().reshape(-1)).view(count, -1)[:, :length]
-
     table = _tables(_code_bits(columns), packed.device).scales
-    scales = looked_up(table, packed[:, UNIT_BYTES:end], rows) * unit
-    signs = looked_up(_signs(packed.device), packed[:, end:], rows * columns)
-    return signs.view(count, rows, columns).mul_(scales.unsqueeze(2)), scales
+    return _looked_up(table, packed[:, UNIT_BYTES:end], rows) * unit
+
+
+def unpack(packed: Tensor, rows: int, columns: int) -> tuple[Tensor, Tensor]:
+    """Return the float32 matrix in each row of `packed`, and the scales of their rows."""
+    scales, end = row_scales(packed, rows, columns), UNIT_BYTES + _code_bytes(rows, columns)
+    signs = _looked_up(_signs(packed.device), packed[:, end:], rows * columns)
+    return signs.view(len(packed), rows, columns).mul_(scales.unsqueeze(2)), scales
 
 
 def units(packed: Array, starts: Array) -> Array:

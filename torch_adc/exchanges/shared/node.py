@@ -1,6 +1,5 @@
 """Does a node's part of a round: it makes the update, and later applies the owners' moves."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,12 +12,13 @@ from ...kernels.rounding import NotFinite
 from ...kernels.runtime import Array
 from ...kernels.transfer import Download
 from ...parameters.models import LocalModels
-from ...parameters.vectors import Vectors, real
+from ...parameters.vectors import Vectors
 from ...wire import shared_messages
 from ...wire.shared_messages import FULL_COUPLING, UPDATE
 from ...wire.spans import Span
 from .plan import Group, Region, Share
 from .state import Round, SharedState
+from .updates import BaseSettings, Block, make_update, pack
 
 _ALIGNMENT = 16  # So many values fill a cache line.
 
@@ -32,39 +32,27 @@ def begin(state: SharedState, models: LocalModels, number: int, first: int) -> R
     group, vectors, like = state.plan.groups[number], models.vectors, models.like
     nodes, model = range(vectors.shape[0]), vectors.shaped(state.model)
     x = [vectors.in_place(row) for row in nodes]
-    walks = vectors.by_group(models.base.walks(float(state.plan.period))) / state.slowdown
-    decays = vectors.by_group(models.base.decays()) * math.ceil(state.plan.period)
-    slowdowns = [None if np.isnan(walks[0, b.tensor]) else state.slowdown for b in group.blocks]
+    settings = BaseSettings.of(models, float(state.plan.period), state.slowdown)
+    slowdowns = [state.slowdown if settings.is_sgd(block) else None for block in group.blocks]
     # Until the owners have chosen, only an optimizer with bounded steps is coupled.
     allowed = _chosen_couplings(state, number) or [float(each is None) for each in slowdowns]
-    # A schedule-free optimizer enlarges each correction, and with it the error of compression.
-    gains = (vectors.by_group(models.base.copy_gains())[0] / shared.MOST_COPY_GAIN).clip(min=1)
-    allowed = [c / float(gains[b.tensor]) for c, b in zip(allowed, group.blocks, strict=True)]
+    gains = settings.copy_gains[[block.tensor for block in group.blocks]]
+    allowed = (allowed / gains).tolist()
     exact = _take_overwritten(state, group, x)
     payload = like.new_empty(len(nodes), group.nbytes, dtype=torch.uint8)
     couplings, held = like.new_zeros(len(nodes), len(group.blocks)), []
     for b, block in enumerate(group.blocks):
         differences, updates = (_aligned(like, len(nodes), block) for _ in range(2))
         for row in nodes:
-            difference, coupling = differences[row], couplings[row, b]
+            own, buffers = block.of(x[row][block.tensor]), (differences[row], updates[row])
             if exact[row, b]:
-                difference.copy_(block.of(x[row][block.tensor]))
-                updates[row] = difference * 0  # This keeps a NaN, which is then refused.
-                continue
-            own, held_by_all = block.of(x[row][block.tensor]), block.of(model[block.tensor])
-            torch.sub(own.to(like), held_by_all, out=difference)
-            coupling.fill_(allowed[b])
-            if (gradient := _gradient(models, row, block)) is not None:
-                if decay := float(decays[row, block.tensor]):
-                    _undo_idle_decay(own, held_by_all, difference, gradient, decay)
-                if (walk := float(walks[row, block.tensor])) > 0:
-                    coupling *= shared.stability(difference, gradient, walk)
-            shared.update(difference, coupling, updates[row])
+                differences[row].copy_(own)
+                updates[row] = differences[row] * 0  # This keeps a NaN, which is then refused.
+            else:
+                values = own, block.of(model[block.tensor]), couplings[row, b].fill_(allowed[b])
+                make_update(models, settings, Block(row, block, *values, *buffers))
         for tile in group.tiles[b]:
-            payload[:, tile.data.start] = (couplings[:, b] * FULL_COUPLING).round_()
-            sent = signs.pack(tile.within(updates), payload[:, tile.data][:, 1:], first, state.step)
-            # A row that was too small to be sent stays in the difference.
-            factors = sent * (shared.EARLY * couplings[:, b, None])
+            factors = pack(tile, updates, couplings[:, b], payload, first, state.step)
             for row in exact[:, b].nonzero()[0].tolist():
                 factors[row] = 1
             tile.within(differences).mul_(factors.unsqueeze(2))
@@ -130,24 +118,6 @@ def _take_overwritten(state: SharedState, group: Group, x: Sequence[object]) -> 
 
 def _is_overwritten(state: SharedState, row: int, block: Region) -> bool:
     return any((row, block.tensor, start) in state.overwritten for start in (None, block.start))
-
-
-def _gradient(models: LocalModels, row: int, block: Region) -> Tensor | None:
-    gradient = models.vectors.tensors[row][block.tensor].grad
-    if gradient is None or gradient.is_sparse or not models.updated:
-        return None
-    return block.of(real(gradient.resolve_conj()))
-
-
-def _undo_idle_decay(
-    own: Tensor, model: Tensor, difference: Tensor, gradient: Tensor, decay: float
-) -> None:
-    """Put the rows that have no gradient, and have only decayed, back where the model has them."""
-    idle = (torch.linalg.vector_norm(gradient, dim=1) == 0).to(difference.device)
-    if not idle.is_cpu or idle.any():
-        decayed = shared.only_decayed(difference, model, idle, decay)
-        difference -= decayed
-        own -= decayed.to(own.device)
 
 
 def checked_payload(current: Round, vectors: Vectors) -> Array:
