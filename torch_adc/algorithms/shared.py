@@ -19,7 +19,7 @@ _UPDATE_WHITENING, _MOMENTUM_WHITENING = (0.15, 0.3), (0.15, 0.2)
 _MEMORY_STEPS, _MEMORY_ROUNDS = 55, 3.5  # The outer momentum lasts for the longer of these.
 _FADE = 0.25  # The coupling falls from 1 to 0 over this range of cosines below `Gains.coherent`.
 _STIFF = 0.5  # Under SGD, the coupling falls if a node gets less far than this part of a walk.
-_MOST_SLOWDOWN = 2.0  # SGD's local steps are shortened by up to this factor.
+MOST_SLOWDOWN = 2.0  # SGD's local steps are shortened by up to this factor.
 _DECAY_MARGIN = 2.0  # This allows for rounding, and for a learning rate that is falling.
 _TINY = 1e-30
 
@@ -101,7 +101,7 @@ def slowdown(coupling: float, nodes: int) -> float:
 
     A node's batch is noisier than all nodes' together. At DDP's rate it would stray too far.
     """
-    return 1 + coupling * (min(math.sqrt(nodes), _MOST_SLOWDOWN) - 1)
+    return 1 + coupling * (min(math.sqrt(nodes), MOST_SLOWDOWN) - 1)
 
 
 def gains(sgd_slowdown: float | None) -> Gains:
@@ -161,15 +161,18 @@ def move(
     nodes: int,
     period: float,
     gains: Gains,
+    weight: float | None = None,
 ) -> Move:
     """Compute an owner's move for one tile. No argument is changed.
 
     Args:
         mean, energy, coupling: the means of the updates, their squared norms and their couplings.
+        weight: how many nodes the updates are worth, if some are of fewer steps than others.
     """
     # This is 1 if the updates are equal, and the number of nodes if they are independent.
     noise = (energy / torch.linalg.vector_norm(mean).square_().clamp_(min=_TINY)).clamp_(1, nodes)
-    cosine, excess = (nodes / noise - 1) / (nodes - 1), noise.sqrt() - 1
+    cosine = (nodes / noise - 1) / max(nodes - 1, 1)
+    excess = (noise if weight is None else weight / (1 + (weight - 1) * cosine)).sqrt() - 1
     kept = math.exp(-period / max(_MEMORY_STEPS, _MEMORY_ROUNDS * period))
     momentum = (momentum * kept).addcmul_(mean, coupling, value=1 - kept)
     # Without coupling, what was unsent is still in the nodes' differences, and comes again.

@@ -53,6 +53,7 @@ class Stats:
         dropped_nodes: nodes that this process can no longer reach.
         lost_links: pairs of nodes whose link is known to be lost.
         split: whether some of the unreachable nodes are thought to be training on by themselves.
+        outvoted: the IDs of the members of a swarm whose updates SharedADC leaves out at present.
     """
 
     step: int
@@ -67,6 +68,7 @@ class Stats:
     dropped_nodes: tuple[int, ...] = ()
     lost_links: tuple[tuple[int, int], ...] = ()
     split: bool = False
+    outvoted: tuple[str, ...] = ()
     compression_ratio: float = field(init=False)
 
     def __post_init__(self) -> None:

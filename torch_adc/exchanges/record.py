@@ -55,6 +55,17 @@ class RoundsRecord(TypedDict):
     in_flight: list[RoundRecord]
 
 
+class ReplicaRecord(TypedDict):
+    """A swarm member's state of a shared model.
+
+    `work` is the least in any share. `is_ahead` says that the member was alone, so that its own
+    weights are to be kept, and not replaced by the shared model.
+    """
+
+    work: int
+    is_ahead: bool
+
+
 @dataclass(frozen=True, kw_only=True)
 class ExchangeRecord:
     """One node's part of an exchange. A field with a default may be absent from a checkpoint.
@@ -65,6 +76,7 @@ class ExchangeRecord:
         links: the node's ends of its links, or None if they have to start again.
         rounds: its state in the rounds of a shared model, or None if they have to start again.
         checksums: those of its tensors after the latest step, if it has a shared model.
+        member: its state of a shared model in a swarm.
     """
 
     step: int
@@ -81,6 +93,7 @@ class ExchangeRecord:
     links: list[LinkRecord] | None = None
     rounds: RoundsRecord | None = None
     checksums: Tensor | None = None
+    member: ReplicaRecord | None = None
 
 
 def to_tensor(message: bytes) -> Tensor:

@@ -30,19 +30,20 @@ def encode(message: Struct) -> bytes:
 
 def decode(data: bytes | memoryview, kind: type[_Value]) -> _Value:
     """Parse JSON as a `kind`, or raise MessageError."""
-    with _rejecting(kind):
+    with rejecting(kind.__name__):
         return msgspec.json.decode(data, type=kind)
 
 
 def convert(fields: Any, kind: type[_Value]) -> _Value:
     """Build a `kind` from fields that did not travel as JSON, or raise MessageError."""
-    with _rejecting(kind):
+    with rejecting(kind.__name__):
         return msgspec.convert(fields, kind)
 
 
 @contextlib.contextmanager
-def _rejecting(kind: type) -> Iterator[None]:
+def rejecting(kind: str) -> Iterator[None]:
+    """Turn the errors of decoding into MessageError."""
     try:
         yield
     except (msgspec.DecodeError, ValueError, RecursionError) as error:
-        raise MessageError(f"a {kind.__name__} message is malformed: {error}") from None
+        raise MessageError(f"a {kind} message is malformed: {error}") from None

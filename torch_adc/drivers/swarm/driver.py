@@ -125,8 +125,8 @@ class SwarmDriver(Driver):
             with self.models.changing():
                 yield
 
-    def _start_warm_up(self) -> None:
-        steps = min(_WARM_UP, self._state.model_step)
+    def _start_warm_up(self, model_step: int) -> None:
+        steps = min(_WARM_UP, model_step)
         self._warm_up = [step / steps for step in reversed(range(steps))]
 
     def _shorten_update(self) -> None:
@@ -159,7 +159,7 @@ class SwarmDriver(Driver):
     def _mean_model(self, call: Call, learned: list[Table]) -> Mean:
         (result, edited), models = self._mean_of_members(), self.models
         buffers = layout.dense_buffers(models.modules[0])
-        values = means.mean_model(result.table, buffers)
+        values = means.mean_model(self._mean_table(result), buffers)
         values = weights.in_training_mode(models, values, back=True)
         frozen = {name: p for name, p in models.frozen()[0].items() if name in values}
         own = learned[0] | buffers | frozen
@@ -171,6 +171,9 @@ class SwarmDriver(Driver):
             if values[k].shape == own[k].shape
         }
         return Mean([own], values, [k for k in means.unaligned(result.table) if k in values])
+
+    def _mean_table(self, result: PartialMean) -> Table:
+        return result.table
 
     def _mean_of_members(self) -> tuple[PartialMean, set[str]]:
         """Return an up-to-date mean, and the buffers that this member has set since."""

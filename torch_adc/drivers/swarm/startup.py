@@ -1,10 +1,11 @@
 """Builds the swarm driver, and waits until the member has founded a swarm or has its weights."""
 
 import contextlib
+from dataclasses import replace
 from typing import Any
 
 from ... import shards
-from ...algorithms import LinkAlgorithm
+from ...algorithms import LinkAlgorithm, SharedADC
 from ...errors import PeerError
 from ...parameters import layout
 from ...parameters.base_optimizer import BaseOptimizer
@@ -12,8 +13,10 @@ from ...transport.mesh import ConfigMismatch, Mesh
 from ..options import Options, plan
 from .driver import SwarmDriver
 from .pairwise.driver import PairwiseDriver
+from .shared.driver import SharedSwarmDriver
 
 _POLL = 0.05  # The progress is looked at after so many seconds.
+_GRAPHS = None, "ring", "complete"  # These are the defaults of lock-step.
 _COPIES = 8  # With a base optimizer's copies, a message may be so many times as long as the model.
 
 
@@ -24,21 +27,27 @@ def start(models: Any, base: BaseOptimizer, mesh: Mesh, options: Options) -> Swa
             "the ranks of a sharded model have to step together, which members of a swarm do "
             "not: link the sites with process_group=, or give each device a whole model"
         )
+    if options.algorithm is None:
+        options = replace(options, algorithm=SharedADC())
     planned = plan(models, base, options)
-    if not isinstance(planned.algorithm, LinkAlgorithm):
+    if not isinstance(algorithm := planned.algorithm, SharedADC | LinkAlgorithm):
         raise ValueError(
             f"{planned.config['algorithm']} needs all nodes in lock-step, which a swarm's are not: "
-            "pass algorithm=torch_adc.algorithms.LowRankADC(), or use torch.distributed without "
-            "swarm="
+            "leave out algorithm= for SharedADC, pass LowRankADC(), or use torch.distributed "
+            "without swarm="
         )
     if (nodes := len(planned.models.modules)) > 1:
         raise ValueError(f"a member of a swarm is one node, not {nodes}: pass a single model")
-    if not isinstance(options.topology, str | None) or options.topology not in (None, "ring"):
+    if not isinstance(options.topology, str | None) or options.topology not in _GRAPHS:
         raise ValueError("a swarm keeps its own graph: leave out topology=")
     if not options.sync_init:
         raise ValueError("a newcomer always takes the swarm's weights: leave out sync_init=")
     planned.config["topology"] = "a swarm"
-    driver = PairwiseDriver(planned, planned.algorithm, mesh)
+    driver: SwarmDriver
+    if isinstance(algorithm, SharedADC):
+        driver = SharedSwarmDriver(planned, algorithm, mesh)
+    else:
+        driver = PairwiseDriver(planned, algorithm, mesh)
     try:
         tensors = driver.models.tables()[0] | layout.buffers(driver.models.modules[0])
         longest = _COPIES * sum(each.numel() * each.element_size() for each in tensors.values())

@@ -97,7 +97,11 @@ class ModelView:
             x.copy_(values)
         if self.relayed:
             self._received |= others
-            return
+        else:
+            self.take_over_others(others)
+
+    def take_over_others(self, others: Table) -> None:
+        """In the training thread, replace those buffers and frozen parameters that are given."""
         for name, tensor in (self._models.frozen()[0] | self._own_buffers()).items():
             if name in others and others[name].shape == tensor.shape:
                 tensor.copy_(others[name])

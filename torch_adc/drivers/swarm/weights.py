@@ -72,7 +72,7 @@ def in_training_mode(models: LocalModels, table: Table, *, back: bool = False) -
     """
     table = dict(table)
     for name, beta in models.base.evaluating(trained(models.vectors)).items():
-        if (z := table.get(f"z of {name}")) is not None and beta:
+        if (z := table.get(f"z of {name}")) is not None and beta and name in table:
             table[name] = table[name].lerp(z.to(table[name]), 1 - 1 / beta if back else 1 - beta)
     return table
 

@@ -5,6 +5,8 @@ The blocks are laid end to end, and cut into equal parts that the owners get in 
 what lies in one block and one part. Consecutive blocks form a *group*, and the groups take turns,
 so that traffic is even. An owner's tiles in one group are its *share*. All cuts are across a
 matrix's longer side. Every node computes the same plan from the same arguments.
+
+A swarm's owners come and go, so there the shares are fixed, and each has rounds of its own.
 """
 
 import bisect
@@ -28,6 +30,9 @@ _BLOCK_VALUES, _BLOCKS = 1 << 18, 32
 # many groups, only if each has so many bytes.
 _FEW_GROUPS, _LEAST_BYTES = 4, 4096
 _SLIVER = 0.02  # A part may be off by this fraction, if that avoids a cut.
+# More shares divide more evenly among owners, but each costs messages and is whitened by itself.
+# So their number grows with the cube root of the size. These numbers have many divisors.
+_SHARE_COUNTS, _LEAST_VALUES = (1, 2, 4, 12, 24, 48, 96), 2048
 _STACKED_COLUMNS = 32  # A tensor with a last dimension this long is a stack of matrices.
 
 
@@ -165,6 +170,16 @@ class Plan:
         before, now = (steps - 1) / self.period, steps / self.period
         phases = ((n, phase) for n, phase in enumerate(self._phases) if now >= phase)
         return [n for n, phase in phases if math.floor(before - phase) < math.floor(now - phase)]
+
+
+def fixed_shares(shapes: Sequence[torch.Size]) -> list[Group]:
+    """Cut a model into a swarm's shares, each a group in which every block is one tile."""
+    size = sum(shape.numel() for shape in shapes)
+    count = max(n for n in _SHARE_COUNTS if n == 1 or size >= n * max(32 * n * n, _LEAST_VALUES))
+    shares: dict[int, list[Region]] = {}
+    for number, tile in itertools.chain(*_cuts(_blocks(shapes, size), count, range(count))):
+        shares.setdefault(number, []).append(tile)
+    return [Group(tiles, [[(0, tile)] for tile in tiles]) for tiles in shares.values()]
 
 
 def _matrix(shape: torch.Size) -> tuple[int, int]:

@@ -65,7 +65,7 @@ class PairwiseDriver(SwarmDriver):
         if state.view.relayed:
             with self._outside_a_step():
                 state.view.take_over(*state.view.stop_relaying())
-            self._start_warm_up()
+            self._start_warm_up(self._state.model_step)
         if not self.steps:
             with vectors:
                 state.view.refresh()
@@ -101,7 +101,7 @@ class PairwiseDriver(SwarmDriver):
     def _take_over_received(self) -> bool:
         if session := self._sync.received():
             self._sync.take_over(session)
-            self._start_warm_up()
+            self._start_warm_up(self._state.model_step)
         return session is not None
 
     def _give_up_weights(self) -> None:

@@ -1,0 +1,1 @@
+"""Runs SharedADC in a swarm, on links to the owners."""

@@ -1,0 +1,164 @@
+"""Hands what the network delivers to the worker thread, which answers whether or not it trains."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+
+from ....errors import MessageError
+from ....transport.shortage import retried
+from ....wire import owner_messages as wire
+from ....wire import peer_messages
+from ....wire.membership import MemberRecord
+from ..allreduce import SwarmAllReduce
+from ..batches import BatchCheck
+from ..member import Session
+from ..versions import Decision, decide
+from . import tensors
+from .state import SharedMember
+
+_REMINDER = (
+    0.2  # A neighbour in another run hears of this one again after this part of the timeout.
+)
+
+
+class Dispatcher:
+    """Implements `RoleListener`, whose methods the network thread calls."""
+
+    def __init__(self, state: SharedMember, allreduce: SwarmAllReduce, batches: BatchCheck) -> None:
+        self._state, self._mesh = state, state.mesh
+        self._allreduce, self._batches = allreduce, batches
+        self._postponed: list[tuple[int, wire.TensorRequest]] = []  # Only a step can serve these.
+        self._latest: Sequence[MemberRecord] | None = None  # The worker has yet to see these.
+        self._reminded_at = -math.inf
+
+    def on_link(self, link: int, member: str) -> None:
+        self.on_direct_link(link, member)
+        self._mesh.defer(partial(self._open, Session(link, member)))
+
+    def on_direct_link(self, link: int, member: str) -> None:
+        self._mesh.defer(partial(self._add, link, member))
+
+    def on_data(self, link: int, data: bytes | memoryview) -> None:
+        self._mesh.defer(partial(self._read, link, data))
+
+    def on_end(self, link: int) -> None:
+        self._mesh.defer(partial(self._close, link))
+
+    def on_tick(self, members: Sequence[MemberRecord]) -> None:
+        self._latest = members
+        self._mesh.defer(self._tick)
+
+    def _tick(self) -> None:
+        state, (members, self._latest) = self._state, (self._latest, None)
+        if members is None:
+            return
+        state.route(members)
+        strangers = [s for s in state.sessions.values() if s.member in state.roster.strangers]
+        if strangers and self._mesh.now() - self._reminded_at > _REMINDER * self._mesh.timeout:
+            self._reminded_at = self._mesh.now()
+            with state.lock:
+                for session in strangers:
+                    state.announce(session)
+
+    def _add(self, link: int, member: str) -> None:
+        with self._state.replica() as replica:
+            replica.links[link] = member
+            self._state.route()
+
+    @torch.no_grad()
+    def _open(self, session: Session) -> None:
+        state, models = self._state, self._state.exchange.models
+        with state.lock:
+            state.sessions[session.link] = session
+            self._batches.on_link(session)
+            is_unused = state.has_model and not self._mesh.clock.now and not models.averaged
+            if is_unused and state.view.is_direct:  # The user may have loaded weights by now.
+                with models.vectors, state.replica():
+                    state.exchange.impose(state.exchange.take_edited())
+            state.announce(session)
+
+    def _close(self, link: int) -> None:
+        state = self._state
+        with state.replica() as replica:
+            replica.remove_link(link)
+            state.bytes_by_link.pop(link, None)
+        if link in state.sessions:
+            with state.lock:
+                state.sessions.pop(link, None)
+            self._allreduce.on_end(link)
+
+    @torch.no_grad()
+    def _read(self, link: int, data: bytes | memoryview) -> None:
+        state = self._state
+        if (member := state.exchange.replica.links.get(link)) is None:
+            return
+        try:
+            if wire.is_one(data):
+                self._handle(link, retried(wire.decode, data))
+            elif session := state.sessions.get(link):
+                self._handle_on_graph(session, retried(peer_messages.decode, data)[0])
+        except MessageError as error:
+            state.drop(link, member, error)
+            self._close(link)
+
+    def _handle(self, link: int, message: wire.Message) -> None:
+        state = self._state
+        match message:
+            case wire.Run():
+                with state.lock:
+                    self._on_run(link, message)
+            case wire.TensorRequest():
+                with state.lock:
+                    self._postponed.append((link, message))
+                    self.serve_tensors(in_a_step=False)
+            case wire.Tensors():
+                with state.replica():
+                    state.fetch.on_answer(link, message)
+                    state.route()
+            case _:
+                with state.replica() as replica:
+                    was_complete = replica.is_complete
+                    replica.receive(link, message)
+                    if replica.is_complete and not was_complete:
+                        state.route()
+
+    def _handle_on_graph(self, session: Session, message: peer_messages.Message) -> None:
+        match message:
+            case peer_messages.MeanRequest():
+                self._allreduce.on_request(session.link, message.key)
+            case peer_messages.MeanDeclined() | peer_messages.PartialMean():
+                self._allreduce.on_answer(session.link, message)
+            case peer_messages.BatchDigest():
+                with self._state.lock:
+                    self._batches.on_batches(message, session)
+            case _:
+                raise MessageError("it sent a message of a pairwise algorithm")
+
+    def _on_run(self, link: int, theirs: wire.Run) -> None:
+        """Join the neighbour's run if that is to replace this member's."""
+        state, clock, own = self._state, self._mesh.clock, self._state.live_version()
+        if own.run_id == theirs.version.run_id or decide(own, theirs.version) is not Decision.TAKE:
+            return
+        if own.run_id:
+            state.leave_run(own, state.exchange.replica.links[link])
+        clock.run, clock.epoch = theirs.version.run_id, theirs.epoch_steps or clock.epoch
+        clock.hear(theirs.version.model_step)
+        state.frozen_digest, state.joined = theirs.frozen, True
+        state.join_run(theirs.version, 0)
+        self._allreduce.result = None
+        if state.view.is_direct:
+            state.begin_fetch()
+
+    def serve_tensors(self, *, in_a_step: bool) -> None:
+        """Answer the requests for tensors in order. The caller holds the member's lock."""
+        state, readable = self._state, in_a_step or self._state.view.is_direct
+        while self._postponed:
+            (link, request), own = self._postponed[0], state.view.buffers()
+            if not request.fingerprints.keys() <= own.keys():
+                if not readable:
+                    return
+                own |= state.view.frozen()
+            del self._postponed[0]
+            state.post(link, tensors.answer(request, own | state.fetch.received))

@@ -1,0 +1,169 @@
+"""Follows who is in the run and who can be reached, and publishes this member's own role."""
+
+import logging
+import math
+import statistics
+from collections.abc import Sequence
+
+from ....exchanges.shared.swarm import judging, ownership
+from ....exchanges.shared.swarm.replica import OWN, Replica
+from ....transport.mesh import Mesh
+from ....wire.membership import MemberRecord, Role
+
+logger = logging.getLogger("torch_adc")
+
+# These durations are multiples of the timeout.
+_SILENT = 0.2  # An owner that has been silent or without a link for so long is passed over.
+_SETTLE = 0.1  # Members find a new owner within this time.
+_OVERLOADED_FOR, _RETRY = 0.3, 40  # An owner gives up shares after the first, for the second.
+_SLOWER = 1.5  # An owner is overloaded if its rounds take so many times as long as the others'.
+
+_FAULTS = {
+    judging.ZERO: ("are all zero", "its loader yields batches and its loss has a gradient"),
+    judging.LONG: ("are many times as long as the others'", "its learning rate and schedule"),
+    judging.SHORT: ("are many times shorter than the others'", "its learning rate and loader"),
+    judging.UNLIKE: ("do not agree with the others'", "its data, labels and loss"),
+}
+
+
+class Roster:
+    """Chooses the link for each share. Callers hold the lock of the replica.
+
+    Args:
+        budget: the bytes that a member may send in a swarm step.
+        shortest: the least period.
+
+    Attributes:
+        helpers: the links on which the model can be downloaded.
+        strangers: the present members that are in another run.
+    """
+
+    def __init__(self, mesh: Mesh, replica: Replica, budget: float, shortest: int) -> None:
+        self._mesh, self._replica, self._budget, self._shortest = mesh, replica, budget, shortest
+        self.helpers: list[int] = []
+        self.strangers: set[str] = set()
+        self._records: Sequence[MemberRecord] = ()
+        self._run, self._roles = 0, dict[str, Role]()
+        self._candidates: list[str] = []
+        self._wanted_since: dict[str, float] = {}  # These candidates have had no link since then.
+        self._weights: dict[str, float] = {}
+        self._owners: list[str] = []
+        self._role: Role | None = None
+        self._halvings, self._halved_at = 0, -math.inf
+        self._kept_up = 0.0, 0  # This owner was last not overloaded at this time and swarm step.
+        replica.settle = _SETTLE * mesh.timeout
+
+    def update(self, records: Sequence[MemberRecord] | None, has_model: bool) -> None:
+        """Take in the present members, or None if they are as before, and route every share."""
+        mesh, replica = self._mesh, self._replica
+        records = self._records if records is None else records
+        if changed := records is not self._records or replica.run != self._run:
+            self._take_in(records)
+        links: dict[str, int] = {}
+        for link, member in replica.links.items():  # The oldest link that works is used.
+            if member not in links and mesh.silence(link) < _SILENT * mesh.timeout:
+                links[member] = link
+        linked = {mesh.id, *replica.links.values()}
+        since = self._wanted_since
+        self._wanted_since = {
+            m: since.get(m, replica.now) for m in self._wanted() if m not in linked
+        }
+        dialling = {
+            m for m, at in self._wanted_since.items() if replica.now - at < _SILENT * mesh.timeout
+        }
+        usable = [m for m in self._candidates if m == mesh.id or m in links or m in dialling]
+        weights = ownership.weights(self._roles, usable) or {mesh.id: 1.0}
+        if changed or weights != self._weights:
+            self._assign(weights)
+        sources = [m for m in links if m in self._roles and self._roles[m].has_model]
+        self.helpers = [links[m] for m in [m for m in sources if m in weights] or sources]
+        links |= {mesh.id: OWN} if has_model else {}
+        replica.route([links.get(owner) for owner in self._owners], self.helpers)
+        self._watch_load()
+        self._publish(has_model, linked)
+
+    def _take_in(self, records: Sequence[MemberRecord]) -> None:
+        replica, before = self._replica, self._wanted()
+        self._records, self._run = records, replica.run
+        self._roles = roles = ownership.roles_in(records, replica.run) if replica.run else {}
+        self.strangers = {each.id for each in records if each.id not in roles}
+        listeners = [each.id for each in records if each.addresses and each.id in roles]
+        self._candidates = ownership.candidates(roles, listeners, len(replica.shares))
+        replica.members = len(roles.keys() | {self._mesh.id})
+        if self._wanted() != before or len(before) != len(self._candidates):
+            self._mesh.link_to(self._wanted())
+
+    def _wanted(self) -> frozenset[str]:
+        """A listener that could not be reached is still dialled, in case that changes."""
+        unreachable = self._role.unreachable if self._role else ()
+        return frozenset(self._candidates) | (self._roles.keys() & unreachable)
+
+    def _assign(self, weights: dict[str, float]) -> None:
+        replica = self._replica
+        if weights != self._weights:
+            self._weights, self._owners = weights, ownership.assign(len(replica.shares), weights)
+            self._kept_up = replica.now, replica.clock
+        spent = ownership.bytes_in_a_period(replica.groups, self._owners, replica.members)
+        replica.period = max(spent / self._budget, self._shortest)
+        outvoted, before = (
+            ownership.outvoted(self._roles, set(self._owners)),
+            replica.judge.outvoted,
+        )
+        replica.judge.outvoted = outvoted
+        for member in outvoted.keys() - before.keys():
+            self._name(member, outvoted[member])
+        for member in before.keys() & self._roles.keys() - outvoted.keys():
+            logger.warning("the updates of %s count again", self._described(member))
+
+    def _described(self, member: str) -> str:
+        if member == self._mesh.id:
+            return f"this member ({member})"
+        addresses = next((each.addresses for each in self._records if each.id == member), ())
+        return f"member {member}{f' at {addresses[0]}' if addresses else ''}"
+
+    def _name(self, member: str, fault: str) -> None:
+        finding, advice = _FAULTS.get(fault, _FAULTS[judging.UNLIKE])
+        logger.warning(
+            "%s is outvoted: its updates %s, and are left out of the model until that changes. "
+            "Check %s. If it is meant to differ, as when its data is unlike that of all others, "
+            "start it with Swarm(..., always_count=True)",
+            self._described(member),
+            finding,
+            advice if fault != judging.ZERO else f"that {advice}",
+        )
+
+    def _watch_load(self) -> None:
+        """Give up half of the shares whenever their rounds stay slower than those of the rest."""
+        replica, timeout = self._replica, self._mesh.timeout
+        own, others = (
+            [s.copy.interval(replica.clock) for s in replica.shares if (s.source == OWN) is mine]
+            for mine in (True, False)
+        )
+        usual = max(statistics.median_low(others), replica.period) if others else math.inf
+        seconds, steps = replica.now - self._kept_up[0], replica.clock - self._kept_up[1]
+        if not own or statistics.median(own) <= _SLOWER * usual + 2:
+            self._kept_up = replica.now, replica.clock
+        elif seconds > _OVERLOADED_FOR * timeout and steps > 6 * usual:
+            self._halvings = min(self._halvings + 1, ownership.MOST_HALVINGS)
+            self._kept_up, self._halved_at = (replica.now, replica.clock), replica.now
+            logger.info("this member cannot keep up as an owner, and gives up half of its tiles")
+        if self._halvings and replica.now - self._halved_at > _RETRY * timeout:
+            self._halvings, self._halved_at = self._halvings - 1, replica.now
+
+    def _publish(self, has_model: bool, linked: set[str]) -> None:
+        mesh, replica = self._mesh, self._replica
+        if mesh.id not in self._owners:
+            replica.judge.forget()
+        overdue = (m for m, at in self._wanted_since.items() if replica.now - at > mesh.timeout)
+        role = Role(
+            run=replica.run,
+            has_model=has_model,
+            reached=mesh.reached or (mesh.id in self._candidates and self._roles.keys() <= linked),
+            halvings=self._halvings,
+            unreachable=tuple(sorted(overdue)),
+            accused=replica.judge.accused(self._roles) if mesh.id in self._owners else (),
+            always_count=mesh.always_count,
+        )
+        if role != self._role:
+            self._role = role
+            mesh.publish(role)

@@ -1,0 +1,141 @@
+"""Holds a member's replica of the shared model, and carries its messages."""
+
+import contextlib
+import math
+import threading
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import torch
+
+from ....algorithms import SharedADC
+from ....exchanges.shared.swarm.exchange import SwarmExchange
+from ....exchanges.shared.swarm.replica import Replica
+from ....parameters.layout import Table
+from ....parameters.vectors import real
+from ....transport.mesh import Mesh
+from ....wire import owner_messages as wire
+from ....wire.membership import MemberRecord
+from ....wire.peer_messages import ModelVersion
+from ...statistics import Traffic
+from ..member import MemberState, Session
+from .roster import Roster
+from .tensors import TensorFetch
+
+
+class SharedMember(MemberState[Session]):
+    """The replica has a lock of its own, so that an owner's work does not wait for a whole step.
+
+    A thread that needs both takes `lock` first.
+
+    Attributes:
+        frozen_digest: that of the run's frozen weights, until the member has begun to fetch any.
+        bytes_by_link: the updates and moves that it has sent.
+    """
+
+    exchange: SwarmExchange
+
+    def __init__(
+        self, mesh: Mesh, exchange: SwarmExchange, algorithm: SharedADC, traffic: Traffic
+    ) -> None:
+        super().__init__(mesh, exchange)
+        exchange.start()
+        self._replica, self._replica_lock, self._traffic = (
+            exchange.replica,
+            threading.RLock(),
+            traffic,
+        )
+        budget = 8 * len(exchange.model) / algorithm.ratio
+        self.roster = Roster(mesh, self._replica, budget, max(algorithm.delay, 1))
+        self.fetch, self.bytes_by_link = TensorFetch(), Counter[int]()
+        self.frozen_digest: bytes | None = None
+
+    @contextlib.contextmanager
+    def replica(self) -> Iterator[Replica]:
+        """Lock the replica and give it the time. Afterwards, send what it has to say."""
+        replica, mesh = self._replica, self.mesh
+        with self._replica_lock:
+            replica.clock, replica.now = mesh.clock.now, mesh.now()
+            before = replica.clock
+            try:
+                yield replica
+            finally:
+                if replica.clock > before:
+                    mesh.clock.hear(replica.clock)
+                self._send_outbox()
+
+    def _send_outbox(self) -> None:
+        replica, encoded = self._replica, dict[int, bytes]()
+        outbox, replica.outbox = replica.outbox, []
+        for link, message in outbox:
+            if id(message) not in encoded:  # One move goes to many followers.
+                encoded[id(message)] = wire.encode(message)
+            self.mesh.send(link, data := encoded[id(message)])
+            if isinstance(message, wire.Update | wire.Move):
+                self._traffic.sent[0] += len(data)
+                self._traffic.gossip_on_links += len(data)
+                self.bytes_by_link[link] += len(data)
+            elif isinstance(message, wire.Copy | wire.Tensors):
+                self._traffic.startup_on_links += len(data)
+        while replica.overfull:
+            self.mesh.drop(replica.overfull.pop())
+
+    def post(self, link: int, message: wire.Message) -> None:
+        with self.replica() as replica:
+            replica.send(link, message)
+
+    @property
+    def has_model(self) -> bool:
+        return self._replica.is_complete and self.frozen_digest is None and self.fetch.is_done
+
+    def route(self, records: Sequence[MemberRecord] | None = None) -> None:
+        """Bring the choice of owners and any download up to date."""
+        with self.replica() as replica:
+            self.roster.update(records, self.has_model)
+            for link, request in self.fetch.requests(self.roster.helpers):
+                replica.send(link, request)
+
+    # Runs
+
+    def live_version(self) -> ModelVersion:
+        """Return the version of the shared model, which moves on whether or not the node steps."""
+        return self.version()._replace(model_step=self.mesh.clock.now if self.run_id else 0)
+
+    def announce(self, session: Session) -> None:
+        frozen = self.frozen_digest or self.view.frozen_digest(afresh=self.view.is_direct)
+        self.post(session.link, wire.Run(self.live_version(), frozen, self.mesh.clock.epoch))
+
+    def _discard_old_weights(self, keep: Session | None) -> None:
+        with self.replica() as replica:
+            replica.join_run(self.run_id)
+            self.fetch.cancel()
+        for session in self.sessions.values():
+            self.announce(session)
+
+    def start_run(self) -> None:
+        with self.replica() as replica:
+            self.frozen_digest = None
+            super().start_run()
+            replica.found()
+            self.route()
+
+    def begin_fetch(self) -> None:
+        """Ask for the run's other tensors. The caller must be able to read the frozen ones."""
+        if self.frozen_digest is not None:
+            differ = self.frozen_digest != self.view.frozen_digest(afresh=True)
+            with self.replica():
+                self.fetch.begin(self.view.buffers(), self.view.frozen() if differ else {})
+                self.frozen_digest = None
+                self.route()
+
+    # The mean model
+
+    def for_the_mean(self) -> Table:
+        """The trained parameters need no mean, as all members have the shared model."""
+        return {k: v for k, v in super().for_the_mean().items() if not k.startswith("#")}
+
+    def squared_distance(self) -> float:
+        model = self.exchange.models.vectors.shaped(self.exchange.model)
+        pairs = zip(self.view.trained().values(), model, strict=True)
+        squares = sum(float(torch.dist(real(x.detach()).to(p), p)) ** 2 for x, p in pairs)
+        return min(squares, 1e18) if math.isfinite(squares) else 1e18
