@@ -1,13 +1,16 @@
 """Defines the messages about the shared model that members of a swarm exchange.
 
-They are MessagePack arrays, since each round sends two on every link to an owner, and their headers
-count against the budget. `shared_messages` describes the payloads.
+Each is a MessagePack array and a checksum. That is compact, as each round sends two on every link
+to an owner, and headers count against the budget. `shared_messages` describes the payloads.
 """
 
+import zlib
 from typing import Annotated, NamedTuple, dataclass_transform
 
 import msgspec
 
+from ..errors import MessageError
+from . import buffers
 from .peer_messages import ModelVersion
 from .schema import Count, Digest, rejecting
 
@@ -15,7 +18,9 @@ Positive = Annotated[int, msgspec.Meta(gt=0, lt=2**32)]
 Small = Annotated[int, msgspec.Meta(ge=0, lt=2**16)]
 
 ABSENT, COUNTED, LEFT_OUT = range(3)  # A move says this about the update of its receiver.
+MOST_EARLY = 127
 _ARRAYS = range(0x90, 0xA0)  # A short array begins with such a byte, and no `peer_messages` does.
+_FIRST_ABOUT_SHARE, _CHECKSUM_BYTES = 3, 4  # The first is a tag, which is the second byte.
 
 
 class Head(NamedTuple):
@@ -89,6 +94,7 @@ class Move(AboutShare, tag=4):
         members: how many members train the share.
         size: the usual size of a value's update in one step, as a bfloat16.
         verdict: what became of the receiver's update.
+        early: how many swarm steps before its round was due that update came.
     """
 
     parent: Count
@@ -101,6 +107,7 @@ class Move(AboutShare, tag=4):
     size: Annotated[int, msgspec.Meta(ge=0, lt=0x7F80)]
     payload: bytes
     verdict: Annotated[int, msgspec.Meta(ge=ABSENT, le=LEFT_OUT)] = ABSENT
+    early: Annotated[int, msgspec.Meta(ge=-MOST_EARLY, le=MOST_EARLY)] = 0
 
 
 class Follow(AboutShare, tag=5):
@@ -183,18 +190,30 @@ Message = (
 )
 _DECODER: "msgspec.msgpack.Decoder[Message]" = msgspec.msgpack.Decoder(Message)
 
-MOST_HEADER = 34  # No update or move has a longer header, short of 65,536 steps in a round.
+MOST_HEADER = 36  # No update or move has more bytes than this beside its payload, in usual runs.
 
 
 def is_one(data: bytes | memoryview) -> bool:
     """Return whether a link's message is of this module, and not of `peer_messages`."""
-    return len(data) > 0 and data[0] in _ARRAYS
+    return len(data) > 1 and data[0] in _ARRAYS
+
+
+def is_about_share(data: bytes | memoryview) -> bool:
+    return is_one(data) and data[1] >= _FIRST_ABOUT_SHARE
 
 
 def encode(message: Message) -> bytes:
-    return msgspec.msgpack.encode(message)
+    body = msgspec.msgpack.encode(message)
+    return buffers.joined([body, _checksum(body)])
+
+
+def _checksum(body: bytes | memoryview) -> bytes:
+    return zlib.crc32(body).to_bytes(_CHECKSUM_BYTES, "little")
 
 
 def decode(data: bytes | memoryview) -> Message:
+    body = memoryview(data)[:-_CHECKSUM_BYTES]
+    if _checksum(body) != data[-_CHECKSUM_BYTES:]:
+        raise MessageError("a message's checksum is wrong")
     with rejecting("shared model's"):
-        return _DECODER.decode(data)
+        return _DECODER.decode(body)

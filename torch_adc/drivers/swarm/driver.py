@@ -250,7 +250,7 @@ class SwarmDriver(Driver):
         state, loaded, clock = self._state, self._loaded, self.mesh.clock
         if not state.sessions:
             clock.stepped_to = clock.heard = 0
-        clock.stepped_to = max(clock.stepped_to, loaded["clock"])
+        clock.stepped_to = max(clock.stepped_to, loaded["clock"], loaded["vintage"])
         clock.epoch = loaded.get("epoch") or clock.epoch
         state.view.refresh(frozen_too=True)
         state.resume_run(loaded["lineage"], loaded["vintage"])

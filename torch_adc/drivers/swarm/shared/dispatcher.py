@@ -95,7 +95,9 @@ class Dispatcher:
         if (member := state.exchange.replica.links.get(link)) is None:
             return
         try:
-            if wire.is_one(data):
+            if wire.is_about_share(data):
+                self._handle_on_share(link, data)
+            elif wire.is_one(data):
                 self._handle(link, retried(wire.decode, data))
             elif session := state.sessions.get(link):
                 self._handle_on_graph(session, retried(peer_messages.decode, data)[0])
@@ -117,12 +119,13 @@ class Dispatcher:
                 with state.replica():
                     state.fetch.on_answer(link, message)
                     state.route()
-            case _:
-                with state.replica() as replica:
-                    was_complete = replica.is_complete
-                    replica.receive(link, message)
-                    if replica.is_complete and not was_complete:
-                        state.route()
+
+    def _handle_on_share(self, link: int, data: bytes | memoryview) -> None:
+        with self._state.replica() as replica:
+            was_complete = replica.is_complete
+            self._state.exchange.receive(link, data)
+            if replica.is_complete and not was_complete:
+                self._state.route()
 
     def _handle_on_graph(self, session: Session, message: peer_messages.Message) -> None:
         match message:

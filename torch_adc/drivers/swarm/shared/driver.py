@@ -9,7 +9,6 @@ from typing import Any
 from .... import interrupts
 from ....algorithms import SharedADC
 from ....exchanges.shared.swarm.exchange import SwarmExchange
-from ....exchanges.shared.swarm.replica import OWN
 from ....kernels.portable import full_precision
 from ....parameters.layout import Table
 from ....transport.mesh import Mesh
@@ -21,11 +20,11 @@ from .. import weights
 from ..driver import LinkStats, SwarmDriver
 from .dispatcher import Dispatcher
 from .state import SharedMember
+from .timing import UpdateTiming
 
 logger = logging.getLogger("torch_adc")
 
 _IDLE_STEP = 1 / 15  # A step that adds nothing moves a clock that stood for this part of a timeout.
-_LEAD = 0.75  # An update leaves this part of a round trip early, as the clock also comes late.
 _LEFT_OUT_ROUNDS = 4  # A member is warned once so many rounds in a row have left it out.
 
 
@@ -49,7 +48,7 @@ class SharedSwarmDriver(SwarmDriver):
         self.listener = Dispatcher(self._state, self._allreduce, self._batches)
         self._run_in_model = 0  # The node's weights are of this run.
         self._reading = -1, 0.0  # The clock was first seen at this step at this time.
-        self._stride = 1.0  # The clock moves on by about so much in one of this member's steps.
+        self._timing = UpdateTiming(mesh, self._state.pace, exchange.replica)
         self._helped_at, self._had_gradient, self._warned = 0.0, False, False
 
     # Taking the swarm's weights
@@ -152,8 +151,9 @@ class SharedSwarmDriver(SwarmDriver):
         state.model_step, state.has_stepped = (0, False) if is_outvoted else (self.swarm_step, True)
         with state.replica() as replica, full_precision(self.models.like):
             if state.has_model and self._run_in_model == state.run_id:
-                exchange.hear()
-                exchange.speak(self._lead)
+                for link, early in exchange.hear():
+                    self._timing.on_feedback(link, early)
+                exchange.speak(self._timing.lead)
             if replica.has_due_rounds():
                 self.mesh.defer(self._close_rounds)
         state.view.refresh()
@@ -175,14 +175,9 @@ class SharedSwarmDriver(SwarmDriver):
         if passed := clock.now - before:
             self._reading = clock.now, now
         if passed > 0 and self.steps > 1:
-            self._stride += (min(passed, self.exchange.replica.period) - self._stride) / 8
+            self._timing.on_step(passed)
         counted = max(passed, 0) if self.steps > 1 else 1
         self.traffic.uncompressed[0] += counted * min(others, 2) * self.models.vectors.nbytes
-
-    def _lead(self, link: int) -> float:
-        """Return by how many swarm steps an update has to be early, so as not to be late."""
-        round_trip = 0 if link == OWN else self.mesh.health(link).least_round_trip
-        return self._stride * (1 + self._state.pace.steps_in(_LEAD * round_trip)) - 1
 
     def _warn(self) -> None:
         replica = self.exchange.replica

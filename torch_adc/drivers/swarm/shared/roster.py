@@ -14,14 +14,14 @@ logger = logging.getLogger("torch_adc")
 
 # These durations are multiples of the timeout.
 _SILENT = 0.2  # An owner that has been silent or without a link for so long is passed over.
+_STALLED = 0.6  # A download is asked of another member once its link has been silent for so long.
 _SETTLE = 0.1  # Members find a new owner within this time.
 _OVERLOADED_FOR, _RETRY = 0.3, 40  # An owner gives up shares after the first, for the second.
 _SLOWER = 1.5  # An owner is overloaded if its rounds take so many times as long as the others'.
 
 _FAULTS = {
-    judging.ZERO: ("are all zero", "its loader yields batches and its loss has a gradient"),
     judging.LONG: ("are many times as long as the others'", "its learning rate and schedule"),
-    judging.SHORT: ("are many times shorter than the others'", "its learning rate and loader"),
+    judging.SHORT: ("are zero or far shorter than the others'", "its loader and learning rate"),
     judging.UNLIKE: ("do not agree with the others'", "its data, labels and loss"),
 }
 
@@ -75,8 +75,12 @@ class Roster:
         weights = ownership.weights(self._roles, usable) or {mesh.id: 1.0}
         if changed or weights != self._weights:
             self._assign(weights)
-        sources = [m for m in links if m in self._roles and self._roles[m].has_model]
-        self.helpers = [links[m] for m in [m for m in sources if m in weights] or sources]
+        self.helpers = [
+            link
+            for link, member in replica.links.items()
+            if member in self._roles and self._roles[member].has_model
+            if link == links.get(member, link) and mesh.silence(link) < _STALLED * mesh.timeout
+        ]
         links |= {mesh.id: OWN} if has_model else {}
         replica.route([links.get(owner) for owner in self._owners], self.helpers)
         self._watch_load()
@@ -129,7 +133,7 @@ class Roster:
             "start it with Swarm(..., always_count=True)",
             self._described(member),
             finding,
-            advice if fault != judging.ZERO else f"that {advice}",
+            advice,
         )
 
     def _watch_load(self) -> None:
@@ -161,7 +165,7 @@ class Roster:
             reached=mesh.reached or (mesh.id in self._candidates and self._roles.keys() <= linked),
             halvings=self._halvings,
             unreachable=tuple(sorted(overdue)),
-            accused=replica.judge.accused(self._roles) if mesh.id in self._owners else (),
+            accused=replica.judge.accused(self._roles) if mesh.id in self._candidates else (),
             always_count=mesh.always_count,
         )
         if role != self._role:

@@ -23,8 +23,8 @@ from ...phases import phase
 from ...record import ExchangeRecord
 from ..updates import BaseSettings, Block, make_update, pack
 from .copies import LOGGED
+from .moves import SLOWDOWN_UNIT
 from .replica import Replica, Share
-from .rounds import SLOWDOWN_UNIT
 
 
 class _InFlight(NamedTuple):
@@ -75,7 +75,7 @@ class SwarmExchange(Exchange[SwarmNodeState]):
         self.model = values[0]
 
     def narrow(self, kept: list[int]) -> None:
-        raise NotImplementedError  # The driver has refused the change by now.
+        raise AssertionError("a swarm refuses any change of its parameters before this")
 
     def start(self) -> None:
         """Cut the model into shares, once the parameters are known."""
@@ -91,7 +91,7 @@ class SwarmExchange(Exchange[SwarmNodeState]):
     def awaited(self, until: float = math.inf) -> Sequence[Any]:
         return ()
 
-    def receive(self, awaited: int, data: bytes) -> None:
+    def receive(self, awaited: int, data: bytes | memoryview) -> None:
         """Take a message from the link `awaited`."""
         if not isinstance(message := wire.decode(data), wire.AboutShare):
             raise MessageError("its message is not about a share")
@@ -121,9 +121,12 @@ class SwarmExchange(Exchange[SwarmNodeState]):
         """Return whether the node has to take the values of any share."""
         return any(share.copy.unread is None for share in self.replica.shares)
 
-    def hear(self) -> None:
-        """Apply the moves that have come, and take back any update that will get no verdict."""
-        state, x = self.state, self.models.vectors.in_place(0)
+    def hear(self) -> list[tuple[int, int]]:
+        """Apply the moves that have come, and take back any update that will get no verdict.
+
+        Return the link of each update that was answered, and how early it was.
+        """
+        state, x, feedback = self.state, self.models.vectors.in_place(0), []
         for number, share in enumerate(self.replica.shares):
             copy, moves = share.copy, share.copy.unread
             is_void = number in state.in_flight and not share.awaits_verdict
@@ -140,11 +143,14 @@ class SwarmExchange(Exchange[SwarmNodeState]):
                     self._take_values(share, own)
                 for move in copy.unread or ():
                     self._apply(share, move, own)
+            if share.source is not None:
+                feedback += [(share.source, move.early) for move in moves or () if move.verdict]
             copy.unread = []
             if is_void and (void := state.in_flight.pop(number, None)):
                 state.sent_at[number] -= void.steps
                 for values, held in zip(own, void.held, strict=True):
                     values += held.to(values.device)
+        return feedback
 
     def _take_values(self, share: Share, own: list[Tensor]) -> None:
         for values, shared_values in zip(own, share.copy.values, strict=True):
@@ -154,11 +160,13 @@ class SwarmExchange(Exchange[SwarmNodeState]):
 
     def _apply(self, share: Share, move: wire.Move, own: list[Tensor]) -> None:
         """Without coupling, the node takes only the part of a move for steps that it missed."""
-        sent = self.state.in_flight.pop(share.copy.number, None) if move.verdict else None
+        in_flight, key = self.state.in_flight, share.copy.number
+        sent = in_flight.pop(key, None) if move.verdict else in_flight.get(key)
         for number, (values, change) in enumerate(zip(own, share.copy.unpacked(move), strict=True)):
             if sent:
-                factor = 1 - (1 - sent.couplings[number]) * (sent.steps / move.steps)
-                change = sent.held[number].neg_().addcmul_(change, factor)
+                factor = 1 - (1 - sent.couplings[number]) * min(sent.steps / move.steps, 1)
+                change = change.to(factor.dtype).mul_(factor)
+                change = change.sub_(sent.held[number]) if move.verdict else change
             values += change.to(values.device)
 
     def speak(self, lead: Callable[[int], float]) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ....kernels.runtime import Array
 
-ZERO, LONG, SHORT, UNLIKE = "zero", "long", "short", "unlike"
+LONG, SHORT, UNLIKE = "long", "short", "unlike"
 
 _FEWEST = 3  # It takes so many members beside it to find a member at fault.
 _PAIRS = 9  # An update is compared with at most so many others.
@@ -20,7 +20,7 @@ _LONG, _SHORT = (
     math.log(5),
     math.log(10),
 )  # A norm may be so many times, or so far below, the usual.
-_MOST_LOG = math.log(30)  # A share that few members train must not outweigh the others.
+_MOST = 30  # A sample counts as at most so many times. A share that few train must not dominate.
 _UNLIKE, _ALIKE = 0.2, 0.4  # A cosine under and over these parts of the usual accuses and clears.
 _CERTAIN = 3.0  # A verdict on cosines takes so many standard errors.
 _LEAST_ROUNDS, _LEAST_STEPS = 4, 64  # Short updates are normal while a newcomer warms up.
@@ -62,7 +62,6 @@ class _Record:
 
     fault: str | None
     steps: int = 0
-    zero: _Mean = field(default_factory=_Mean)
     length: _Mean = field(default_factory=_Mean)
     usual: _Mean = field(default_factory=_Mean)
     below: _Mean = field(default_factory=_Mean)
@@ -70,15 +69,13 @@ class _Record:
 
     def review(self, shares: int) -> None:
         """Change the verdict on clear evidence. It takes more to clear a fault than to keep it."""
-        if self.zero.count < _LEAST_ROUNDS * min(shares, 2):
+        if self.length.count < _LEAST_ROUNDS * min(shares, 2):
             return
         settled, length = self.steps >= _LEAST_STEPS * shares, self.length.value
         if length > _LONG / (1 + (self.fault == LONG)):
             self.fault = LONG
         elif not settled:
             return
-        elif self.zero.value > (0.5 if self.fault == ZERO else 0.9):
-            self.fault = ZERO
         elif -length > _SHORT / (1 + (self.fault == SHORT)):
             self.fault = SHORT
         elif self.usual.value > self.usual.margin and -self.below.value > self.below.margin:
@@ -132,9 +129,7 @@ class Judge:
                 update.member, _Record(self.outvoted.get(update.member))
             )
             record.steps += update.steps
-            record.zero.add(not update.norm, window)
-            if update.norm:
-                record.length.add(_excess(lengths[n], pace[n]), window)
+            record.length.add(_excess(lengths[n], pace[n]), window)
             if update.norm and update.timely and cosines is not None:
                 record.usual.add(usual, window)
                 record.below.add(cosines[n] - _UNLIKE * usual, window)
@@ -145,7 +140,7 @@ class Judge:
 def _excess(length: float, pace: float) -> float:
     """Return the log of the part of a relative norm that more or fewer steps cannot explain."""
     explained = min(max(length, min(pace, 1)), max(pace, 1))
-    return min(max(math.log(length / explained), -_MOST_LOG), _MOST_LOG)
+    return math.log(min(max(length / explained, 1 / _MOST), _MOST))
 
 
 def _cosines(samples: Tensor, others: list[int], pace: Array) -> Array:

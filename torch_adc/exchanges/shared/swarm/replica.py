@@ -163,7 +163,7 @@ class Replica:
             if share.source == OWN and owner is None:
                 self._follow(share, None)
             elif not share.copy.valid:
-                if share.source not in helpers:
+                if share.source not in (None, *helpers):
                     self._follow(share, None)
             elif owner not in (None, share.source) and (settled or share.source in (None, OWN)):
                 self._follow(share, owner)
@@ -197,13 +197,14 @@ class Replica:
             return
         busy = Counter(share.source for share in self.shares if share.asked and not share.in_step)
         room = max(2, _REQUESTED_BYTES // self.shares[0].copy.nbytes)
-        room = min(room, max(2, math.ceil(len(self.shares) / max(len(self._helpers), 1))))
+        # Members that own nothing may have narrow links, and help only if no owner can.
+        helpers = [link for link in self._helpers if link in self._owners] or self._helpers
+        room = min(room, max(2, math.ceil(len(self.shares) / max(len(helpers), 1))))
         for own_first in True, False:
             for share in (each for each in unasked if not each.asked):
                 copy, links = share.copy, [share.source]
                 if not copy.valid:
-                    owner = self._owners[copy.number]
-                    links = [h for h in self._helpers if h == owner or not own_first]
+                    links = [h for h in helpers if h == self._owners[copy.number] or not own_first]
                 link = min(links, key=busy.__getitem__, default=None)
                 if link and busy[link] < room:
                     share.source, share.asked = link, True
@@ -294,15 +295,15 @@ class Replica:
             share.in_step, share.acknowledged = True, copy.head.version
             self._answer(share)
 
-    def _apply(self, share: Share, move: wire.Move, verdicts: Mapping[str, int]) -> None:
-        """Apply a move and pass it on. Only an owner has `verdicts` for its followers."""
+    def _apply(self, share: Share, move: wire.Move, answers: Mapping[str, wire.Move]) -> None:
+        """Apply a move and pass it on. Only an owner has `answers` for its followers."""
         share.copy.apply(move)
         share.awaits_verdict &= move.verdict == wire.ABSENT
         self.clock, versions = max(self.clock, move.clock), share.rounds.versions
         versions[self.me] = version = share.copy.head.version
-        variants = [replace(move, verdict=verdict) for verdict in range(wire.LEFT_OUT + 1)]
+        plain = replace(move, verdict=wire.ABSENT, early=0)
         for link in sorted(share.followers):
-            self.send(link, variants[verdicts.get(member := self.links[link], wire.ABSENT)])
+            self.send(link, answers.get(member := self.links[link], plain))
             if version - versions.get(member, version) > self._most_behind:
                 self.overfull.add(link)
 
@@ -362,10 +363,8 @@ class Replica:
                 self._spread_seal(share, self._seal)
             if self._may_move(share) and share.rounds.is_due(self.clock, self.period):
                 typical = statistics.median(size_in(each.copy.latest) for each in self.shares)
-                move, verdicts = share.rounds.close(self.clock, self.period, typical)
-                self._apply(
-                    share, replace(move, verdict=verdicts.get(self.me, wire.ABSENT)), verdicts
-                )
+                move, answers = share.rounds.close(self.clock, self.period, typical)
+                self._apply(share, answers.get(self.me, move), answers)
                 share.owned_since = None
 
     def _is_followed(self, share: Share) -> bool:

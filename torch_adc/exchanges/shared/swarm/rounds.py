@@ -1,4 +1,4 @@
-"""Does an owner's part for one share: it collects updates, and turns those it has into a move."""
+"""Does an owner's part for one share: it collects updates, and weighs those that it has."""
 
 import math
 import statistics
@@ -8,28 +8,23 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
+from msgspec.structs import replace
 
-from ....algorithms import shared
-from ....kernels import signs, transfer
-from ....kernels.runtime import Array
-from ....wire.owner_messages import COUNTED, LEFT_OUT, Move, Update
-from ....wire.shared_messages import FULL_COUPLING
-from ..plan import Tile
+from ....wire.owner_messages import COUNTED, LEFT_OUT, MOST_EARLY, Move, Update
+from . import moves
 from .copies import ShareCopy
 from .judging import Judge, Observed
+from .moves import Mover, Weighted
 
-SLOWDOWN_UNIT = 64  # An update gives SGD's slowdown in such parts, and 0 for another optimizer.
 STALE = 6  # An update that is based on values of more moves ago is left out.
 
 _CLIP = 1.2  # An update may be so many times as long as the median.
 _GROWTH = 0.75  # An update's norm grows with about this power of its steps.
 _IDLE = 0.1  # Most members do not train a share whose updates are under this part of the usual.
 _GRACE = 0.25  # Once most of the work is there, the rest has this part of a period to come.
-_PATIENCE = 2.5  # A member is expected for so many times the steps between its last two updates.
+_PATIENCE = 2.5  # A member is expected for so many times its interval.
+_DECAY = 0.8  # A long interval counts for this much of itself after each later update.
 _LAG = 2  # An owner makes no move while most members that train have yet to get so many.
-_AT_ONCE, _SAMPLE = 1 << 18, 1 << 15  # So many values are unpacked together, and are compared.
 
 
 @dataclass
@@ -37,20 +32,26 @@ class _Contributor:
     """A member that is expected to send updates.
 
     Attributes:
-        clock, interval: the swarm step of its last update, and the steps since the one before.
+        clock, interval: the swarm step of its last update, and the most steps between two of late.
         speed: its steps in one swarm step.
         size: that of a value of its last update, for one step.
+        early: the swarm steps by which its last update came before its round was due.
+        answered_at: the swarm step of the move that answered it, until which it could send no more.
     """
 
     clock: int
-    interval: int = 0
+    interval: float = 0
     speed: float = 1.0
     size: float = 0.0
+    early: int = 0
+    answered_at: int = 0
 
 
 class Closed(NamedTuple):
+    """`answers` has the move with a verdict, for each member that had an update in the round."""
+
     move: Move
-    verdicts: dict[str, int]
+    answers: dict[str, Move]
 
 
 def size_in(move: Move | None) -> float:
@@ -80,8 +81,9 @@ class Rounds:
 
     def restart(self) -> None:
         """Drop the outer momentum v and the unsent move e."""
-        self._state: list[tuple[Tensor, Tensor]] = []
+        self._mover: Mover | None = None
         self._quorum_at: int | None = None
+        self._last_due = self._copy.due
         self._fraction = 0.0  # The next round is due this part of a step after `due`.
 
     def expect(self, member: str, clock: int) -> None:
@@ -96,9 +98,11 @@ class Rounds:
 
     def add(self, member: str, update: Update, clock: int) -> None:
         last = self._contributors.get(member) or _Contributor(clock - update.steps)
-        interval = max(clock - last.clock, 1)
-        speed = min(update.steps / interval, 1)
-        self._contributors[member] = _Contributor(clock, interval, speed, last.size)
+        passed = max(clock - last.clock, 1)
+        speed, interval = min(update.steps / passed, 1), max(passed, _DECAY * last.interval)
+        due = self._copy.due if update.version >= self._copy.head.version else self._last_due
+        early = min(max(due - clock, -MOST_EARLY), MOST_EARLY)
+        self._contributors[member] = _Contributor(clock, interval, speed, last.size, early)
         self._updates[member], self.versions[member] = update, update.version
 
     def _active(self, clock: int, period: float) -> dict[str, _Contributor]:
@@ -106,7 +110,7 @@ class Rounds:
             member: each
             for member, each in self._contributors.items()
             if member in self._updates
-            or clock - each.clock <= _PATIENCE * max(each.interval, period)
+            or clock - max(each.clock, each.answered_at) <= _PATIENCE * max(each.interval, period)
         }
 
     def _counts(self, member: str) -> bool:
@@ -135,55 +139,52 @@ class Rounds:
         copy, active = self._copy, self._active(clock, period)
         members, updates = list(self._updates), list(self._updates.values())
         counted = np.array([self._counts(member) for member in members])
-        last = copy.latest
-        elapsed = max(clock, copy.due) - (last.clock if last else copy.due - round(period))
-        steps = np.array([update.steps for update in updates]).clip(
-            max=STALE * max(elapsed, round(period))
-        )
-        length = int(steps[counted].max(initial=1))
         training = [member for member in active if member not in self._judge.outvoted]
-        if len(training) > 1:
-            length = max(min(length, elapsed), 1)
+        elapsed = max(clock - copy.latest.clock, 1) if copy.latest else math.ceil(period)
+        steps = np.array([update.steps for update in updates])
+        # Among others, no update can weigh more than a few rounds, whatever it claims.
+        steps = steps.clip(max=STALE * max(elapsed, math.ceil(period)) if training[1:] else None)
+        # The round stands for the fastest member's steps, unless those span an earlier round.
+        work, most = max(int(steps[counted].sum()), 1), int(steps[counted].max(initial=1))
+        length = max(min(most, max(elapsed, math.ceil(period))), -(-work // len(training)))
         payloads = copy.uploaded([update.payload for update in updates])
-        norms = self._norms(payloads)
+        norms = moves.norms(copy, payloads)
         sizes = norms / math.sqrt(copy.size) / steps**_GROWTH
         for member, size in zip(members, sizes.tolist(), strict=True):
-            active[member].size = size
+            active[member].size, active[member].answered_at = size, clock
         usual = self._usual_size([active[member].size for member in training])
         limit = _CLIP * (typical if usual < _IDLE * typical else usual)
         clipped = (limit / sizes.clip(min=1e-30)).clip(max=1) * counted
-        parts = steps / length * counted
-        payload, samples = self._move(payloads, clipped, parts, period, len(training))
-        timely = [copy.head.version - update.version <= 1 for update in updates]
-        observed = list(map(Observed, members, steps.tolist(), norms.tolist(), timely))
+        slowdowns = np.array([list(update.payload[copy.group.nbytes :]) for update in updates])
+        ages = copy.head.version - np.array([update.version for update in updates])
+        weighted = Weighted(
+            payloads, slowdowns, clipped, steps / length * counted, ages <= 0, length
+        )
+        self._mover = self._mover or Mover(copy, self._sender)
+        payload, samples = self._mover.move(weighted, len(training))
+        observed = list(map(Observed, members, steps.tolist(), norms.tolist(), ages <= 1))
         self._judge.observe(observed, samples, len(active))
         due, self._fraction = divmod(copy.due + self._fraction + period, 1)
         move = Move(
             share=copy.number,
             parent=copy.parent,
             clock=clock,
-            wait=max(int(due) - clock, 1),
+            wait=max(int(due) - clock, math.ceil(period / 2)),
             steps=length,
-            work=max(int(steps[counted].sum()), 1),
+            work=work,
             leader=_leader(training),
             members=len(training),
             size=_encoded_size(usual),
             payload=payload,
         )
-        self._updates, self._quorum_at = {}, None
-        verdicts = (COUNTED if each else LEFT_OUT for each in counted)
-        return Closed(move, dict(zip(members, verdicts, strict=True)))
-
-    def _norms(self, payloads: Tensor) -> Array:
-        squares = [
-            signs.row_scales(payloads[:, tile.data][:, 1:], *tile.region.shape)
-            .double()
-            .square()
-            .sum(1)
-            * tile.region.shape[1]
-            for tile in self._copy.tiles
-        ]
-        return torch.stack(squares).sum(0).sqrt().cpu().numpy()
+        self._updates, self._quorum_at, self._last_due = {}, None, copy.due
+        answers = {
+            member: replace(
+                move, verdict=COUNTED if counts else LEFT_OUT, early=active[member].early
+            )
+            for member, counts in zip(members, counted, strict=True)
+        }
+        return Closed(move, answers)
 
     def _usual_size(self, sizes: list[float]) -> float:
         """Return the median. If few members have sent yet, the last owner's stands in for more."""
@@ -192,77 +193,6 @@ class Rounds:
             sizes += [size_in(last)] * (3 - len(sizes))
         return statistics.median_high(sizes) if sizes else 0.0
 
-    def _move(
-        self, payloads: Tensor, clipped: Array, parts: Array, period: float, members: int
-    ) -> tuple[bytes, Tensor]:
-        """Return the move's payload, and a sample of each update.
-
-        Args:
-            clipped: the factor on each update, which is 0 if it does not count.
-            parts: each update's part of the round's steps, or 0 likewise.
-        """
-        copy, like, weight = self._copy, self._copy.values[0], max(float(parts.sum()), 1)
-        nodes = max(int(np.count_nonzero(parts)), 1)
-        # In the energy, an update counts as if it were of a whole round.
-        factors = np.stack([clipped, clipped**2 / parts.clip(min=1e-9), parts]) / weight
-        in_mean, in_energy, in_coupling = transfer.upload(factors.astype(np.float32), like.device)
-        out, samples = payloads.new_empty(1, copy.group.nbytes), []
-        self._state = self._state or [(0 * each, 0 * each) for each in copy.values]
-        slowdowns = np.array([list(u.payload[copy.group.nbytes :]) for u in self._updates.values()])
-        for number, (tile, (momentum, unsent)) in enumerate(
-            zip(copy.tiles, self._state, strict=True)
-        ):
-            mean, squares, sample = _moments(payloads, tile, in_mean, -(-copy.size // _SAMPLE))
-            move = shared.move(
-                mean.to(like),
-                squares @ in_energy,
-                payloads[:, tile.data.start].float() @ in_coupling / FULL_COUPLING,
-                momentum,
-                unsent,
-                nodes=nodes,
-                period=period,
-                gains=_gains(slowdowns[:, number], parts),
-                weight=weight,
-            )
-            # One update does not show how noisy they are, and a member alone needs no correction.
-            kept = copy.couplings[number] * (members > 1)
-            out[:, tile.data.start] = (
-                (move.coupling * FULL_COUPLING).round_() if nodes > 1 else kept
-            )
-            signs.pack(
-                move.values[None],
-                packed := out[:, tile.data][:, 1:],
-                self._sender,
-                copy.head.version,
-            )
-            momentum.copy_(move.momentum)
-            torch.sub(move.values, signs.unpack(packed, *mean.shape)[0][0], out=unsent)
-            samples.append(sample)
-        return transfer.Download(out).array().tobytes(), torch.cat(samples, 1)
-
 
 def _leader(members: Collection[str]) -> int:
     return max(int(min(members)[:4], 16), 1)
-
-
-def _gains(slowdowns: Array, parts: Array) -> shared.Gains:
-    """Return the gains for the kind of base optimizer that most of the steps were taken with."""
-    under_sgd = parts * (slowdowns > 0)
-    if 2 * under_sgd.sum() <= parts.sum():
-        return shared.gains(None)
-    slowdown = float(under_sgd @ slowdowns / under_sgd.sum()) / SLOWDOWN_UNIT
-    return shared.gains(min(slowdown, shared.MOST_SLOWDOWN))
-
-
-def _moments(
-    payloads: Tensor, tile: Tile, weights: Tensor, stride: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the weighted sum of a tile's updates, and the squared norm and a sample of each."""
-    (rows, columns), count = tile.region.shape, max(_AT_ONCE // tile.region.size, 1)
-    total, squares, samples = weights.new_zeros(rows * columns), [], []
-    for part, its_weights in zip(payloads.split(count), weights.split(count), strict=True):
-        updates, scales = signs.unpack(part[:, tile.data][:, 1:], rows, columns)
-        total.addmv_(updates.flatten(1).T, its_weights)
-        squares.append(scales.square().sum(1))
-        samples.append(updates.flatten(1)[:, ::stride].contiguous())
-    return total.view(rows, columns), torch.cat(squares) * columns, torch.cat(samples)
