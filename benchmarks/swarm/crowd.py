@@ -1,7 +1,7 @@
 """Measure a large swarm with churn, on an in-memory network: `python -m benchmarks.swarm.crowd`.
 
-Every member runs the library's real membership protocol and algorithm, on a small model whose
-gradients are noise.
+Every member runs the library's real membership protocol and algorithm, on a small model with
+synthetic gradients.
 """
 
 import statistics
@@ -13,6 +13,8 @@ import torch
 
 import torch_adc
 from torch_adc.drivers.swarm.pairwise.sync import FRESH
+from torch_adc.optimizer import driver_of
+from torch_adc.wire import records
 
 from .. import report
 from ..store import Record, ResultStore
@@ -21,6 +23,8 @@ from .virtual import Host, Network
 _STEP_SECONDS, _MEAN_LIFETIME_SECONDS = 2.0, 1000
 _WIDTH = 64  # The model is one square matrix.
 _RATIO = 150
+# This model has twelve shares. Beyond 16 members the ratio falls, to keep the rounds frequent.
+_SHARED_SHAPE, _SHARED_RATIO = (7, 8192), 200
 
 
 class Member(NamedTuple):
@@ -108,6 +112,96 @@ def _run(count: int, seconds: int = 60) -> Record:
     }
 
 
+class _Fitter:
+    """A member under SharedADC, whose gradients lead to `goal` through noise."""
+
+    def __init__(
+        self, network: Network, present: list["_Fitter"], goal: torch.Tensor, ratio: float
+    ) -> None:
+        listeners = [each.host.name for each in present if each.host.accepts_connections]
+        peers = network.chance.sample(listeners, min(len(listeners), 3))
+        number, self.goal, self.stopped = len(network.hosts), goal, False
+        self.host = network.host(f"h{number}", peers, listens=number % 4 < 3)
+        self.weights = torch.nn.Parameter(torch.zeros_like(goal))
+        self.optimizer = torch_adc.DecentralizedOptimizer(
+            torch.nn.ParameterList([self.weights]),
+            torch.optim.SGD([self.weights], 0.02),
+            algorithm=torch_adc.algorithms.SharedADC(ratio),
+            swarm=self.host,
+        )
+        self.joined_at = self.optimizer.stats().swarm_step
+
+    def step(self) -> bool:
+        self.weights.grad = torch.randn_like(self.goal).add_(self.weights.detach() - self.goal)
+        return self.stopped or self.optimizer.step()
+
+    def train(self) -> None:
+        self.host.repeat(self.host.network.chance.uniform(0.5, 2), self.step)
+
+
+def shared_run(count: int, seed: int) -> Record:
+    """Train under SharedADC for two simulated minutes, with churn and two splits, and then stop."""
+    torch.manual_seed(seed)
+    network, present, goal = Network(seed, 0.001, rate=1e8), [], torch.randn(_SHARED_SHAPE)
+    chance, ratio = network.chance, _SHARED_RATIO / max(count / 16, 1)
+    while len(present) < count:
+        present.append(_Fitter(network, present, goal, ratio))
+    network.latency, network.jitter, network.rate = 0.05, 0.2, 1e7
+    network.run(5)
+    for member in present:
+        member.train()
+    replaced, most_links, accused = 0, [0, 0], set()
+
+    def note() -> None:
+        for member in present:
+            links, listens = member.host.links, member.host.port is not None
+            most_links[listens] = max(most_links[listens], links)
+            accused.update(member.optimizer.stats().outvoted)
+
+    for event in "churn", "split", "churn", "split", "churn":
+        end = network.now + chance.uniform(15, 30)
+        if event == "split":
+            part = chance.uniform(0.2, 0.5)
+            side = {name: chance.random() < part for name in network.hosts}
+            network.apart = lambda a, b, side=side: side[a] != side[b]
+        while network.now < end:
+            network.run(chance.uniform(0, 4 + 40 / count))
+            note()
+            if event == "churn":  # Every other time, it is a member that has the most links.
+                busiest = max(present, key=lambda member: member.host.links)
+                present.remove(leaver := busiest if replaced % 2 else chance.choice(present))
+                leaver.host.kill(silently=chance.random() < 0.5)
+                present.append(_Fitter(network, present, goal, ratio))
+                present[-1].train()
+                replaced += 1
+        network.apart = lambda _a, _b: False
+    for member in present:
+        member.stopped = True
+    stopped_at = network.now
+    models = [driver_of(member.optimizer).exchange.model for member in present]
+    while (
+        not all(torch.equal(each, models[0]) for each in models) and network.now < stopped_at + 90
+    ):
+        network.run(1)
+    settled = network.now - stopped_at
+    network.run(10)
+    stats = [(member.optimizer.stats(), member.joined_at) for member in present]
+    budget = 8 * goal.numel() / ratio
+    spent = [
+        s.bytes_sent / budget / (s.swarm_step - at) for s, at in stats if s.swarm_step > at + 40
+    ]
+    return {
+        "replaced": replaced,
+        "models": len({records.digest(each) for each in models}),
+        "seconds to agree": settled,
+        "error": float((models[0] - goal.flatten()).norm() / goal.norm()),
+        "outvoted": len(accused),
+        "most bytes": max(spent),
+        "most links, dialling": most_links[False],
+        "most links, listening": most_links[True],
+    }
+
+
 def tables(measure: bool = False) -> dict[str, str]:
     store = ResultStore("crowd", measure)
     records = [store.get_or_run({"members": count}, partial(_run, count)) for count in (8, 1000)]
@@ -121,7 +215,24 @@ def tables(measure: bool = False) -> dict[str, str]:
         "New links, bytes per second": "{linking:,.0f}",
         "Membership, bytes per second": "{membership:,.0f}",
     }
-    return {"crowd": report.records_table(columns, records)}
+    shared = [
+        store.get_or_run({"SharedADC": count, "seed": seed}, partial(shared_run, count, seed))
+        for count, seed in ((16, 1), (256, 1), (256, 2))
+    ]
+    shared_columns = {
+        "Members": "{SharedADC}",
+        "Seed": "{seed}",
+        "Members replaced": "{replaced}",
+        "Different models at the end": "{models}",
+        "Seconds from the last step until then": "{seconds to agree:.0f}",
+        "Most bytes of a member, over its budget": "{most bytes:.2f}",
+        "Most connections behind NAT": "{most links, dialling}",
+        "Most of a listener": "{most links, listening}",
+    }
+    return {
+        "crowd": report.records_table(columns, records),
+        "shared crowd": report.records_table(shared_columns, shared),
+    }
 
 
 if __name__ == "__main__":

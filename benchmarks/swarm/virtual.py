@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+import math
 import random
 from collections import Counter
 from collections.abc import Callable
@@ -71,12 +72,12 @@ class Network:
 
 
 class _End:
-    """This is one end of a connection. `stream` holds what it sent, with arrival times."""
+    """This is one end of a connection. `stream` has what it sent, with arrival times and sizes."""
 
     def __init__(self, host: "Host", number: int, target: str) -> None:
         self.host, self.number, self.target = host, number, target
         self.other: _End | None = None
-        self.stream: list[tuple[float, Any]] = []
+        self.stream: list[tuple[float, Any, int]] = []
         self.moving = False
 
 
@@ -85,6 +86,8 @@ class Host(Membership):
 
     Attributes:
         frozen: while it is true, the host does nothing and its incoming messages wait.
+        rate, latency: if set, these replace the network's for what this host sends.
+        downlink: the bytes a second that it can receive.
         bytes_by_kind: the bytes sent, by the name of the message's class.
     """
 
@@ -98,6 +101,7 @@ class Host(Membership):
         listens: bool = True,
         firewalled: bool = False,
         timeout: float = 15,
+        downlink: float = math.inf,
     ) -> None:
         member = f"{network.chance.getrandbits(48):012x}"
         super().__init__(member, PORT if listens else None, None, seeds, timeout)
@@ -106,7 +110,10 @@ class Host(Membership):
         self.bytes_by_kind: Counter[str] = Counter()
         self._ends: dict[int, _End] = {}
         self._accepted = itertools.count(-1, -1)
-        self._free_at = 0.0
+        self.rate: float | None = None
+        self.latency: float | None = None
+        self.downlink = downlink
+        self._free_at = self._short_at = self._received_at = 0.0
 
     def enter(self, *arguments: Any) -> None:
         super().enter(*arguments)
@@ -164,6 +171,10 @@ class Host(Membership):
     def accepts_connections(self) -> bool:
         return self.alive and self.entered and self._reachable
 
+    @property
+    def links(self) -> int:
+        return sum(each.stage is Stage.LINKED for each in self.connections.values())
+
     def accept(self, dialler: _End) -> _End:
         end = _End(self, next(self._accepted), dialler.host.name)
         self._ends[end.number], end.other = end, dialler
@@ -183,17 +194,23 @@ class Host(Membership):
             self._post(end, 0, None)
 
     def _post(self, end: _End, size: int, item: Any) -> None:
-        """Short messages pass long ones of other connections, as TCP shares an uplink."""
-        network = self.network
+        """Frames leave one after another, but short ones pass the long of other connections."""
+        network, rate = self.network, self.rate or self.network.rate
         if size > frames.FRAME_BYTES:
-            leaves = self._free_at = max(self._free_at, network.now) + size / network.rate
+            leaves = self._free_at = max(self._free_at, network.now) + size / rate
         else:
-            leaves = network.now + size / network.rate * (1 + (self._free_at > network.now))
-        delay = network.latency + network.chance.uniform(0, network.jitter)
-        end.stream.append((leaves + delay, item))
+            shared = 1 + (self._free_at > network.now)
+            leaves = self._short_at = max(self._short_at, network.now) + size / rate * shared
+        delay = (self.latency or network.latency) + network.chance.uniform(0, network.jitter)
+        end.stream.append((leaves + delay, item, size))
         if not end.moving:
             end.moving = True
             network.after(leaves + delay - network.now, partial(self._move, end))
+
+    def admit(self, size: int) -> float:
+        """Return when the downlink will have carried a frame."""
+        self._received_at = max(self._received_at, self.network.now) + size / self.downlink
+        return self._received_at
 
     def _move(self, end: _End) -> None:
         network = self.network
@@ -206,8 +223,13 @@ class Host(Membership):
             if held or (end.other and end.other.host.alive):
                 network.after(self.tick_seconds, partial(self._move, end))
             return
+        target = end.other.host
         while end.stream and end.stream[0][0] <= network.now + 1e-9:
-            end.other.host.take(end.other, end.stream.pop(0)[1])
+            _, item, size = end.stream.pop(0)
+            if size and target.downlink < math.inf:  # Connections take turns, frame by frame.
+                end.stream.insert(0, (target.admit(size), item, 0))
+            else:
+                target.take(end.other, item)
         end.moving = bool(end.stream)
         if end.stream:
             network.after(end.stream[0][0] - network.now, partial(self._move, end))

@@ -383,7 +383,7 @@ def test_a_newcomer_gives_up_if_nobody_has_weights():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"algorithm": None}, r"ADC\(.*lock-step.*LowRankADC"),
+        ({"algorithm": algorithms.ADC()}, r"ADC\(.*lock-step.*LowRankADC"),
         ({"algorithm": algorithms.SparseLoCo()}, "lock-step"),
         ({"topology": "torus"}, "keeps its own graph"),
         ({"sync_init": False}, "leave out sync_init"),

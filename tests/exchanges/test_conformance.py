@@ -23,6 +23,7 @@ from torch_adc.drivers.swarm import startup as swarm_startup
 from torch_adc.exchanges.broadcast.exchange import BroadcastExchange
 from torch_adc.exchanges.pairwise.exchange import PairwiseExchange
 from torch_adc.exchanges.shared.exchange import SharedExchange
+from torch_adc.exchanges.shared.swarm.exchange import SwarmExchange
 from torch_adc.optimizer.base import TorchBase
 from torch_adc.transport import Alone
 
@@ -147,6 +148,7 @@ EXCHANGES = {
     "pairwise-late": (algorithms.LowRankADC(10, delay=3), PairwiseExchange, [in_lockstep]),
     "shared": (algorithms.SharedADC(1), SharedExchange, [in_lockstep]),
     "shared-late": (algorithms.SharedADC(1, delay=2), SharedExchange, [in_lockstep]),
+    "shared-in-a-swarm": (algorithms.SharedADC(1), SwarmExchange, [in_a_swarm]),
 }
 CASES = [(name, driver) for name, (_, _, drivers) in EXCHANGES.items() for driver in drivers]
 every_case = pytest.mark.parametrize(("name", "driver"), CASES)
@@ -162,7 +164,7 @@ def assert_all_have_learned_one_model(results):
     for each in results:
         assert (each.weights - TRUTH).norm() < ALONE / 2 * TRUTH.norm()
         same(each.mean, results[0].mean)
-    if results[0].exchange is SharedExchange:  # It gives the shared model in place of the mean.
+    if results[0].exchange in (SharedExchange, SwarmExchange):  # They give the shared model.
         assert (results[0].mean - TRUTH).norm() < ALONE / 2 * TRUTH.norm()
     else:
         torch.testing.assert_close(results[0].mean, sum(r.weights for r in results) / len(results))
@@ -203,7 +205,7 @@ def test_nodes_go_on_from_records_saved_with_messages_in_flight(name, driver):
     assert_all_have_learned_one_model(outcome(name, driver, 4, "reload"))
 
 
-@pytest.mark.parametrize("name", EXCHANGES)
+@pytest.mark.parametrize("name", [name for name, driver in CASES if driver is in_lockstep])
 def test_in_lockstep_neither_delays_nor_a_reload_change_the_simulation_s_bits(name):
     nodes = [Node(number) for number in range(NODES)]
     models = [node.model for node in nodes]

@@ -5,9 +5,10 @@ import contextlib
 import torch
 
 from torch_adc import MessageError
-from torch_adc.wire import frames, membership, peer_messages
+from torch_adc.wire import frames, membership, owner_messages, peer_messages
 
-RECORDS = (membership.MemberRecord("a", 3, ("[::1]:7447",), ("b", "c")),)
+ROLE = membership.Role(10**15, True, True, 1, ("b",), (("c", "long"),))
+RECORDS = (membership.MemberRecord("a", 3, ("[::1]:7447",), ("b", "c"), ROLE),)
 TABLE = {"#0": torch.ones(2, 2), "count": torch.tensor(3)}
 VERSION = peer_messages.ModelVersion(10**15, 3, 100, 10**15 + 1, 2)
 MEMBERSHIP = [
@@ -35,6 +36,23 @@ PEER_MESSAGES = [
     peer_messages.PartialMean(VERSION, 9, True, 16, 4, 2, 0.5, TABLE),
     peer_messages.Waiting(101),
     peer_messages.BatchDigest(2**47, b"b" * 32),
+]
+HEAD = owner_messages.Head(7, 2**55, 100, 9, 50)
+MOVE = owner_messages.Move(95, 2**32 - 1, 10**6, 100, 100, 6400, 65535, 64, 0x3F80, bytes(300), 1)
+OWNER_MESSAGES = [
+    owner_messages.Run(VERSION, b"f" * 32, 5),
+    owner_messages.TensorRequest({"weight": "digest"}),
+    owner_messages.Tensors(b"table"),
+    owner_messages.Update(95, 10**5, 10**6, 100, bytes(300)),
+    MOVE,
+    owner_messages.Follow(1, 10**15, 2, HEAD, True),
+    owner_messages.Pull(1, 2, HEAD),
+    owner_messages.Copy(1, 2, HEAD, 3, 4, b"c", (MOVE,), b"values"),
+    owner_messages.Unfollow(1),
+    owner_messages.Replaced(1),
+    owner_messages.Acknowledgement(1, 7),
+    owner_messages.Seal(1, 9),
+    owner_messages.Sealed(1, 9),
 ]
 
 
