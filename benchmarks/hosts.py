@@ -46,7 +46,7 @@ def _connect_directly(switch: str, names: list[str]) -> None:
 
 
 def _connect_through_relays(
-    switch: str, names: list[str], round_trip: int, loss: float, cleanup: contextlib.ExitStack
+    switch: str, names: list[str], impairments: list[str], cleanup: contextlib.ExitStack
 ) -> None:
     """Connect each host's tap device to a user-space switch, through a relay that adds delay."""
     if not shutil.which("wirefilter") or not shutil.which("vde_switch"):
@@ -75,18 +75,21 @@ def _connect_through_relays(
             name,
             lambda show=show: not subprocess.run(show, capture_output=True).returncode,
             *("wirefilter", "-v", f"{socket_dir}:tap://{DEVICE}"),
-            *("-d", f"RL{round_trip / 2:g}", "-l", f"RL{loss:g}"),
+            *impairments,
         )
 
 
 @contextlib.contextmanager
-def hosts(count: int, rate: str, round_trip: int = 0, loss: float = 0) -> Iterator[list[str]]:
+def hosts(
+    count: int, rate: str, round_trip: int = 0, loss: float = 0, downlink: int = 0
+) -> Iterator[list[str]]:
     """Create `count` hosts, and yield the names of their namespaces.
 
     Args:
         rate: Each host's uplink rate as tc writes it, such as "20mbit", or "unlimited".
         round_trip: The round-trip time in milliseconds.
         loss: The percentage of packets that are dropped.
+        downlink: The bytes a second that a host can receive, or 0 for no limit.
     """
     if os.geteuid() != 0 or not shutil.which("tc"):
         raise SystemExit("test hosts need root and iproute2: install it, and run this with sudo")
@@ -96,8 +99,10 @@ def hosts(count: int, rate: str, round_trip: int = 0, loss: float = 0) -> Iterat
         for name in switch, *names:
             _ip(f"netns add {name}")
             cleanup.callback(_remove_namespace, name)
-        if round_trip or loss:
-            _connect_through_relays(switch, names, round_trip, loss, cleanup)
+        if round_trip or loss or downlink:
+            impairments = ["-d", f"RL{round_trip / 2:g}", "-l", f"RL{loss:g}"]
+            impairments += ["-b", f"LR{downlink}"] if downlink else []
+            _connect_through_relays(switch, names, impairments, cleanup)
         else:
             _connect_directly(switch, names)
         for rank, name in enumerate(names):

@@ -22,6 +22,7 @@ from ..jobs.gpt import gpt
 WITH_MUON = " with Muon"  # A method whose name ends so has this base optimizer in place of AdamW.
 JOBS = {
     "small": {"width": 48, "nodes": 4},
+    "eight": {"width": 48, "nodes": 8},
     "sixteen": {"width": 48, "nodes": 16},
     "sixty-four": {"width": 48, "nodes": 64},
     "million": {"width": 192, "nodes": 4},

@@ -17,13 +17,23 @@ def main() -> None:
     parser.add_argument("hosts", type=int, choices=HOSTS)
     parser.add_argument("rate", choices=RATES)
     parser.add_argument("--tune", nargs="+", choices=METHODS, help="only tune these methods")
+    parser.add_argument(
+        "--closest", action="store_true", help="only time SharedADC and the two closest peers, once"
+    )
     options, tuner = parser.parse_args(), Tuner(measure=True)
     for method in options.tune or ():
         found = tuner.shortest_run(Experiment(options.hosts, options.rate, method))
         print(found or f"{method} does not reach the target", flush=True)
-    if not options.tune:
+    if options.tune:
+        return
+    if not options.closest:
         comparison.run(tuner, options.hosts, options.rate)
-        report.show(figures.table(comparison.STORE.find(hosts=options.hosts, rate=options.rate)))
+    comparison.run_closest(tuner, options.hosts, options.rate)
+    stores, network = (
+        (comparison.CLOSEST, comparison.STORE),
+        {"hosts": options.hosts, "rate": options.rate},
+    )
+    report.show(*(figures.table(store.find(**network)) for store in stores))
 
 
 if __name__ == "__main__":

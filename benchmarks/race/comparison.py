@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from ..store import Record, ResultStore
 from . import timed_run
-from .experiments import METHODS, RATES, Experiment
+from .experiments import METHODS, PEERS, RATES, SHARED, Experiment
 from .timed_run import RunConfig, total_seconds
 from .tuning import Tuner
 
@@ -14,7 +14,7 @@ _LONG_RUN = 200
 # Methods within this factor of the fastest one are timed in each of this many passes.
 _CLOSE_FACTOR, _PASSES = 2.5, 3
 
-STORE = ResultStore("race")
+STORE, CLOSEST = ResultStore("race"), ResultStore("race_closest")
 
 
 def _time(config: RunConfig) -> Record:
@@ -77,10 +77,27 @@ def _passes(tuner: Tuner, configs: dict[str, RunConfig]) -> Iterator[list[Record
 
 
 def run(tuner: Tuner, hosts: int, rate: str) -> None:
-    """Tune and time every method. An interruption loses only the pass that is under way."""
-    configs = {method: tuner.shortest_run(Experiment(hosts, rate, method)) for method in METHODS}
+    """Tune and time every other method. An interruption loses only the pass that is under way."""
+    others = (method for method in METHODS if method not in SHARED)
+    configs = {method: tuner.shortest_run(Experiment(hosts, rate, method)) for method in others}
     target = {"target": tuner.target_loss(hosts, "test")}
     records = [_target_not_reached(method) for method, config in configs.items() if not config]
     for more in _passes(tuner, {method: config for method, config in configs.items() if config}):
         records += more
         STORE.replace([record | target for record in records], hosts=hosts, rate=rate)
+
+
+def run_closest(tuner: Tuner, hosts: int, rate: str) -> None:
+    """Add one pass of SharedADC, with the two fastest peers of `run` at their timed settings."""
+    earlier = sorted(STORE.find(hosts=hosts, rate=rate), key=total_seconds)
+    timed = {
+        record["method"]: RunConfig(*(record[field] for field in RunConfig._fields))
+        for record in earlier
+        if record["steps"]
+    }
+    peers = [config._replace(stop=None) for method, config in timed.items() if method in PEERS][:2]
+    shared = [tuner.shortest_run(Experiment(hosts, rate, method)) for method in SHARED]
+    records = [_time_ideal(timed["DDP"]._replace(stop=None))]
+    records += [_time_to_target(tuner, config) for config in [*filter(None, shared), *peers]]
+    records = [record | {"target": tuner.target_loss(hosts, "test")} for record in records]
+    CLOSEST.replace(CLOSEST.find(hosts=hosts, rate=rate) + records, hosts=hosts, rate=rate)

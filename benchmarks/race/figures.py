@@ -5,31 +5,36 @@ from typing import Any
 
 from .. import report
 from ..methods import PAPERS_ADC
-from ..store import Record
+from ..store import Record, ResultStore
 from . import comparison
 from .experiments import HOSTS, RATES
 from .timed_run import total_seconds
 
 _HEADER = [
     *("Seconds", "Range", "× ideal", "Loss", "Steps"),
-    *("ms per step", "kB per step", "Tuned settings"),
+    *("ms per step", "kB per step", "Settings"),
 ]
 _NAMES = {
     comparison.IDEAL: "Ideal (all-reduce at no cost)",
     "Swarm": "LowRankADC, swarm",
+    "SharedSwarm": "SharedADC, swarm",
     "DiLoCo": "DiLoCo, torchft",
     "Alone": "Each host alone",
     "ADC": PAPERS_ADC,
 }
+_HEADLINE = [
+    *("SharedADC", "SharedADC, swarm", "LowRankADC", "SparseLoCo"),
+    *("DiLoCo, torchft", "hivemind", "PowerSGD", "DDP"),
+]
 
 
-def _comparisons() -> dict[tuple[int, str], list[Record]]:
+def _comparisons(store: ResultStore) -> dict[tuple[int, str], list[Record]]:
     """Return the records of each network that has been measured."""
     return {
         (hosts, rate): records
         for hosts in HOSTS
         for rate in RATES
-        if (records := comparison.STORE.find(hosts=hosts, rate=rate))
+        if (records := store.find(hosts=hosts, rate=rate))
     }
 
 
@@ -68,6 +73,10 @@ def _time(record: Record) -> str:
     return f"{total_seconds(record):,.0f}{' (extrapolated)' if record['stop'] else ''}"
 
 
+def _ratio(ratio: float) -> str:
+    return f"{ratio:.2f}" if ratio < 10 else f"{ratio:,.0f}"
+
+
 def _cells(record: Record, ideal: float) -> list[str]:
     if record["steps"] is None:
         return ["Target not reached", *[""] * (len(_HEADER) - 1)]
@@ -75,7 +84,7 @@ def _cells(record: Record, ideal: float) -> list[str]:
     return [
         _time(record),
         f"{min(record['times']):,.0f}–{max(record['times']):,.0f}" if record["times"][1:] else "",
-        f"{ratio:.2f}" if ratio < 10 else f"{ratio:,.0f}",
+        _ratio(ratio),
         f"{record['loss']:.3f}" if record["loss"] else "",
         f"{record['steps']:,}",
         f"{1000 * (total_seconds(record) - record['start-up']) / record['steps']:,.0f}",
@@ -91,42 +100,58 @@ def table(records: list[Record]) -> str:
     return report.table([_title(records), *_HEADER], rows)
 
 
-def tables() -> dict[str, str]:
+def _times_ideal(records: list[Record]) -> dict[str, float]:
+    done = (r for r in _ranked(records) if r["steps"] and r["method"] != comparison.IDEAL)
+    return {_name(record): total_seconds(record) / _ideal_seconds(records) for record in done}
+
+
+def _combined() -> dict[tuple[int, str], dict[str, float]]:
+    """Return each method's time over the ideal's in the same comparison, the closest if it has."""
+    closest = _comparisons(comparison.CLOSEST)
     return {
-        f"race, {hosts} at {rate}": table(records)
-        for (hosts, rate), records in _comparisons().items()
+        network: _times_ideal(records) | _times_ideal(closest.get(network, []))
+        for network, records in _comparisons(comparison.STORE).items()
     }
 
 
-def _draw(axes: Any, records: list[Record]) -> None:
-    done = [
-        record
-        for record in _ranked(records)
-        if record["steps"] and record["method"] != comparison.IDEAL
+def _headline() -> str:
+    combined = _combined()
+    header = [
+        "Time to the target loss, × ideal",
+        *(f"{n} hosts, {RATES[r]} Mbit/s" for n, r in combined),
     ]
-    ideal = _ideal_seconds(records)
-    bars = axes.barh(
-        list(map(_name, done)),
-        list(map(total_seconds, done)),
-        color=["black" if _name(record).startswith("LowRankADC") else "0.65" for record in done],
-        hatch=["//" if record["stop"] else "" for record in done],
-        edgecolor="white",
+    rows = (
+        [name, *(_ratio(each[name]) if name in each else "" for each in combined.values())]
+        for name in _HEADLINE
     )
-    axes.bar_label(bars, list(map(_time, done)), padding=3, fontsize=8)
-    axes.axvline(ideal, color="tab:red", linestyle=":", label=_NAMES[comparison.IDEAL])
-    axes.set(xscale="log", xlabel="seconds, with a round trip of 100 ms")
-    axes.set_xlim(ideal / 2, total_seconds(done[-1]) ** 1.7 / ideal**0.7)
-    axes.set_title(_title(records), fontsize=11)
+    return report.table(header, rows)
+
+
+def tables() -> dict[str, str]:
+    return {"race, headline": _headline()} | {
+        f"{name}, {hosts} at {rate}": table(records)
+        for name, store in (("race", comparison.STORE), ("closest", comparison.CLOSEST))
+        for (hosts, rate), records in _comparisons(store).items()
+    }
+
+
+def _draw(axes: Any, ratios: dict[str, float], title: str) -> None:
+    names, values = zip(*sorted(ratios.items(), key=lambda pair: pair[1]), strict=True)
+    colors = ["black" if name.startswith("SharedADC") else "0.65" for name in names]
+    axes.bar_label(axes.barh(names, values, color=colors), map(_ratio, values), padding=3, size=8)
+    axes.axvline(1, color="tab:red", linestyle=":", label=_NAMES[comparison.IDEAL])
+    axes.set(
+        xscale="log", xlabel="time to the target over the ideal", xlim=(0.5, values[-1] ** 1.3)
+    )
+    axes.set_title(title, fontsize=11)
     axes.invert_yaxis()
     axes.yaxis.grid(False)
     axes.legend(fontsize=8, loc="upper right")
 
 
 def plot(folder: Path) -> None:
-    """Plot the results for two hosts, where each host has a core to itself."""
-    comparisons = [records for (hosts, _), records in _comparisons().items() if hosts == HOSTS[0]]
-    if comparisons:
-        figure, panels = report.panels(1, len(comparisons))
-        for axes, records in zip(panels, comparisons, strict=True):
-            _draw(axes, records)
+    if combined := _combined():
+        figure, panels = report.panels(len(HOSTS), len(RATES))
+        for axes, ((hosts, rate), ratios) in zip(panels, combined.items(), strict=False):
+            _draw(axes, ratios, f"{hosts} hosts at {RATES[rate]} Mbit/s")
         report.save(figure, folder / "race.png")

@@ -19,9 +19,9 @@ from ..jobs import Job
 from ..jobs.gpt import gpt
 from ..language.training import JOBS
 from ..store import Record
-from .trainers import TRAINERS, compressor_for
+from .experiments import ROUND_TRIP_MS
+from .trainers import SWARMS, TRAINERS, compressor_for
 
-_ROUND_TRIP_MS = 100
 _PACKAGES = {"DiLoCo": "torchft.local_sgd", "hivemind": "hivemind"}
 
 
@@ -56,7 +56,7 @@ def run(config: RunConfig) -> Record:
     - "kernel bytes" are what the kernel sent per step, with all headers.
     - "counted bytes" are the package's own count per step, or 0 if it keeps none.
     """
-    round_trip = 0 if config.rate == "unlimited" else _ROUND_TRIP_MS
+    round_trip = 0 if config.rate == "unlimited" else ROUND_TRIP_MS
     with hosts.hosts(config.hosts, config.rate, round_trip) as names:
         return remote.run_module(names, __spec__.name, json.dumps(config), seconds=3600)
 
@@ -77,7 +77,7 @@ def _warm_up(job: Job, method: str) -> None:
     """
     if method in _PACKAGES:
         importlib.import_module(_PACKAGES[method])
-    algorithm = getattr(algorithms, "LowRankADC" if method == "Swarm" else method, None)
+    algorithm = getattr(algorithms, SWARMS.get(method, method), None)
     pair = replace(job, nodes=2, steps=20 if algorithm else 2)
     instance = (algorithm or algorithms.DGD)()
     with methods.gossip(instance, compressor_for(algorithm), pair, 0) as trainer:

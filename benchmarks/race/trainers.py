@@ -56,16 +56,16 @@ def compressor_for(algorithm: Any) -> Any:
 def _gossip(algorithm: Any, job: Job, seed: int, **settings: Any) -> Any:
     if algorithm is algorithms.SparseLoCo:
         settings["error_from"] = job.steps // 20
-    topology = "complete" if algorithm is algorithms.SparseLoCo else "ring"
+    topology = "complete" if algorithm is algorithms.SparseLoCo else None
     options = {"topology": topology, "timeout": _TIMEOUT}
     return methods.gossip(algorithm(**settings), compressor_for(algorithm), job, seed, **options)
 
 
-def _swarm(job: Job, seed: int, ratio: float) -> Any:
+def _swarm(algorithm: Any, job: Job, seed: int, ratio: float) -> Any:
     addresses = [f"{hosts.address(rank)}:{_SWARM_PORT}" for rank in range(job.nodes)]
     address, key = addresses[dist.get_rank()], _from_rank_0(secrets.token_urlsafe(32))
     swarm = torch_adc.Swarm(address, addresses[:1] if dist.get_rank() else [], key=key)
-    return methods.gossip(algorithms.LowRankADC(ratio), None, job, seed, swarm=swarm)
+    return methods.gossip(algorithm(ratio), None, job, seed, swarm=swarm)
 
 
 @contextlib.contextmanager
@@ -176,6 +176,7 @@ def _hivemind(job: Job, seed: int, exchanges: int, matchmaking: float = 3) -> It
     yield Trainer([model], step, lambda: 0)
 
 
+SWARMS = {"Swarm": "LowRankADC", "SharedSwarm": "SharedADC"}
 TRAINERS: dict[str, Callable[..., Any]] = {
     "Alone": partial(methods.periodic_averaging, None),
     "DDP": _ddp,
@@ -184,7 +185,7 @@ TRAINERS: dict[str, Callable[..., Any]] = {
     "hivemind": _hivemind,
     **{
         name: partial(_gossip, getattr(algorithms, name))
-        for name in ("SparseLoCo", "ADC", "LatticeADC", "LowRankADC")
+        for name in ("SparseLoCo", "ADC", "LatticeADC", "LowRankADC", "SharedADC")
     },
-    "Swarm": _swarm,
+    **{method: partial(_swarm, getattr(algorithms, name)) for method, name in SWARMS.items()},
 }

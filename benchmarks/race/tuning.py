@@ -21,7 +21,7 @@ _SEEDS = {"validation": 0, "test": 1}
 
 def _config(experiment: Experiment, values: Hyperparameters, steps: int, split: str) -> RunConfig:
     """Round `steps` so that the run ends with an exchange, because the loss is taken at the end."""
-    settings = dict(values)
+    settings = values | (experiment.link_settings if METHODS[experiment.method].from_link else {})
     multiple = int(settings.get("local_steps") or settings.get("exchanges") or 1)
     steps, lr = round(steps / multiple) * multiple, settings.pop("lr")
     return RunConfig(*experiment, settings, lr, steps, None, split, _SEEDS[split])
@@ -84,6 +84,8 @@ class Tuner:
         hosts, the search starts from the result for two.
         """
         method = METHODS[experiment.method]
+        if method.like:
+            return self.tune(experiment._replace(method=method.like))
         communication = method.communication[list(RATES).index(experiment.rate)]
         optimization = method.optimization
         if experiment.hosts != HOSTS[0]:
@@ -106,6 +108,9 @@ class Tuner:
 
     def shortest_run(self, experiment: Experiment) -> RunConfig | None:
         """Return the shortest tuned run that reaches the target on test text, if there is one."""
+        if like := METHODS[experiment.method].like:
+            found = self.shortest_run(experiment._replace(method=like))
+            return found and _config(experiment, {"lr": found.lr}, found.steps, "test")
         values, steps = self.tune(experiment), experiment.tuning_steps
 
         def candidate(index: int) -> RunConfig:

@@ -24,7 +24,7 @@ _STEP_SECONDS, _MEAN_LIFETIME_SECONDS = 2.0, 1000
 _WIDTH = 64  # The model is one square matrix.
 _RATIO = 150
 # This model has twelve shares. Beyond 16 members the ratio falls, to keep the rounds frequent.
-_SHARED_SHAPE, _SHARED_RATIO = (7, 8192), 200
+_SHARED_SHAPE, _SHARED_RATIO = (7, 9000), 200
 
 
 class Member(NamedTuple):

@@ -1,8 +1,8 @@
 """Run one member of the swarm benchmark.
 
 The process loads everything, joins the swarm at the first line on its input, and starts training at
-the second. Its schedule follows the total steps of all members, so that every scenario trains on
-equally many tokens.
+the second. Members take the batches of a lock-step run from one queue, and the schedule follows the
+position in it, so that every scenario trains on the same samples.
 """
 
 import itertools
@@ -11,47 +11,54 @@ import os
 import statistics
 import sys
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch.optim.lr_scheduler import LambdaLR
 
 import torch_adc
-from torch_adc.algorithms import LowRankADC
+from torch_adc import algorithms
+from torch_adc.wire import records
 
 from .. import hosts, methods
 from ..jobs import Job
 from ..jobs.gpt import gpt
 
-RATIO, PORT = 1000, 7447
+PORT = 7447
 
 
 class MemberConfig(NamedTuple):
     """The settings of one member.
 
     Attributes:
+        nodes: The number of members at the start.
         slowdown: The factor by which this member's steps are made slower.
         counter_file: A file to which every member appends one byte per step.
         log: A file that the member creates when it has loaded. It writes "joined" there when it has
             joined, and its results at the end.
     """
 
-    node: int
-    peers: list[int]
-    steps: int
+    algorithm: str
+    ratio: float
+    nodes: int
     lr: float
     width: int
     seed: int
-    tuning: bool
-    slowdown: float
-    counter_file: str
-    log: str
+    tuning: bool = False
+    steps: int = 1500
+    node: int = 0
+    peers: Sequence[int] = ()
+    listens: bool = True
+    slowdown: float = 1
+    counter_file: str = ""
+    log: str = ""
 
 
-def _compile_kernels(job: Job) -> None:
-    with methods.gossip(LowRankADC(RATIO), None, replace(job, nodes=2), 0) as trainer:
+def _compile_kernels(job: Job, algorithm: Any) -> None:
+    with methods.gossip(algorithm, None, replace(job, nodes=2), 0) as trainer:
         for batches in itertools.islice(replace(job, nodes=2).batches(0), 6):
             trainer.step(batches)
 
@@ -67,16 +74,19 @@ def main(config: MemberConfig) -> None:
     cores = sorted(os.sched_getaffinity(0))
     os.sched_setaffinity(0, [cores[config.node % len(cores)]])  # This keeps its CPU share steady.
     torch.set_num_threads(1)
-    job = gpt(tuning=config.tuning, width=config.width, lr=config.lr)
+    job = gpt(tuning=config.tuning, width=config.width, nodes=config.nodes, lr=config.lr)
     job, model = replace(job, steps=config.steps), job.model(config.seed)
-    _compile_kernels(job)
+    algorithm = getattr(algorithms, config.algorithm)(config.ratio)
+    _compile_kernels(job, algorithm)
+    batches = list(itertools.chain(*job.batches(config.seed)))
     Path(config.log).touch()
     sys.stdin.readline()
 
     peers = [f"{hosts.address(node)}:{PORT}" for node in config.peers]
-    swarm = torch_adc.Swarm(f"{hosts.address(config.node)}:{PORT}", peers, key=os.environ["KEY"])
+    listen = f"{hosts.address(config.node)}:{PORT}" if config.listens else None
+    swarm = torch_adc.Swarm(listen, peers, key=os.environ["KEY"])
     optimizer = torch_adc.DecentralizedOptimizer(
-        model, job.optimizer(model.parameters()), algorithm=LowRankADC(RATIO), swarm=swarm
+        model, job.optimizer(model.parameters()), algorithm=algorithm, swarm=swarm
     )
 
     def mean_steps() -> float:
@@ -85,30 +95,33 @@ def main(config: MemberConfig) -> None:
     with optimizer, open(config.counter_file, "ab", buffering=0) as counter:
         Path(config.log).write_text("joined\n")
         sys.stdin.readline()
-        scheduler, durations = LambdaLR(optimizer, lambda _: job.schedule(mean_steps())), []
-        endless = replace(job, steps=sys.maxsize).batches(config.seed, config.node)
-        # A restarted member skips the batches that it may have seen before.
-        batches = itertools.islice(endless, int(2 * mean_steps()), None)
+        scheduler, durations = (
+            LambdaLR(optimizer, lambda _: job.schedule(min(mean_steps(), job.steps))),
+            [],
+        )
         members = 0
-        while mean_steps() < config.steps:
-            began, ((inputs, targets),) = time.perf_counter(), next(batches)
+        while counter.write(b".") and (number := counter.tell()) <= len(batches):
+            began, (inputs, targets) = time.perf_counter(), batches[number - 1]
             optimizer.zero_grad()
             job.loss(model(inputs), targets).backward()
             optimizer.step()
             scheduler.step()
             durations.append(time.perf_counter() - began)
             _busy_wait((config.slowdown - 1) * statistics.median(durations[-9:]))
-            counter.write(b".")
             members = len(swarm.members()) if mean_steps() < 0.98 * config.steps else members
+        time.sleep(1)  # The others finish their last steps.
         stats = optimizer.stats()
         with optimizer.averaged():
             outcome = {
                 "loss": round(job.evaluate(model).loss, 4),
+                "digest": records.digest(model.state_dict()),
+                "outvoted": len(stats.outvoted),
                 "ms": round(1e3 * statistics.fmean(durations), 2),
                 "longest ms": round(1e3 * max(durations), 1),
                 "members": members,
                 "swarm step": stats.swarm_step,
                 "bytes": round(stats.bytes_sent / stats.step),
+                "bytes per swarm step": round(stats.bytes_sent / stats.swarm_step),
                 "startup bytes": stats.startup_bytes,
             }
     Path(config.log).write_text(json.dumps(outcome))

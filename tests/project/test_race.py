@@ -6,12 +6,13 @@ import pytest
 
 from benchmarks import store
 from benchmarks.race import comparison, figures, timed_run
-from benchmarks.race.experiments import METHODS, Experiment
+from benchmarks.race.experiments import METHODS, SHARED, Experiment
 from benchmarks.race.tuning import Tuner
 from benchmarks.search import GRIDS
 
 # Each method has a constant that is added to its loss, and its seconds per step.
 FORMULAS = {"Alone": (1, 0.02), "DDP": (0, 30), "LowRankADC": (0.02, 0.03)}
+OTHERS = METHODS.keys() - set(SHARED)
 IDEAL_ROW = "Ideal (all-reduce at no cost)"
 
 
@@ -104,20 +105,33 @@ def test_an_interrupted_comparison_keeps_its_finished_passes(runs, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         comparison.run(Tuner(), 2, "1mbit")
     rows = {row[0]: row[1:3] for row in published_rows()}
-    assert rows["LowRankADC"] == ["31", "11–31"] and len(rows) == len(METHODS) + 1
+    assert rows["LowRankADC"] == ["31", "11–31"] and len(rows) == len(OTHERS) + 1
 
 
 def test_a_comparison_times_every_method_again_and_marks_extrapolated_times(runs):
     comparison.run(Tuner(measure=True), 2, "1mbit")
     runs.clear()
     comparison.run(Tuner(), 2, "1mbit")
-    assert {each.method for each in runs} == set(METHODS)
+    assert {each.method for each in runs} == OTHERS
     rows = published_rows()
     names = [row[0] for row in rows]
     assert names[:2] + names[-2:] == [IDEAL_ROW, "LowRankADC", "DDP", "Each host alone"]
     assert rows[0][5] == rows[-2][5] and rows[-1][1] == "Target not reached"
     assert ["extrapolated" in row[1] for row in rows[:-1]] == [name == "DDP" for name in names[:-1]]
     assert all(float(row[4]) <= Tuner().target_loss(2, "test") + 0.0005 for row in rows[1:-1])
+
+
+def test_the_closest_peers_are_timed_beside_shared_adc_and_not_tuned_again(runs, monkeypatch):
+    monkeypatch.setitem(FORMULAS, "DiLoCo", (0.1, 0.05))
+    monkeypatch.setitem(FORMULAS, "hivemind", (0.1, 0.06))
+    comparison.run(Tuner(measure=True), 2, "1mbit")
+    runs.clear()
+    comparison.run_closest(Tuner(measure=True), 2, "1mbit")
+    others = [each.method for each in runs if each.method not in SHARED]
+    assert others == ["Alone", "DiLoCo", "hivemind"]
+    ours = [each for each in runs if each.method in SHARED]
+    assert {each.settings["ratio"] for each in ours} == {2800} and len({e.lr for e in ours}) > 2
+    assert figures.tables()["closest, 2 at 1mbit"].count("SharedADC") == 2
 
 
 @pytest.mark.slow
@@ -163,7 +177,7 @@ def test_an_extrapolation_allows_for_messages_that_grow(runs, monkeypatch):
 def test_published_settings_follow_from_the_stored_trials_and_lie_inside_their_grids():
     records = [
         record
-        for record in comparison.STORE.find()
+        for record in comparison.STORE.find() + comparison.CLOSEST.find()
         if record["steps"] and record["method"] != comparison.IDEAL
     ]
     assert {record["method"] for record in records} == set(METHODS)
@@ -173,6 +187,7 @@ def test_published_settings_follow_from_the_stored_trials_and_lie_inside_their_g
         for record in records
     }
     for experiment, values in published.items():
-        assert Tuner().tune(experiment) == values
-        for name, value in values.items():
+        tuned, from_link = Tuner().tune(experiment), METHODS[experiment.method].from_link
+        assert tuned | (experiment.link_settings if from_link else {}) == values
+        for name, value in tuned.items():
             assert value == 0 or GRIDS[name][0] < value < GRIDS[name][-1], (experiment, name)
