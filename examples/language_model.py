@@ -1,8 +1,7 @@
 """Train a small GPT-2 on a text file, with hundreds of times less traffic than all-reduce.
 
 Each node trains its own copy of the model, and exchanges compressed updates with the others.
-The nodes can be simulated or run under torchrun, with SharedADC. With LowRankADC, they can also
-form a swarm that machines may join and leave.
+The nodes can be simulated, run under torchrun, or form a swarm that machines may join and leave.
 
 python examples/language_model.py book.txt                        # Simulate four nodes.
 torchrun --nproc-per-node 4 examples/language_model.py book.txt   # Run four processes.
@@ -47,7 +46,7 @@ def parse_options() -> argparse.Namespace:
     add(
         "--topology",
         choices=["ring", "complete", "star", "torus", "exponential"],
-        help="gossip on this graph with LowRankADC, as a swarm does, in place of SharedADC",
+        help="gossip on this graph with LowRankADC, in place of SharedADC",
     )
     add(
         "--nodes",
@@ -155,7 +154,7 @@ def main() -> None:
         model = build_model(options.width)
         distributed = swarm or dist.is_initialized()
         replicas = torch_adc.replicate(model, options.nodes or (1 if distributed else 4))
-        kind = LowRankADC if swarm or options.topology else SharedADC
+        kind = LowRankADC if options.topology else SharedADC
         optimizer = torch_adc.DecentralizedOptimizer(
             replicas,
             torch.optim.AdamW(replicas.parameters(), options.lr, betas=(0.9, 0.99)),

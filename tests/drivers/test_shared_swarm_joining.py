@@ -20,7 +20,7 @@ def given(members):
 
 
 class Padded(nn.Linear):
-    """This has 48 shares, of which all but the first hold a parameter that nobody trains."""
+    """This has 24 shares, of which all but the first hold a parameter that nobody trains."""
 
     def __init__(self):
         super().__init__(WIDTH, WIDTH, bias=False)

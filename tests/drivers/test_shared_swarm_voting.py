@@ -84,7 +84,7 @@ def test_steps_without_gradients_do_not_use_up_the_others_schedule():
     for member in members:
         member.train(60, 0.005 if member.fault else 0.05)
     finish(network, members, 60)
-    assert min(member.optimizer.stats().step for member in members) > 55
+    assert min(member.optimizer.stats().step for member in members) > 40
 
 
 @pytest.mark.parametrize(

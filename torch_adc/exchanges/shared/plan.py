@@ -31,7 +31,7 @@ _BLOCK_VALUES, _BLOCKS = 1 << 18, 32
 _FEW_GROUPS, _LEAST_BYTES = 4, 4096
 _SLIVER = 0.02  # A part may be off by this fraction, if that avoids a cut.
 # More shares divide more evenly among owners, but each costs messages and is whitened by itself.
-# So their number grows with the cube root of the size. These numbers have many divisors.
+# So their number grows with the fourth root of the size. These numbers have many divisors.
 _SHARE_COUNTS, _LEAST_VALUES = (1, 2, 4, 12, 24, 48, 96), 2048
 _STACKED_COLUMNS = 32  # A tensor with a last dimension this long is a stack of matrices.
 
@@ -175,7 +175,7 @@ class Plan:
 def fixed_shares(shapes: Sequence[torch.Size]) -> list[Group]:
     """Cut a model into a swarm's shares, each a group in which every block is one tile."""
     size = sum(shape.numel() for shape in shapes)
-    count = max(n for n in _SHARE_COUNTS if n == 1 or size >= n * max(32 * n * n, _LEAST_VALUES))
+    count = max(n for n in _SHARE_COUNTS if n == 1 or size >= n * max(3 * n**3, _LEAST_VALUES))
     shares: dict[int, list[Region]] = {}
     for number, tile in itertools.chain(*_cuts(_blocks(shapes, size), count, range(count))):
         shares.setdefault(number, []).append(tile)

@@ -24,7 +24,6 @@ from .timing import UpdateTiming
 
 logger = logging.getLogger("torch_adc")
 
-_IDLE_STEP = 1 / 15  # A step that adds nothing moves a clock that stood for this part of a timeout.
 _LEFT_OUT_ROUNDS = 4  # A member is warned once so many rounds in a row have left it out.
 
 
@@ -47,7 +46,6 @@ class SharedSwarmDriver(SwarmDriver):
         super().__init__(plan, exchange, mesh, new_state)
         self.listener = Dispatcher(self._state, self._allreduce, self._batches)
         self._run_in_model = 0  # The node's weights are of this run.
-        self._reading = -1, 0.0  # The clock was first seen at this step at this time.
         self._timing = UpdateTiming(mesh, self._state.pace, exchange.replica)
         self._helped_at, self._had_gradient, self._warned = 0.0, False, False
 
@@ -83,6 +81,7 @@ class SharedSwarmDriver(SwarmDriver):
             frozen = self.models.frozen()[0]
             self.models.frozen_changes[0].note({k: p for k, p in frozen.items() if k in received})
             state.fetch.cancel()
+            self._timing.restart()
             self._start_warm_up(self.mesh.clock.now if state.joined else 0)
 
     def _go_on_alone_if_deserted(self) -> None:
@@ -146,7 +145,9 @@ class SharedSwarmDriver(SwarmDriver):
         state.pace.step(now)
         self._shorten_update()
         is_outvoted = self.mesh.id in exchange.replica.judge.outvoted
-        self._step_clock(is_outvoted or not (self._had_gradient or self._has_gradient()), now)
+        passed = self._timing.step(self._had_gradient or self._has_gradient(), is_outvoted)
+        peers = min(exchange.replica.members - 1, 2)
+        self.traffic.uncompressed[0] += passed * peers * self.models.vectors.nbytes
         # A model step of 0 keeps the buffers of an outvoted member out of the mean.
         state.model_step, state.has_stepped = (0, False) if is_outvoted else (self.swarm_step, True)
         with state.replica() as replica, full_precision(self.models.like):
@@ -162,22 +163,6 @@ class SharedSwarmDriver(SwarmDriver):
     def _close_rounds(self) -> None:
         with self._state.replica() as replica:
             replica.work()
-
-    def _step_clock(self, adds_nothing: bool, now: float) -> None:
-        """Steps that add nothing may be very quick, and must not use up the others' schedule."""
-        clock, others = self.mesh.clock, self.exchange.replica.members - 1
-        before, since = self._reading
-        stood = clock.now == before and now - since > _IDLE_STEP * self.mesh.timeout
-        if adds_nothing and others and not stood:
-            clock.stepped_to = clock.now
-        else:
-            clock.step(0)
-        if passed := clock.now - before:
-            self._reading = clock.now, now
-        if passed > 0 and self.steps > 1:
-            self._timing.on_step(passed)
-        counted = max(passed, 0) if self.steps > 1 else 1
-        self.traffic.uncompressed[0] += counted * min(others, 2) * self.models.vectors.nbytes
 
     def _warn(self) -> None:
         replica = self.exchange.replica
@@ -246,5 +231,6 @@ class SharedSwarmDriver(SwarmDriver):
                 state.frozen_digest = None
                 super()._commit_load()
                 self._run_in_model = state.run_id
+                self._timing.restart()
             exchange.resume(keep_model)
             state.route()

@@ -1,4 +1,4 @@
-"""Times a member's updates so that they reach each owner just as its round is due."""
+"""Steps the swarm's clock, and times updates to reach each owner just as its round is due."""
 
 from ....exchanges.shared.swarm.replica import Replica
 from ....transport.mesh import Mesh
@@ -6,6 +6,8 @@ from ..pacing import StepPace
 
 _FIRST_LEAD = 0.75  # Before any feedback, an update leaves this part of a round trip early.
 _FEEDBACK = 0.2  # Each move corrects this part of the error in its update's arrival.
+_FEW_EMPTY = 16  # So many steps in a row without a gradient still count, as skipped batches do.
+_STANDSTILL = 1 / 15  # Any step moves a clock that has stood for this part of the timeout.
 _STRIDE_STEPS = 8  # The stride is a mean over about so many steps.
 
 
@@ -19,9 +21,31 @@ class UpdateTiming:
         self._mesh, self._pace, self._replica = mesh, pace, replica
         self._stride = 1.0  # The clock moves on by about so much in one of this member's steps.
         self._corrections: dict[int, float] = {}
+        self._reading, self._empty_steps = (0, 0.0), 0  # The clock reached that step at that time.
 
-    def on_step(self, swarm_steps: int) -> None:
-        self._stride += (min(swarm_steps, self._replica.period) - self._stride) / _STRIDE_STEPS
+    def restart(self) -> None:
+        """Count the next step from the present one, as the member has just got those weights."""
+        clock = self._mesh.clock
+        clock.stepped_to, self._reading = clock.now, (clock.now, self._mesh.now())
+
+    def step(self, has_gradient: bool, is_outvoted: bool) -> int:
+        """Count a step on the swarm's clock. Return how far that has moved since the last one.
+
+        Steps that add nothing may be very quick, and must not use up the others' schedule.
+        """
+        clock, now, (before, since) = self._mesh.clock, self._mesh.now(), self._reading
+        self._empty_steps = 0 if has_gradient else self._empty_steps + 1
+        adds_nothing = is_outvoted or self._empty_steps > _FEW_EMPTY
+        has_stood = clock.now == before and now - since > _STANDSTILL * self._mesh.timeout
+        if adds_nothing and self._replica.members > 1 and not has_stood:
+            clock.stepped_to = clock.now
+        else:
+            clock.step(0)
+        if (passed := clock.now - before) > 0:
+            self._stride += (min(passed, self._replica.period) - self._stride) / _STRIDE_STEPS
+        if passed:
+            self._reading = clock.now, now
+        return max(passed, 0)
 
     def on_feedback(self, link: int, early: int) -> None:
         """A slow member's updates arrive over a whole stride, which should end in time."""

@@ -142,8 +142,8 @@ class Rounds:
         training = [member for member in active if member not in self._judge.outvoted]
         elapsed = max(clock - copy.latest.clock, 1) if copy.latest else math.ceil(period)
         steps = np.array([update.steps for update in updates])
-        # Among others, no update can weigh more than a few rounds, whatever it claims.
-        steps = steps.clip(max=STALE * max(elapsed, math.ceil(period)) if training[1:] else None)
+        if len(training) > 1:  # No update can weigh more than a few rounds, whatever it claims.
+            steps = steps.clip(max=STALE * max(elapsed, math.ceil(period)))
         # The round stands for the fastest member's steps, unless those span an earlier round.
         work, most = max(int(steps[counted].sum()), 1), int(steps[counted].max(initial=1))
         length = max(min(most, max(elapsed, math.ceil(period))), -(-work // len(training)))
