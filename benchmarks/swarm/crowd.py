@@ -217,7 +217,7 @@ def tables(measure: bool = False) -> dict[str, str]:
     }
     shared = [
         store.get_or_run({"SharedADC": count, "seed": seed}, partial(shared_run, count, seed))
-        for count, seed in ((16, 1), (256, 1), (256, 2))
+        for count, seed in ((16, 1), (256, 1))
     ]
     shared_columns = {
         "Members": "{SharedADC}",

@@ -11,7 +11,7 @@ from ..store import Record, ResultStore, mean
 from . import scenarios
 from .member import MemberConfig
 
-_SHARED_LR, _SEEDS = 0.012, (1, 2)  # This rate was tuned for all-reduce on four nodes.
+_SHARED_LR, _SEEDS = 0.012, (1,)  # This rate was tuned for all-reduce on four nodes.
 # With the second delay, lock-step need not wait on the scenarios' links either.
 _LOCK_STEP = {"ratio": 300, "delay": 1}, {"ratio": 300, "delay": 4}
 

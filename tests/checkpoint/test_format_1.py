@@ -1,8 +1,9 @@
 """Checkpoints of format 1 open whole. The fixtures were written once, and must never be rewritten.
 
-All but `low-rank` and `trainer` were written by commit 86f5c8d, and all but `trainer` are of two
-nodes. Those named after an algorithm hold `nn.Linear(12, 5)` under Adam after 5 steps, whose
-messages hold bare symbols. `extra` has the estimates that the message in flight leads to.
+`low-rank-member` was written by commit e3e9b9b, `low-rank`, `trainer` and `shared*` by others, and
+the rest by 86f5c8d. All but `trainer` and the members' are of two nodes. Those named after a
+broadcast algorithm hold `nn.Linear(12, 5)` under Adam after 5 steps, whose messages hold bare
+symbols. `extra` has the estimates that the message in flight leads to.
 """
 
 from pathlib import Path
@@ -13,10 +14,12 @@ from torch import nn
 from torch.nn.utils import prune
 
 import torch_adc
+from benchmarks.swarm.virtual import Network
 from tests.support.internals import estimates, state_of
 from tests.support.jobs import build, same, train
 from tests.support.sketches import expanded
-from torch_adc.algorithms import LowRankADC
+from tests.support.swarms import Learner
+from torch_adc.algorithms import LowRankADC, SharedADC
 from torch_adc.algorithms.lowrank_budget import cached_budget
 from torch_adc.integrations import node_files
 from torch_adc.kernels.symbols import Sparse
@@ -80,6 +83,25 @@ def test_links_and_their_messages_in_flight(tmp_path):
     for t, q in enumerate(expanded(message.parts, tensors, tiling)):
         torch.testing.assert_close(q, extra[t].view_as(q) if t in extra else 0 * q)
     assert train(replicas, optimizer, 6).isfinite().all()
+
+
+def test_a_shared_model_and_its_rounds_in_flight():
+    """`extra` has the shared model as it was after two more steps, which apply those rounds."""
+    _, optimizer = build(2, model=nn.Linear(24, 20), algorithm=SharedADC(10, delay=2))
+    extra = torch_adc.load_checkpoint(FIXTURES / "shared", optimizer)
+    assert state_of(optimizer).rounds
+    optimizer.step(), optimizer.step()
+    torch.testing.assert_close(state_of(optimizer).model, extra)
+
+
+@pytest.mark.parametrize(("name", "kind"), [("low-rank", LowRankADC), ("shared", SharedADC)])
+def test_a_swarms_member(name, kind):
+    """It was one of two, at step 40. `extra` has the weights that a newcomer should get."""
+    network = Network()
+    member = Learner(network.host("a"), algorithm=kind(20))
+    extra = torch_adc.load_checkpoint(FIXTURES / f"{name}-member", member.optimizer)
+    newcomer = Learner(network.host("b", "a"), 1, algorithm=kind(20))
+    assert member.clock == newcomer.clock == 40 and torch.equal(newcomer.weight, extra)
 
 
 def test_a_trainers_file_of_one_node():

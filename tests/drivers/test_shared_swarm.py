@@ -338,4 +338,9 @@ def test_a_crowd_ends_with_equal_bits_under_churn_delay_and_splits(count, seed, 
     caplog.set_level(logging.ERROR)
     found = crowd.shared_run(count, seed)
     assert found["models"] == 1 and found["error"] < 0.7 and found["outvoted"] == 0
-    assert found["most bytes"] <= 1 and found["most links, dialling"] <= 14 + 6
+    assert found["most bytes"] < 1.05  # An update that a new owner voids is sent again.
+    # A member has 6 links of the graph and 14 to listeners, and as many again until those time out.
+    assert (
+        found["most links, dialling"] <= 2 * (6 + 14)
+        and found["most links, listening"] < count + 40
+    )

@@ -9,6 +9,8 @@ from torch import nn
 from benchmarks.swarm.virtual import Network
 from tests.support.marks import soak
 from tests.support.shared_swarms import Member, error, finish, one_model, swarm, train
+from tests.support.swarms import virtual
+from torch_adc.algorithms import SharedADC
 
 pytestmark = pytest.mark.slow
 STEPS = 250
@@ -129,3 +131,11 @@ def test_members_whose_classes_do_not_overlap_learn_each_others(base, caplog):
     x, y = map(torch.cat, zip(*(batch(torch.arange(8)) for _ in range(40)), strict=True))
     with members[0].optimizer.averaged():
         assert members[0].model(x).argmax(1).eq(y).float().mean() > 0.9 and not caplog.text
+
+
+def test_members_with_more_left_to_learn_than_the_majority_are_not_outvoted():
+    """Three members see half of the inputs and converge sooner than the two that see the rest."""
+    network, members = virtual(5, Network(latency=0.005), algorithm=SharedADC(20))
+    train(network, members, 450, 0.02)
+    with members[0].optimizer.averaged():
+        assert members[0].error < 0.2 and outvoted(members) == []

@@ -105,7 +105,9 @@ def test_it_trains_evaluates_saves_and_resumes_without_an_all_reduce(algorithm, 
     assert error < 0.3 and not torch.equal(ours, theirs)
 
 
-def in_a_swarm(rank, folder):
+def in_a_swarm(rank, folder, algorithm):
+    global ALGORITHM
+    ALGORITHM = algorithm
     with as_members(rank, folder) as swarm:
         member = Run(swarm=swarm)
         await_the_other(swarm)
@@ -121,8 +123,9 @@ def in_a_swarm(rank, folder):
     return stats.step, next(iter(member.loader))[0], error
 
 
-def test_members_of_a_swarm_finish_together_and_restart_alone(tmp_path):
-    steps, batches, errors = zip(*launch(in_a_swarm, 2, tmp_path), strict=True)
+@pytest.mark.parametrize("algorithm", [SharedADC(4), soak(ALGORITHM)], ids=repr)
+def test_members_of_a_swarm_finish_together_and_restart_alone(algorithm, tmp_path):
+    steps, batches, errors = zip(*launch(in_a_swarm, 2, tmp_path, algorithm), strict=True)
     assert steps[1] < steps[0] and not torch.equal(*batches) and errors[0] == errors[1] < 0.3
 
 

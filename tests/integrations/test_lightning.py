@@ -99,7 +99,9 @@ def test_it_trains_validates_saves_and_resumes_without_an_all_reduce(algorithm, 
     assert accuracy > 0.9
 
 
-def in_a_swarm(rank, folder):
+def in_a_swarm(rank, folder, algorithm):
+    global ALGORITHM
+    ALGORITHM = algorithm
     import lightning
 
     swarm = as_members(rank, folder)
@@ -124,8 +126,11 @@ def in_a_swarm(rank, folder):
     return member.global_step, seed, flat([member.model]), scores["accuracy"]
 
 
-def test_members_of_a_swarm_finish_together_and_restart_alone(tmp_path):
-    steps, seeds, weights, accuracies = zip(*launch(in_a_swarm, 2, tmp_path), strict=True)
+@pytest.mark.parametrize("algorithm", [SharedADC(4), soak(ALGORITHM)], ids=repr)
+def test_members_of_a_swarm_finish_together_and_restart_alone(algorithm, tmp_path):
+    steps, seeds, weights, accuracies = zip(
+        *launch(in_a_swarm, 2, tmp_path, algorithm), strict=True
+    )
     assert steps[1] < steps[0] and seeds[0] != seeds[1] and min(accuracies) > 0.85
     same(*weights)
 

@@ -123,7 +123,9 @@ def test_under_lora_only_the_adapters_travel(tmp_path):
     assert max(launch(with_lora, 2, tmp_path)) < 0.99
 
 
-def in_a_swarm(rank, folder):
+def in_a_swarm(rank, folder, algorithm):
+    global ALGORITHM
+    ALGORITHM = algorithm
     from transformers import TrainerCallback
 
     swarm = as_members(rank, folder)
@@ -133,7 +135,7 @@ def in_a_swarm(rank, folder):
             await_the_other(swarm)
 
         def on_step_begin(self, *_, **__):
-            time.sleep(0.25 if rank else 0.03)
+            time.sleep(0.15 if rank else 0.03)
 
     member = trainer("out", steps=48, swarm=swarm, callbacks=[Pace()])
     with swarm:
@@ -148,7 +150,8 @@ def in_a_swarm(rank, folder):
     return steps, member.args.data_seed, weights, restarted.evaluate()["eval_loss"]
 
 
-def test_members_of_a_swarm_finish_together_and_restart_alone(tmp_path):
-    steps, seeds, weights, losses = zip(*launch(in_a_swarm, 2, tmp_path), strict=True)
+@pytest.mark.parametrize("algorithm", [SharedADC(4), soak(ALGORITHM)], ids=repr)
+def test_members_of_a_swarm_finish_together_and_restart_alone(algorithm, tmp_path):
+    steps, seeds, weights, losses = zip(*launch(in_a_swarm, 2, tmp_path, algorithm), strict=True)
     assert steps[1] < steps[0] and seeds[0] != seeds[1] and max(losses) < 1
     same(*weights)

@@ -213,6 +213,8 @@ class Membership(Mesh):
                 for record in records:
                     if self._directory.records[record.id].version == record.version:
                         connection.owed.pop(record.id, None)
+                if records and self._role and not self._role.has_model:  # A newcomer is waiting.
+                    self._share_news()
             case Stage.LINKED, wire.RecordRequest(ids):
                 connection.owed |= dict.fromkeys(ids)
             case Stage.OPENED, wire.Hello() if not connection.target and not self.leaving:

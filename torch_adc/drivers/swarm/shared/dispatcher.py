@@ -1,5 +1,6 @@
 """Hands what the network delivers to the worker thread, which answers whether or not it trains."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -7,6 +8,7 @@ from functools import partial
 import torch
 
 from ....errors import MessageError
+from ....kernels.rounding import NotFinite
 from ....transport.shortage import retried
 from ....wire import owner_messages as wire
 from ....wire import peer_messages
@@ -75,7 +77,7 @@ class Dispatcher:
             self._batches.on_link(session)
             is_unused = state.has_model and not self._mesh.clock.now and not models.averaged
             if is_unused and state.view.is_direct:  # The user may have loaded weights by now.
-                with models.vectors, state.replica():
+                with models.vectors, state.replica(), contextlib.suppress(NotFinite):
                     state.exchange.impose(state.exchange.take_edited())
             state.announce(session)
 

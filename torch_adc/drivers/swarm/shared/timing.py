@@ -21,12 +21,13 @@ class UpdateTiming:
         self._mesh, self._pace, self._replica = mesh, pace, replica
         self._stride = 1.0  # The clock moves on by about so much in one of this member's steps.
         self._corrections: dict[int, float] = {}
-        self._reading, self._empty_steps = (0, 0.0), 0  # The clock reached that step at that time.
+        self._first = self._empty_steps = 0
+        self._reading = 0, 0.0  # The clock reached that step at that time.
 
     def restart(self) -> None:
         """Count the next step from the present one, as the member has just got those weights."""
-        clock = self._mesh.clock
-        clock.stepped_to, self._reading = clock.now, (clock.now, self._mesh.now())
+        self._first = self._mesh.clock.now
+        self._reading = self._first, self._mesh.now()
 
     def step(self, has_gradient: bool, is_outvoted: bool) -> int:
         """Count a step on the swarm's clock. Return how far that has moved since the last one.
@@ -40,7 +41,7 @@ class UpdateTiming:
         if adds_nothing and self._replica.members > 1 and not has_stood:
             clock.stepped_to = clock.now
         else:
-            clock.step(0)
+            clock.step(self._first + 1)
         if (passed := clock.now - before) > 0:
             self._stride += (min(passed, self._replica.period) - self._stride) / _STRIDE_STEPS
         if passed:

@@ -16,22 +16,27 @@ LONG, SHORT, UNLIKE = "long", "short", "unlike"
 _FEWEST = 3  # It takes so many members beside it to find a member at fault.
 _PAIRS = 9  # An update is compared with at most so many others.
 _ROUNDS = 16  # The means are over about so many rounds of each share.
-_LONG, _SHORT = (
-    math.log(5),
-    math.log(10),
-)  # A norm may be so many times, or so far below, the usual.
-_MOST = 30  # A sample counts as at most so many times. A share that few train must not dominate.
+# An update is at fault if it is clipped by the first factor, or is shorter than the others by the
+# second although they agree, or by the third in any case. Their logarithms are averaged.
+_LONG, _SHORT, _ZERO = math.log(4), math.log(10), math.log(300)
+_LONGEST, _SHORTEST = 30, 1e-3  # A share that few members train must not outweigh the others.
 _UNLIKE, _ALIKE = 0.2, 0.4  # A cosine under and over these parts of the usual accuses and clears.
 _CERTAIN = 3.0  # A verdict on cosines takes so many standard errors.
 _LEAST_ROUNDS, _LEAST_STEPS = 4, 64  # Short updates are normal while a newcomer warms up.
 
 
 class Observed(NamedTuple):
-    """A member's update in one round. It is `timely` if it is based on the present values."""
+    """A member's update in one round.
+
+    Attributes:
+        kept: the factor by which it was clipped.
+        timely: whether it is based on recent values.
+    """
 
     member: str
     steps: int
     norm: float
+    kept: float
     timely: bool
 
 
@@ -72,13 +77,14 @@ class _Record:
         if self.length.count < _LEAST_ROUNDS * min(shares, 2):
             return
         settled, length = self.steps >= _LEAST_STEPS * shares, self.length.value
+        others_agree = self.usual.value > self.usual.margin
         if length > _LONG / (1 + (self.fault == LONG)):
             self.fault = LONG
         elif not settled:
             return
-        elif -length > _SHORT / (1 + (self.fault == SHORT)):
+        elif -length > (_SHORT if others_agree else _ZERO) / (1 + (self.fault == SHORT)):
             self.fault = SHORT
-        elif self.usual.value > self.usual.margin and -self.below.value > self.below.margin:
+        elif others_agree and -self.below.value > self.below.margin:
             self.fault = UNLIKE
         elif self.fault != UNLIKE or self.above.value > self.above.margin / _CERTAIN:
             self.fault = None
@@ -116,20 +122,21 @@ class Judge:
             members: how many members train the share, including any that are outvoted.
         """
         sound = [n for n, u in enumerate(updates) if u.norm and u.member not in self.outvoted]
-        if len(sound) < _FEWEST or (members <= _FEWEST and not self.outvoted):
+        fewest = _FEWEST - bool(self.outvoted)  # Two are enough to see that a member is mended.
+        if len(sound) < fewest or members <= fewest:
             return
         steps, norms = np.array([(update.steps, update.norm) for update in updates]).T
         pace = steps / np.median(steps[sound])
         lengths = norms / np.median(norms[sound])
         timely = [n for n in sound if updates[n].timely]
-        cosines = _cosines(samples, timely[:_PAIRS], pace) if len(timely) >= _FEWEST else None
+        cosines = _cosines(samples, timely[:_PAIRS], pace) if len(timely) >= fewest else None
         usual, window = 0 if cosines is None else np.median(cosines[timely]), _ROUNDS * self.shares
         for n, update in enumerate(updates):
             record = self._records.setdefault(
                 update.member, _Record(self.outvoted.get(update.member))
             )
             record.steps += update.steps
-            record.length.add(_excess(lengths[n], pace[n]), window)
+            record.length.add(_excess(lengths[n], pace[n], update.kept), window)
             if update.norm and update.timely and cosines is not None:
                 record.usual.add(usual, window)
                 record.below.add(cosines[n] - _UNLIKE * usual, window)
@@ -137,10 +144,13 @@ class Judge:
             record.review(self.shares)
 
 
-def _excess(length: float, pace: float) -> float:
-    """Return the log of the part of a relative norm that more or fewer steps cannot explain."""
+def _excess(length: float, pace: float, kept: float) -> float:
+    """Return the log of the part of a relative norm that more or fewer steps cannot explain.
+
+    A long update counts only as far as it was clipped, since the others' may just have shrunk.
+    """
     explained = min(max(length, min(pace, 1)), max(pace, 1))
-    return math.log(min(max(length / explained, 1 / _MOST), _MOST))
+    return math.log(min(max(length / explained, _SHORTEST), _LONGEST, 1 / max(kept, _SHORTEST)))
 
 
 def _cosines(samples: Tensor, others: list[int], pace: Array) -> Array:

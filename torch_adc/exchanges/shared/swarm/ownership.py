@@ -89,7 +89,8 @@ def bytes_in_a_period(groups: Sequence[Group], owners: Sequence[str], members: i
 def outvoted(roles: Mapping[str, Role], owners: set[str]) -> dict[str, str]:
     """Return the members that most owners accuse, each with the fault that most of those find.
 
-    Nobody is outvoted unless more members remain.
+    Nobody is outvoted unless more members remain. If over a quarter differ in the same way, they
+    are taken to have other data.
     """
     faults: dict[str, Counter[str]] = {}
     for owner in sorted(owners & roles.keys()):
@@ -100,4 +101,6 @@ def outvoted(roles: Mapping[str, Role], owners: set[str]) -> dict[str, str]:
         for member, votes in faults.items()
         if member in roles and not roles[member].always_count and 2 * votes.total() > len(owners)
     }
+    counts = Counter(found.values())
+    found = {m: fault for m, fault in found.items() if counts[fault] <= max(len(roles) // 4, 1)}
     return found if 2 * len(found) < len(roles) else {}

@@ -125,7 +125,6 @@ class Replica:
             share.copy.valid, share.copy.unread = False, None
             self._drop_followers(share)
             self._follow(share, None)
-            share.waiting.clear()
 
     def found(self) -> None:
         """Make the present copies the run's model."""

@@ -19,6 +19,9 @@ from .moves import Mover, Weighted
 STALE = 6  # An update that is based on values of more moves ago is left out.
 
 _CLIP = 1.2  # An update may be so many times as long as the median.
+# A member's limit falls by at most a factor of e in so many steps. So one with something left to
+# learn is not held back as soon as the others have converged.
+_LIMIT_STEPS = 200
 _GROWTH = 0.75  # An update's norm grows with about this power of its steps.
 _IDLE = 0.1  # Most members do not train a share whose updates are under this part of the usual.
 _GRACE = 0.25  # Once most of the work is there, the rest has this part of a period to come.
@@ -34,7 +37,7 @@ class _Contributor:
     Attributes:
         clock, interval: the swarm step of its last update, and the most steps between two of late.
         speed: its steps in one swarm step.
-        size: that of a value of its last update, for one step.
+        size, limit: that of a value of its last update for one step, and what it was clipped to.
         early: the swarm steps by which its last update came before its round was due.
         answered_at: the swarm step of the move that answered it, until which it could send no more.
     """
@@ -43,6 +46,7 @@ class _Contributor:
     interval: float = 0
     speed: float = 1.0
     size: float = 0.0
+    limit: float = 0.0
     early: int = 0
     answered_at: int = 0
 
@@ -102,7 +106,9 @@ class Rounds:
         speed, interval = min(update.steps / passed, 1), max(passed, _DECAY * last.interval)
         due = self._copy.due if update.version >= self._copy.head.version else self._last_due
         early = min(max(due - clock, -MOST_EARLY), MOST_EARLY)
-        self._contributors[member] = _Contributor(clock, interval, speed, last.size, early)
+        self._contributors[member] = _Contributor(
+            clock, interval, speed, last.size, last.limit, early
+        )
         self._updates[member], self.versions[member] = update, update.version
 
     def _active(self, clock: int, period: float) -> dict[str, _Contributor]:
@@ -150,19 +156,22 @@ class Rounds:
         payloads = copy.uploaded([update.payload for update in updates])
         norms = moves.norms(copy, payloads)
         sizes = norms / math.sqrt(copy.size) / steps**_GROWTH
-        for member, size in zip(members, sizes.tolist(), strict=True):
-            active[member].size, active[member].answered_at = size, clock
+        senders = [active[member] for member in members]
+        for sender, size in zip(senders, sizes.tolist(), strict=True):
+            sender.size, sender.answered_at = size, clock
         usual = self._usual_size([active[member].size for member in training])
         limit = _CLIP * (typical if usual < _IDLE * typical else usual)
-        clipped = (limit / sizes.clip(min=1e-30)).clip(max=1) * counted
+        for sender in senders:
+            sender.limit = max(limit, sender.limit * math.exp(-elapsed / _LIMIT_STEPS))
+        kept = np.array([min(each.limit / each.size, 1) if each.size else 1 for each in senders])
         slowdowns = np.array([list(update.payload[copy.group.nbytes :]) for update in updates])
         ages = copy.head.version - np.array([update.version for update in updates])
         weighted = Weighted(
-            payloads, slowdowns, clipped, steps / length * counted, ages <= 0, length
+            payloads, slowdowns, kept * counted, steps / length * counted, ages <= 0, length
         )
         self._mover = self._mover or Mover(copy, self._sender)
         payload, samples = self._mover.move(weighted, len(training))
-        observed = list(map(Observed, members, steps.tolist(), norms.tolist(), ages <= 1))
+        observed = list(map(Observed, members, steps.tolist(), norms.tolist(), kept, ages <= 1))
         self._judge.observe(observed, samples, len(active))
         due, self._fraction = divmod(copy.due + self._fraction + period, 1)
         move = Move(
