@@ -18,6 +18,7 @@ import torch.distributed as dist
 import torch_adc
 from tests.support.internals import estimates_by_node
 from tests.support.jobs import Point, build, flat, mlp, same, set_gradients, train
+from tests.support.marks import soak
 from tests.support.processes import ROOT, launch
 from torch_adc import PeerError, load_checkpoint, save_checkpoint
 
@@ -52,7 +53,7 @@ def interrupted_at(line, work):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stride", [37, pytest.param(7, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("stride", [37, soak(7)])
 @pytest.mark.parametrize("preset", ["adc", "lattice", "lead"])
 @pytest.mark.parametrize("done", [0, 2])
 def test_a_step_is_taken_whole_or_not_at_all(preset, done, stride):

@@ -20,6 +20,7 @@ import zmq
 from torch import nn
 
 from tests.support.jobs import Point, build, flat, same, train
+from tests.support.marks import soak
 from tests.support.processes import launch
 from tests.support.swarms import KEY, Learner, free_port, until
 from tests.transport.test_gloo import throttle
@@ -162,7 +163,7 @@ def overloaded(rank, addresses, busy_seconds):
     return len(member.swarm.members())
 
 
-@pytest.mark.parametrize("busy_seconds", [3, pytest.param(6, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("busy_seconds", [3, soak(6)])
 def test_a_member_outlives_a_lack_of_descriptors_and_a_death_while_it_is_busy(busy_seconds):
     addresses = [f"127.0.0.1:{free_port()}" for _ in range(2)]
     assert launch(overloaded, 2, addresses, busy_seconds, casualties=[1]) == [1]

@@ -16,6 +16,7 @@ import zmq
 from torch import nn
 
 from tests.support.forwarding import Forwarder
+from tests.support.marks import soak
 from tests.support.swarms import KEY, Learner, free_port, until
 from torch_adc import PeerError, Swarm
 from torch_adc.transport.swarm import addresses, sockets
@@ -24,9 +25,7 @@ from torch_adc.wire import buffers, membership, peer_messages
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(90)]
 
 
-@pytest.mark.parametrize(
-    ("retry_ms", "loading_seconds"), [(100, 1.2), pytest.param(2000, 3.5, marks=pytest.mark.soak)]
-)
+@pytest.mark.parametrize(("retry_ms", "loading_seconds"), [(100, 1.2), soak(2000, 3.5)])
 def test_a_new_member_waits_for_a_forwarded_founder_that_starts_late_and_loads_slowly(
     member, monkeypatch, retry_ms, loading_seconds
 ):

@@ -42,22 +42,22 @@ def start(
         return planned
 
     def build_graph(report: dict[str, Any]) -> Topology:
-        default = "complete" if isinstance(planned.algorithm, SharedADC) else "ring"
+        default = "complete" if is_shared else "ring"
         graph = Topology(default if options.topology is None else options.topology, sum(counts))
         planned.algorithm.check_topology(graph)
         digest = records.digest([torch.from_numpy(column) for column in graph.edges[1:]])
         report["terms"] = {"topology": f"{graph} with weights {digest[:8]}"}
         # A shared model uses no weights, and its checkpoints fit any number of nodes.
-        planned.config.update({"topology": default} if default == "complete" else report["terms"])
+        planned.config.update({"topology": default} if is_shared else report["terms"])
         return graph
 
     planned, reports = _agreed(world, check_arguments)
+    is_shared = isinstance(planned.algorithm, SharedADC)
     counts, dtype = [report["count"] for report in reports], planned.models.like.dtype
     graph, _ = _agreed(world, build_graph)
     place = Neighborhood(
         graph, counts, world.rank, np.float64 if dtype.itemsize == 8 else np.float32
     )
-    is_shared = isinstance(planned.algorithm, SharedADC)
     peers = _connect(world, place, options, dense=is_shared)
     try:
         kind = SharedDriver if is_shared else LockstepDriver
