@@ -89,6 +89,15 @@ def test_steps_without_gradients_do_not_use_up_the_others_schedule():
     assert min(member.optimizer.stats().step for member in members) > 40
 
 
+def test_a_member_without_gradients_does_not_win_a_split_by_its_many_steps():
+    network, (empty, *others) = swarm(3, each=lambda n: {"fault": "empty" * (n == 0)})
+    empty.train(200, 0.02)
+    network.apart = lambda a, b: "0" in (a, b) and network.now < 25
+    train(network, others, 200, 0.15)
+    network.run(10)
+    assert others[0].optimizer.stats().step > 190 and error(one_model([empty, *others])) < 0.2
+
+
 @pytest.mark.parametrize(
     "unusual",
     [{"seconds": 0.6}, {"batch": 4}, {"latency": 0.3}, soak({"seconds": 2}), soak({"lr": 0.002})],

@@ -38,7 +38,7 @@ class UpdateTiming:
         self._empty_steps = 0 if has_gradient else self._empty_steps + 1
         adds_nothing = is_outvoted or self._empty_steps > _FEW_EMPTY
         has_stood = clock.now == before and now - since > _STANDSTILL * self._mesh.timeout
-        if adds_nothing and self._replica.members > 1 and not has_stood:
+        if adds_nothing and self._replica.had_company and not has_stood:
             clock.stepped_to = clock.now
         else:
             clock.step(self._first + 1)

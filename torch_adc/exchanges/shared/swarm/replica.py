@@ -79,6 +79,7 @@ class Replica:
         period: the swarm steps between two rounds of a share.
         settle: the seconds that members need to find a new owner.
         links: the member at the other end of each link.
+        had_company: whether the member has ever known of another in its run.
         overfull: links that have to be dropped, as their members cannot keep up with the moves.
     """
 
@@ -93,7 +94,7 @@ class Replica:
         self.overfull: set[int] = set()
         self._owners: Sequence[int | None] = [None] * len(self.shares)
         self._helpers: Sequence[int] = ()
-        self._downloading_at, self._seal, self._had_company = -math.inf, 0, False
+        self._downloading_at, self._seal, self.had_company = -math.inf, 0, False
         moves = sum(group.nbytes for group in self.groups)
         self._most_behind = max(_MOST_BEHIND, _MOST_QUEUED // moves)
 
@@ -153,7 +154,7 @@ class Replica:
     def route(self, owners: Sequence[int | None], helpers: Sequence[int]) -> None:
         """Take the link to each share's owner, if there is one, and those to download from."""
         self._owners, self._helpers = owners, helpers
-        self._had_company |= self.members > 1
+        self.had_company |= self.members > 1
         if not self.is_complete:
             self._downloading_at = self.now
         # A share is followed where it was fetched, until the moves that queued behind it are in.
@@ -374,7 +375,7 @@ class Replica:
 
     def _may_move(self, share: Share) -> bool:
         """A member that has lost all others holds still while their moves could still update it."""
-        if share.owned_since and self._had_company and not share.followers:
+        if share.owned_since and self.had_company and not share.followers:
             return self.clock - share.owned_since[1] > LOGGED * self.period
         return True
 

@@ -50,6 +50,11 @@ class _Contributor:
     early: int = 0
     answered_at: int = 0
 
+    def clip(self, limit: float, elapsed: int) -> float:
+        """Return the factor on its last update, given the round's limit and its swarm steps."""
+        self.limit = max(limit, self.limit * math.exp(-elapsed / _LIMIT_STEPS))
+        return min(self.limit / self.size, 1) if self.size else 1
+
 
 class Closed(NamedTuple):
     """`answers` has the move with a verdict, for each member that had an update in the round."""
@@ -147,23 +152,20 @@ class Rounds:
         counted = np.array([self._counts(member) for member in members])
         training = [member for member in active if member not in self._judge.outvoted]
         elapsed = max(clock - copy.latest.clock, 1) if copy.latest else math.ceil(period)
-        steps = np.array([update.steps for update in updates])
-        if len(training) > 1:  # No update can weigh more than a few rounds, whatever it claims.
-            steps = steps.clip(max=STALE * max(elapsed, math.ceil(period)))
+        span = max(elapsed, math.ceil(period))
+        # No update can weigh more than a few rounds, whatever it claims.
+        steps = np.array([each.steps for each in updates]).clip(max=STALE * span)
         # The round stands for the fastest member's steps, unless those span an earlier round.
         work, most = max(int(steps[counted].sum()), 1), int(steps[counted].max(initial=1))
-        length = max(min(most, max(elapsed, math.ceil(period))), -(-work // len(training)))
+        length = max(min(most, span), -(-work // len(training)))
         payloads = copy.uploaded([update.payload for update in updates])
         norms = moves.norms(copy, payloads)
         sizes = norms / math.sqrt(copy.size) / steps**_GROWTH
-        senders = [active[member] for member in members]
-        for sender, size in zip(senders, sizes.tolist(), strict=True):
-            sender.size, sender.answered_at = size, clock
+        for member, size in zip(members, sizes.tolist(), strict=True):
+            active[member].size, active[member].answered_at = size, clock
         usual = self._usual_size([active[member].size for member in training])
         limit = _CLIP * (typical if usual < _IDLE * typical else usual)
-        for sender in senders:
-            sender.limit = max(limit, sender.limit * math.exp(-elapsed / _LIMIT_STEPS))
-        kept = np.array([min(each.limit / each.size, 1) if each.size else 1 for each in senders])
+        kept = np.array([active[member].clip(limit, elapsed) for member in members])
         slowdowns = np.array([list(update.payload[copy.group.nbytes :]) for update in updates])
         ages = copy.head.version - np.array([update.version for update in updates])
         weighted = Weighted(
