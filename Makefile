@@ -53,8 +53,11 @@ docs: .venv/dev.installed
 paper: .venv/examples.installed
 	$(BIN)/python -m benchmarks.paper
 
-accuracy language fine-tuning step-times overhead devices swarm: .venv/benchmarks.installed
+accuracy language fine-tuning step-times overhead devices: .venv/benchmarks.installed
 	$(BIN)/python -m benchmarks.$(subst -,_,$@)
+
+swarm: .venv/benchmarks.installed
+	for part in "" .joining .faulty .crowd; do $(BIN)/python -m benchmarks.swarm$$part || exit; done
 
 race: .venv/race.installed
 	for hosts in 2 4; do for rate in 1mbit 20mbit; do \

@@ -4,7 +4,9 @@ The members train the small GPT on an in-memory network with a round trip of 100
 """
 
 import logging
+import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -63,7 +65,9 @@ def _run(fault: str) -> Record:
     job, network = gpt(), Network(_SEED, jitter=0.005)
     hosts = [network.host(str(node), "0"[:node]) for node in range(job.nodes)]
     members = [
-        _Member(job, host, job.batches(_SEED, node), "" if node else fault)
+        _Member(
+            job, host, replace(job, steps=sys.maxsize).batches(_SEED, node), "" if node else fault
+        )
         for node, host in enumerate(hosts)
     ]
     network.run(3)

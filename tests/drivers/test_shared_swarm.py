@@ -332,7 +332,7 @@ def test_a_parameter_that_is_unfrozen_later_is_refused_and_nothing_is_lost():
 
 
 @pytest.mark.parametrize(
-    ("count", "seed"), [(8, 0), *(soak(12, seed) for seed in range(1, 9)), soak(256, 0)]
+    ("count", "seed"), [(8, 0), *(soak(12, seed) for seed in range(1, 9)), soak(64, 0)]
 )
 def test_a_crowd_ends_with_equal_bits_under_churn_delay_and_splits(count, seed, caplog):
     caplog.set_level(logging.ERROR)

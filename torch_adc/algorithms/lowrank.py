@@ -31,7 +31,7 @@ _WARNING_PERIOD = 50  # The user is warned if turns are more than this many step
 class LowRankADC(LinkAlgorithm):
     """Average parameters with one neighbour at a time, in low-rank messages of a chosen size.
 
-    This is the recommended algorithm for swarms, sparse graphs and skewed data. Both ends of a link
+    This is the recommended algorithm for sparse graphs and skewed data. Both ends of a link
     keep a *reference* r, which is the model that they have agreed on so far. In the link's *turn*,
     nodes i and j each send a compressed difference q from their parameters x. Both apply the two
     messages `delay` steps later:

@@ -55,7 +55,8 @@ class SharedADC(SelfCompressing):
     the mean of the x. Under SGD, local steps are up to half as long, and α makes up for that.
 
     `averaged()` gives p, and so sends no parameters. Every node talks to every other, so leave out
-    `topology`. Swarms do not run this algorithm.
+    `topology`. It is the default in a swarm, where owners are members that listen, and outvote a
+    member whose training is at fault.
 
     Args:
         ratio: sets the budget. All that a node sends, headers included, is at most two float32
@@ -64,6 +65,7 @@ class SharedADC(SelfCompressing):
             fewer bytes than all-reduce.
         delay: the number of steps that an update has to reach its owner and come back. A node waits
             only if that takes longer. Raise it no more than you must, because it costs accuracy.
+            A swarm waits for nothing, and only keeps a tile's rounds so many steps apart.
 
     Example:
         >>> import torch, torch_adc

@@ -38,6 +38,7 @@ class Stats:
         bytes_uncompressed: the size that those messages would have had without compression.
             For a pairwise algorithm, it is what DGD would have sent on the same graph. For
             SharedADC, it is two models a step, or one on two nodes, as DGD would send on a ring.
+            In a swarm, those steps are the swarm's.
         compression_ratio: `bytes_uncompressed` divided by `bytes_sent`.
         max_transmitted: the largest magnitude in the latest messages, as amplified.
             It is 0 for a pairwise algorithm and for SharedADC.
@@ -45,7 +46,7 @@ class Stats:
             `ADC()` and LatticeADC, and k^γ for the published algorithm.
         startup_bytes: traffic for starting, resuming and adding parameters, since construction.
             SharedADC and pairwise algorithms also count weights that were loaded after wrapping,
-            and a swarm the model that each new link costs.
+            and a swarm the weights that it gives to other members.
         control_bytes: all other traffic since construction: 4 to 11 bytes a frame, heartbeats
             and collective calls. In a swarm, also membership and about 40 bytes a frame of
             encryption.

@@ -111,7 +111,7 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         topology: the graph of the nodes, as a `Topology` or as a name, graph or matrix that its
             constructor accepts. The default is "ring", or "complete" under `SharedADC`.
         algorithm: the algorithm that decides what nodes send and how they apply it. The default is
-            `ADC()`.
+            `ADC()`, or `SharedADC()` in a swarm.
         compressor: the compressor of the messages. By default the algorithm chooses it.
         seed: the seed of the compression noise. The noise differs between nodes, and does not use
             the global random generator.
@@ -125,9 +125,9 @@ class DecentralizedOptimizer(Optimizer, Joinable):
         on_peer_failure: what to do when a neighbour fails. "raise" raises a `PeerError`, and
             "continue" trains on without that neighbour.
         swarm: a `Swarm` to start or join, in place of `torch.distributed`. A new member waits in
-            this constructor for the swarm's weights. A swarm needs one model in each process and a
-            pairwise algorithm. It builds its own graph, and always continues without a failed
-            neighbour.
+            this constructor for the swarm's weights. A swarm needs one model in each process, and
+            `SharedADC` or a pairwise algorithm. It builds its own graph, and always continues
+            without a failed neighbour.
         offload: whether to keep the gossip state in host memory, and work on it there, when the
             model is on CUDA. The parameters are then copied to the host and back in most steps.
 
@@ -303,7 +303,8 @@ class DecentralizedOptimizer(Optimizer, Joinable):
     def consensus_error(self) -> float:
         """Return √(Σ_i ‖x_i − x̄‖²), the distance of all nodes' parameters from their mean x̄.
 
-        This is a collective call, and it sends whole models.
+        This is a collective call, and it sends whole models. In a swarm under `SharedADC`, the
+        shared model takes the place of x̄, and none is sent.
         """
         return self._driver.consensus_error()
 
