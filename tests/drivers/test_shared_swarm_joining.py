@@ -182,3 +182,20 @@ def test_only_the_training_thread_touches_a_model_on_mps():
         assert torch.equal(
             founder.weight.cpu().flatten(), driver_of(founder.optimizer).exchange.model[: WIDTH**2]
         )
+
+
+def test_a_member_whose_download_is_cut_off_goes_on_alone_and_later_yields():
+    network = Network()
+    network.apart = lambda a, b: a != b
+    ahead, other = (Member(network.host(name, "ab"), ord(name)) for name in "ab")
+    train(network, [ahead], 200)
+    network.apart, ahead.swarm.rate = lambda a, b: False, 500
+    while other.clock < 200:
+        network.run(0.1)
+    network.apart = lambda a, b: a != b
+    network.run(40)
+    train(network, [other], 210)
+    assert error(other.averaged()) > 0.5
+    network.apart, ahead.swarm.rate = lambda a, b: False, None
+    network.run(120)
+    assert error(one_model([ahead, other])) < 0.3

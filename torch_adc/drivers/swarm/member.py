@@ -98,10 +98,10 @@ class MemberState(ABC, Generic[AnySession]):
         self._started_at, self._loaded_step = run.started_at, run.loaded_step
         self.set_version(run.run_id, model_step, keep)
 
-    def start_run(self) -> None:
-        """Start a new run ID. The weights of an older run take precedence."""
+    def start_run(self, step: int = 0) -> None:
+        """Start a new run ID. An older run comes first, and the steps up to `step` do not count."""
         now = time.time_ns() // 1000
-        self.join_run(ModelVersion(now, 0, 0, now), 0)
+        self.join_run(ModelVersion(now, step, 0, now, step), step)
 
     def resume_run(self, run_id: int, model_step: int) -> None:
         """Record that the weights are now those of a save."""

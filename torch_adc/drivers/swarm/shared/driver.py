@@ -47,7 +47,7 @@ class SharedSwarmDriver(SwarmDriver):
         self.listener = Dispatcher(self._state, self._allreduce, self._batches)
         self._run_in_model = 0  # The node's weights are of this run.
         self._timing = UpdateTiming(mesh, self._state.pace, exchange.replica)
-        self._helped_at, self._had_gradient, self._warned = 0.0, False, False
+        self._had_gradient = self._warned = False
 
     # Taking the swarm's weights
 
@@ -86,12 +86,9 @@ class SharedSwarmDriver(SwarmDriver):
 
     def _go_on_alone_if_deserted(self) -> None:
         """Found a run with the node's weights, if nobody is left to give it the swarm's."""
-        state, now = self._state, self.mesh.now()
-        if state.has_model or state.roster.helpers:
-            self._helped_at = now
-        elif now - self._helped_at > self.mesh.timeout:
+        if self._state.is_deserted:
             self.exchange.impose(set(range(len(self.models.vectors.names))))
-            state.start_run()
+            self._state.start_run(self.mesh.clock.now)
 
     def _release(self) -> None:
         self._state.fetch.cancel()
@@ -132,13 +129,14 @@ class SharedSwarmDriver(SwarmDriver):
         if exchange.replica.is_only_trainer or not self.mesh.clock.now:
             exchange.impose(tensors)
             return
+        if not exchange.discard(tensors):
+            return
         logger.warning(
             "parameter %s was overwritten on this member, and gets the swarm's values back, since "
             "others train it too. To go on from other weights, load them before building the "
             "optimizer, and found a new swarm",
             self.models.vectors.names[min(tensors)],
         )
-        exchange.discard(tensors)
 
     def _step_exchange(self) -> None:
         state, exchange, now = self._state, self.exchange, self.mesh.now()
@@ -208,7 +206,8 @@ class SharedSwarmDriver(SwarmDriver):
             interrupts.allowed(interrupts.deliver)
         # A schedule-free optimizer's eval() changes its tensors too.
         edited = {f"#{n}" for n in self.exchange.edited() if f"z of #{n}" not in result.table}
-        return result.table | {name: each for name, each in shared.items() if name not in edited}
+        shared = {name: each for name, each in shared.items() if name not in edited}
+        return state.fetch.received | result.table | shared
 
     # Saved state
 

@@ -87,15 +87,14 @@ class Roster:
         self._publish(has_model, linked)
 
     def _take_in(self, records: Sequence[MemberRecord]) -> None:
-        replica, before = self._replica, self._wanted()
+        replica = self._replica
         self._records, self._run = records, replica.run
         self._roles = roles = ownership.roles_in(records, replica.run) if replica.run else {}
         self.strangers = {each.id for each in records if each.id not in roles}
         listeners = [each.id for each in records if each.addresses and each.id in roles]
         self._candidates = ownership.candidates(roles, listeners, len(replica.shares))
         replica.members = len(roles.keys() | {self._mesh.id})
-        if self._wanted() != before or len(before) != len(self._candidates):
-            self._mesh.link_to(self._wanted())
+        self._mesh.link_to(self._wanted())
 
     def _wanted(self) -> frozenset[str]:
         """A listener that could not be reached is still dialled, in case that changes."""
@@ -109,11 +108,8 @@ class Roster:
             self._kept_up = replica.now, replica.clock
         spent = ownership.bytes_in_a_period(replica.groups, self._owners, replica.members)
         replica.period = max(spent / self._budget, self._shortest)
-        outvoted, before = (
-            ownership.outvoted(self._roles, set(self._owners)),
-            replica.judge.outvoted,
-        )
-        replica.judge.outvoted = outvoted
+        before = replica.judge.outvoted
+        replica.judge.outvoted = outvoted = ownership.outvoted(self._roles, set(self._owners))
         for member in outvoted.keys() - before.keys():
             self._name(member, outvoted[member])
         for member in before.keys() & self._roles.keys() - outvoted.keys():

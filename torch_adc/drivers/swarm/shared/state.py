@@ -40,11 +40,8 @@ class SharedMember(MemberState[Session]):
     ) -> None:
         super().__init__(mesh, exchange)
         exchange.start()
-        self._replica, self._replica_lock, self._traffic = (
-            exchange.replica,
-            threading.RLock(),
-            traffic,
-        )
+        self._replica, self._replica_lock = exchange.replica, threading.RLock()
+        self._traffic, self._routed_at, self._helped_at = traffic, 0.0, math.inf
         budget = 8 * len(exchange.model) / algorithm.ratio
         self.roster = Roster(mesh, self._replica, budget, max(algorithm.delay, 1))
         self.fetch, self.bytes_by_link = TensorFetch(), Counter[int]()
@@ -88,10 +85,18 @@ class SharedMember(MemberState[Session]):
     def has_model(self) -> bool:
         return self._replica.is_complete and self.frozen_digest is None and self.fetch.is_done
 
+    @property
+    def is_deserted(self) -> bool:
+        """Return whether the member lacks its run's model, and has long had nobody to ask."""
+        return not self.has_model and self._routed_at - self._helped_at > self.mesh.timeout
+
     def route(self, records: Sequence[MemberRecord] | None = None) -> None:
         """Bring the choice of owners and any download up to date."""
         with self.replica() as replica:
             self.roster.update(records, self.has_model)
+            self._routed_at = replica.now
+            if self.has_model or self.roster.helpers:
+                self._helped_at = replica.now
             for link, request in self.fetch.requests(self.roster.helpers):
                 replica.send(link, request)
 
@@ -112,10 +117,10 @@ class SharedMember(MemberState[Session]):
         for session in self.sessions.values():
             self.announce(session)
 
-    def start_run(self) -> None:
+    def start_run(self, step: int = 0) -> None:
         with self.replica() as replica:
             self.frozen_digest = None
-            super().start_run()
+            super().start_run(step)
             replica.found()
             self.route()
 

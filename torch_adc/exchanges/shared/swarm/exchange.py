@@ -176,10 +176,8 @@ class SwarmExchange(Exchange[SwarmNodeState]):
             if share.source is None or not share.in_step or share.awaits_verdict:
                 continue
             steps = state.step - state.sent_at.get(number, 0)
-            if (
-                steps > 0
-                and replica.clock + min(lead(share.source), replica.period - 1) >= share.copy.due
-            ):
+            early = min(lead(share.source), replica.period - 1)
+            if steps > 0 and replica.clock + early >= share.copy.due:
                 with phase("compress"):
                     replica.submit(share, self._update(share, steps))
 
@@ -193,21 +191,18 @@ class SwarmExchange(Exchange[SwarmNodeState]):
         gains = settings.copy_gains[[tile.region.tensor for tile in copy.tiles]]
         allowed = np.frombuffer(copy.couplings, np.uint8) / FULL_COUPLING / gains
         couplings, held, own = transfer.upload(allowed, like.device).to(like.dtype), [], []
+        seed = self.replica.sender, self.state.step
         for number, (tile, values) in enumerate(zip(copy.tiles, copy.values, strict=True)):
             own.append(tile.region.of(x[tile.region.tensor]))
             difference, update = like.new_empty(2, *tile.region.shape)
             block = Block(0, tile.region, own[-1], values, couplings[number], difference, update)
             make_update(models, settings, block)
-            sender = int(self._me, 16) % 251
-            factors = pack(
-                tile, update[None], couplings[number, None], payload, sender, self.state.step
-            )
+            factors = pack(tile, update[None], couplings[number, None], payload, *seed)
             held.append(difference * factors.T)
         data = transfer.Download(payload).array()[0]
-        for number in (
-            shared_messages.unusable(UPDATE, data, copy.group.starts).nonzero()[0].tolist()
-        ):
-            raise NotFinite(0, int(models.vectors.offsets[copy.tiles[number].region.tensor]))
+        if (unusable := shared_messages.unusable(UPDATE, data, copy.group.starts)).any():
+            tensor = copy.tiles[int(unusable.argmax())].region.tensor
+            raise NotFinite(0, int(models.vectors.offsets[tensor]))
         for values, early in zip(own, held, strict=True):
             values -= early.to(values.device)
         self.state.in_flight[copy.number] = _InFlight(steps, held, couplings)
@@ -229,24 +224,20 @@ class SwarmExchange(Exchange[SwarmNodeState]):
 
     def edited(self) -> set[int]:
         """Return the tensors that differ at all from what the node last left in them."""
-        changed = self._changed_since_wrapping()
-        return set() if changed is None else set(changed.nonzero()[1].tolist())
-
-    def _changed_since_wrapping(self) -> Array | None:
-        if self.state.checksums is None:
-            return None
-        return (self.models.vectors.checksums().cpu() != self.state.checksums.cpu()).numpy()
+        return self._differing(self.models.vectors.checksums())
 
     def take_edited(self) -> set[int]:
         """Return what `edited` does, and from now on count those edits as dealt with."""
-        before = self.state.checksums
-        self.note_parameters()
-        assert self.state.checksums is not None
-        changed = (
-            self.state.checksums[0].cpu()
-            != (self.state.checksums if before is None else before)[0].cpu()
-        )
-        return set(changed.nonzero()[:, 0].tolist())
+        checksums = self.models.vectors.checksums()
+        edited, self.state.checksums = self._differing(checksums), checksums
+        return edited
+
+    def _differing(self, checksums: Tensor) -> set[int]:
+        known = checksums if self.state.checksums is None else self.state.checksums
+        return set((checksums.cpu() != known.cpu()).nonzero()[:, 1].tolist())
+
+    def _changed_since_wrapping(self) -> Array | None:
+        return np.isin(np.arange(len(self.models.vectors.names)), list(self.edited()))[None]
 
     def _mark_overwritten(self, overwritten: Array) -> None:
         self.state.overwritten |= set(overwritten.nonzero()[1].tolist())
@@ -266,10 +257,12 @@ class SwarmExchange(Exchange[SwarmNodeState]):
         shares = self.replica.shares if tensors else ()
         return [s for s in shares if any(tile.region.tensor in tensors for tile in s.copy.tiles)]
 
-    def discard(self, tensors: set[int]) -> None:
-        """Have the node take the shared model's values of these tensors."""
-        for share in self._shares_of(tensors):
-            share.copy.unread = None
+    def discard(self, tensors: set[int]) -> bool:
+        """Have the node take the shared values of these tensors. Return whether that is news."""
+        copies = [s.copy for s in self._shares_of(tensors) if s.copy.unread is not None]
+        for copy in copies:
+            copy.unread = None
+        return bool(copies)
 
     def impose(self, tensors: set[int]) -> None:
         """Make the node's values of these tensors those of the shared model."""

@@ -86,9 +86,10 @@ class Replica:
     def __init__(self, me: str, model: Sequence[Tensor]) -> None:
         self.clock, self.now, self.members, self.period, self.settle = 0, 0.0, 1, 1.0, 0.0
         self.me, self.run, self.judge = me, 0, Judge()
+        self.sender = int(me, 16) % 251  # Packing takes a small number that differs among members.
         self.groups = fixed_shares([tensor.shape for tensor in model])
         copies = (ShareCopy(number, group, model) for number, group in enumerate(self.groups))
-        self.shares = [Share(c, Rounds(c, self.judge, int(me, 16) % 251)) for c in copies]
+        self.shares = [Share(c, Rounds(c, self.judge, self.sender)) for c in copies]
         self.links: dict[int, str] = {}
         self.outbox: list[Sent] = []
         self.overfull: set[int] = set()
