@@ -100,6 +100,7 @@ def test_weights_that_the_founder_loads_after_wrapping_are_the_swarms(joins, cap
 def test_a_newcomer_gives_up_if_its_only_source_dies():
     network, (founder,) = swarm(1, Network(rate=2e3))
     network.after(5, founder.swarm.kill)
+    network.apart = lambda a, b: not founder.swarm.alive  # What it had queued is lost with it.
     with pytest.raises(PeerError, match="no neighbour gave it the weights"):
         Member(network.host("new", "0"), 9)
 
