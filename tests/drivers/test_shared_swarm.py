@@ -178,8 +178,8 @@ def test_a_member_that_comes_back_sets_nobody_back(how):
         member.train(330, 0.1)
     for _ in range(20):
         network.run(0.5)
-        assert error(others[0].shared) < before + 0.1
-    assert error(late.weight) < before + 0.1 and error(one_model([*others, late])) < 0.2
+        assert error(others[0].shared) < before + 0.05
+    assert error(late.weight) < before + 0.05 and error(one_model([*others, late])) < 0.2
 
 
 @pytest.mark.parametrize("reach", ["nobody", "some"])

@@ -121,6 +121,8 @@ class SharedSwarmDriver(SwarmDriver):
                 with self.models.changing():
                     self._catch_up()
                 self.models.base.before_update(self.models.vectors)
+        if self._timing.has_paused:  # The base optimizer's state is then as bad as a new one.
+            self._start_warm_up(self.mesh.clock.now)
         super()._prepare_exchange()
 
     def _handle_overwrite(self, tensors: set[int]) -> None:

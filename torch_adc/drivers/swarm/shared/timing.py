@@ -9,6 +9,8 @@ _FEEDBACK = 0.2  # Each move corrects this part of the error in its update's arr
 _FEW_EMPTY = 16  # So many steps in a row without a gradient still count, as skipped batches do.
 _STANDSTILL = 1 / 15  # Any step moves a clock that has stood for this part of the timeout.
 _STRIDE_STEPS = 8  # The stride is a mean over about so many steps.
+# A member has paused if it missed so many steps, so many times its last gap and this part of the run.
+_PAUSE_STEPS, _PAUSE_GAPS, _PAUSE_PART = 64, 8, 0.25
 
 
 class UpdateTiming:
@@ -21,13 +23,20 @@ class UpdateTiming:
         self._mesh, self._pace, self._replica = mesh, pace, replica
         self._stride = 1.0  # The clock moves on by about so much in one of this member's steps.
         self._corrections: dict[int, float] = {}
-        self._first = self._empty_steps = 0
+        self._first = self._empty_steps = self._gap = 0
         self._reading = 0, 0.0  # The clock reached that step at that time.
 
     def restart(self) -> None:
         """Count the next step from the present one, as the member has just got those weights."""
         self._first = self._mesh.clock.now
         self._reading = self._first, self._mesh.now()
+
+    @property
+    def has_paused(self) -> bool:
+        """Return whether the swarm has gone far since the last step, unlike between earlier ones."""
+        now = self._mesh.clock.now
+        least = max(_PAUSE_STEPS, _PAUSE_GAPS * self._gap, _PAUSE_PART * now)
+        return now - self._reading[0] > least
 
     def step(self, has_gradient: bool, is_outvoted: bool) -> int:
         """Count a step on the swarm's clock. Return how far that has moved since the last one.
@@ -46,7 +55,8 @@ class UpdateTiming:
             self._stride += (min(passed, self._replica.period) - self._stride) / _STRIDE_STEPS
         if passed:
             self._reading = clock.now, now
-        return max(passed, 0)
+        self._gap = max(passed, 0)
+        return self._gap
 
     def on_feedback(self, link: int, early: int) -> None:
         """A slow member's updates arrive over a whole stride, which should end in time."""
