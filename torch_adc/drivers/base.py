@@ -176,8 +176,7 @@ class Driver(ABC):
             found = successors(models.tables(), vectors)
             reshaped = [real(each[0]).shape for each in found.values()] != vectors.shapes
             if len(found) < len(vectors.names) or (reshaped and self.exchange.depends_on_shapes):
-                self._end_layout()
-                self.exchange.narrow(list(found))
+                self._end_layout(list(found))
             models.select(
                 [[each[row] for each in found.values()] for row in range(vectors.shape[0])]
             )
@@ -206,8 +205,12 @@ class Driver(ABC):
         models.confirm()
 
     @abstractmethod
-    def _end_layout(self) -> None:
-        """Finish the messages in flight, which fit only the present parameters."""
+    def _end_layout(self, kept: list[int] | None = None) -> None:
+        """Finish the messages in flight, which fit only the present parameters.
+
+        Args:
+            kept: the numbers of the tensors whose state stays, if not all do.
+        """
 
     def _share(self, added: Vectors) -> None:  # noqa: B027
         """Tell the peers of new parameters that may differ between nodes."""

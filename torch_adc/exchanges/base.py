@@ -1,11 +1,10 @@
 """Defines the interface between an exchange and a driver, and the state that all exchanges have."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import torch
@@ -15,28 +14,6 @@ from ..kernels.runtime import Array
 from ..parameters.models import LocalModels
 from ..parameters.overwrites import OverwriteDetector
 from .record import ExchangeRecord, stacked
-
-
-class Outgoing(NamedTuple):
-    """Encoded messages for a driver to send.
-
-    Attributes:
-        messages: one for each local node, starting with the node in row `row`.
-        neighbor: the node that they are for, or None if each is for all neighbours of its sender.
-        exact_bytes: how many of the bytes hold uncompressed parameters, which count as start-up.
-    """
-
-    messages: list[bytes]
-    row: int = 0
-    neighbor: int | None = None
-    exact_bytes: int = 0
-
-
-class Awaited(Protocol):
-    """Stands for one message that has yet to arrive from the node `sender`."""
-
-    @property
-    def sender(self) -> int: ...
 
 
 @dataclass(kw_only=True)
@@ -69,53 +46,20 @@ State = TypeVar("State", bound=ExchangeState)
 class Exchange(ABC, Generic[State]):
     """Runs an algorithm on the local nodes. It never sends or waits, as that is a driver's job.
 
-    The driver sends what appears in `outbox`, and passes each `awaited` message to `receive`.
-    Messages between two local nodes appear in the outbox to be counted, but are never awaited.
-
     Attributes:
-        delay: the number of steps that a message has to arrive in lock-step.
         depends_on_shapes: whether viewing a parameter in another shape voids messages in flight.
     """
 
-    delay = 1
     depends_on_shapes = False
 
     def __init__(self, models: LocalModels, state: State) -> None:
         self.models, self.state = models, state
-        self.outbox: list[Outgoing] = []
-
-    # Messages
-
-    @abstractmethod
-    def awaited(self, until: float = math.inf) -> Sequence[Awaited]:
-        """Return the missing messages up to the number `until`, in the order they were sent."""
-
-    @abstractmethod
-    def receive(self, awaited: Any, data: bytes) -> None:
-        """Decode and keep one of the `awaited` messages, or raise MessageError."""
-
-    def in_flight(self) -> list[Outgoing]:
-        """Return the messages that a driver has to send again after a load."""
-        return []
-
-    def drop(self, nodes: Sequence[int]) -> None:
-        """Go on without these neighbours, which the driver can no longer reach."""
 
     @abstractmethod
     def disagreement(self) -> float:
         """Return the distance between the local nodes and what they know of their neighbours."""
 
     # Tensors that the user overwrites
-
-    def _watch_for_overwrites(self) -> None:
-        """Sample the parameters before an update. Before the first one, compare them in full."""
-        models = self.models
-        if self.state.step:
-            models.overwrites.before_step(models.vectors)
-        elif (changed := self._changed_since_wrapping()) is not None:
-            models.overwrites = OverwriteDetector()
-            models.overwrites.after_step(models.vectors)
-            self._mark_overwritten(changed)
 
     def after_step(self) -> None:
         """Note the parameters as the step leaves them, to tell later what the user has changed."""
@@ -130,35 +74,11 @@ class Exchange(ABC, Generic[State]):
             self._mark_overwritten(overwritten)
 
     @abstractmethod
-    def _changed_since_wrapping(self) -> Array | None:
-        """Return which of each node's tensors differ at all from their initial values."""
-
-    @abstractmethod
     def _mark_overwritten(self, overwritten: Array) -> None: ...
-
-    # Parameters that come and go
-
-    def forget(self) -> None:
-        """Drop the state that fits only the present parameters. Later messages make up for it."""
-        self.state.peak, self.state.scalars = float, {}
-        self.models.overwrites = OverwriteDetector()
-
-    @abstractmethod
-    def narrow(self, kept: list[int]) -> None:
-        """Keep only the state of the tensors with these numbers."""
 
     @abstractmethod
     def widen(self, values: Tensor, tensors: int, identical: bool) -> None:
         """Append state for new tensors. `identical` says that all nodes have the same `values`."""
-
-    def replicated(self) -> Tensor | None:
-        """Return any state whose rows for remote neighbours the driver must fetch from them."""
-        return None
-
-    def _columns(self, matrix: Tensor, kept: list[int]) -> Tensor:
-        offsets = self.models.vectors.offsets
-        pieces = (matrix[..., offsets[t] : offsets[t + 1]] for t in kept)
-        return torch.cat([matrix[..., :0], *pieces], -1)
 
     # Saved state
 

@@ -11,10 +11,10 @@ from typing import Any, NoReturn
 from ... import interrupts, shards
 from ...algorithms import LinkAlgorithm
 from ...errors import PeerError
-from ...exchanges.base import Exchange
 from ...exchanges.broadcast.exchange import BroadcastExchange
 from ...exchanges.neighborhood import Neighborhood
 from ...exchanges.pairwise.exchange import PairwiseExchange
+from ...exchanges.routed import RoutedExchange
 from ...parameters.base_optimizer import Load
 from ...parameters.vectors import Vectors
 from ...wire import records, safe_serialization
@@ -42,6 +42,8 @@ class LockstepDriver(Driver):
         on_joined: is given each collective call that all ranks have begun.
     """
 
+    exchange: RoutedExchange[Any]
+
     def __init__(self, plan: Plan, place: Neighborhood, peers: Peers, identifier: str) -> None:
         shard = plan.config.get("shard", "")
         placement = Placement(place.rank, place.local, place.ranks.tolist(), place.topology, shard)
@@ -53,7 +55,7 @@ class LockstepDriver(Driver):
         self._era = 0  # This counts resumes. An announcement from an earlier era is void.
         self._is_linked, self._has_loaded, self._has_stopped = bool(place.sources), False, False
 
-    def _new_exchange(self, plan: Plan, place: Neighborhood) -> Exchange[Any]:
+    def _new_exchange(self, plan: Plan, place: Neighborhood) -> RoutedExchange[Any]:
         if isinstance(plan.algorithm, LinkAlgorithm):
             nodes, neighbors = enumerate(place.local), place.topology.neighbors
             links = [(row, node, other) for row, node in nodes for other in neighbors(node)]
@@ -148,12 +150,14 @@ class LockstepDriver(Driver):
 
     # Parameters that come and go
 
-    def _end_layout(self) -> None:
+    def _end_layout(self, kept: list[int] | None = None) -> None:
         self.exchange.collect_overwrites()
         if self.exchange.in_flight() or self.exchange.awaited():
             self._resume(wait=True)
             self._schedule.drain()
         self.exchange.forget()
+        if kept is not None:
+            self.exchange.narrow(kept)
 
     def _share(self, added: Vectors) -> None:
         with self._router.counted_as_startup():

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 
 from ...errors import MessageError, PeerError
-from ...exchanges.base import Awaited, Exchange, Outgoing
 from ...exchanges.neighborhood import Neighborhood
 from ...exchanges.phases import phase
+from ...exchanges.routed import Awaited, Outgoing, RoutedExchange
 from ..statistics import Traffic
 from .collectives import LinkedCall
 from .dispatcher import Kind
@@ -35,7 +35,7 @@ class Router:
     """Maps nodes to ranks. A message between two local nodes is counted, but goes nowhere."""
 
     def __init__(
-        self, exchange: Exchange[Any], place: Neighborhood, peers: Peers, traffic: Traffic
+        self, exchange: RoutedExchange[Any], place: Neighborhood, peers: Peers, traffic: Traffic
     ) -> None:
         self._exchange, self._place, self._peers, self._traffic = exchange, place, peers, traffic
         self.losses, self._known_losses = Losses(), 0

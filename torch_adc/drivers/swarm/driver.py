@@ -96,7 +96,7 @@ class SwarmDriver(Driver):
     def _release(self) -> None:
         """Free what only an open member needs."""
 
-    def _end_layout(self) -> None:
+    def _end_layout(self, kept: list[int] | None = None) -> None:
         raise RuntimeError(
             "a trained parameter was added, removed or resized, and a swarm's members must all "
             "train the same ones: undo that, or save the weights and found a new swarm"

@@ -21,9 +21,10 @@ from ...kernels.runtime import Array
 from ...parameters.models import LocalModels
 from ...parameters.overwrites import changed_since
 from ...wire import messages
-from ..base import Exchange, ExchangeState, Outgoing
+from ..base import ExchangeState
 from ..neighborhood import Neighborhood
 from ..record import ExchangeRecord, to_bytes, to_tensor
+from ..routed import Outgoing, RoutedExchange
 from .nodes import LocalNodes
 from .state import PREVIOUS, BroadcastState, Round
 
@@ -32,7 +33,7 @@ class _Missing(NamedTuple):
     sender: int
 
 
-class BroadcastExchange(Exchange[BroadcastState]):
+class BroadcastExchange(RoutedExchange[BroadcastState]):
     """Each rank holds an estimate of each local node and of each of their remote neighbours."""
 
     def __init__(

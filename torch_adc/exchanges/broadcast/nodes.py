@@ -20,9 +20,9 @@ from ...parameters.models import LocalModels
 from ...settings import number
 from ...wire import messages, spans
 from ...wire.payload import Payload
-from ..base import Outgoing
 from ..neighborhood import Neighborhood
 from ..phases import phase
+from ..routed import Outgoing
 from . import payloads
 from .state import PREVIOUS, BroadcastState, Round
 

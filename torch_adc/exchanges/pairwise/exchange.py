@@ -18,9 +18,10 @@ from ...settings import integer
 from ...transport.base import framed
 from ...wire import link_messages
 from ...wire.link_messages import LinkMessage
-from ..base import Exchange, ExchangeState, Outgoing
+from ..base import ExchangeState
 from ..phases import phase
 from ..record import ExchangeRecord, to_bytes, to_tensor
+from ..routed import Outgoing, RoutedExchange
 from . import uncompressed
 from .link import LocalLink
 from .state import TRAIL, LinkEnd, PairwiseState, Timing, Turn
@@ -29,7 +30,7 @@ from .updates import UpdateMonitor
 _NODES = 2**32  # A message's header holds the sender modulo this.
 
 
-class PairwiseExchange(Exchange[PairwiseState]):
+class PairwiseExchange(RoutedExchange[PairwiseState]):
     """In a turn both ends of a link `speak`, and later both `hear`. The driver decides when.
 
     Args:

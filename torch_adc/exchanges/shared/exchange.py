@@ -19,9 +19,10 @@ from ...parameters.overwrites import changed_since
 from ...wire import shared_messages
 from ...wire.shared_messages import MOVE, UPDATE, Envelope, SharedMessage
 from ...wire.spans import Span
-from ..base import Exchange, ExchangeState, Outgoing
+from ..base import ExchangeState
 from ..phases import phase
 from ..record import ExchangeRecord
+from ..routed import Outgoing, RoutedExchange
 from . import node, owner, saving
 from .plan import Plan
 from .state import Applied, Round, SharedState
@@ -38,7 +39,7 @@ class Missing(NamedTuple):
     owner: int
 
 
-class SharedExchange(Exchange[SharedState]):
+class SharedExchange(RoutedExchange[SharedState]):
     """A round has three parts, and the driver decides when each happens.
 
     In `speak` the nodes make their updates. In `serve` those are sent, and each owner that has all

@@ -125,7 +125,9 @@ class Dispatcher:
     def _handle_on_share(self, link: int, data: bytes | memoryview) -> None:
         with self._state.replica() as replica:
             was_complete = replica.is_complete
-            self._state.exchange.receive(link, data)
+            if not isinstance(message := wire.decode(data), wire.AboutShare):
+                raise MessageError("its message is not about a share")
+            replica.receive(link, message)
             if replica.is_complete and not was_complete:
                 self._state.route()
 

@@ -6,8 +6,6 @@ import threading
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-import torch
-
 from ....algorithms import SharedADC
 from ....exchanges.shared.swarm.exchange import SwarmExchange
 from ....exchanges.shared.swarm.replica import Replica
@@ -140,7 +138,7 @@ class SharedMember(MemberState[Session]):
         return {k: v for k, v in super().for_the_mean().items() if not k.startswith("#")}
 
     def squared_distance(self) -> float:
-        model = self.exchange.models.vectors.shaped(self.exchange.model)
-        pairs = zip(self.view.trained().values(), model, strict=True)
-        squares = sum(float(torch.dist(real(x.detach()).to(p), p)) ** 2 for x, p in pairs)
+        squares = (
+            self.exchange.distance(real(x.detach()) for x in self.view.trained().values()) ** 2
+        )
         return min(squares, 1e18) if math.isfinite(squares) else 1e18

@@ -9,7 +9,7 @@ _FEEDBACK = 0.2  # Each move corrects this part of the error in its update's arr
 _FEW_EMPTY = 16  # So many steps in a row without a gradient still count, as skipped batches do.
 _STANDSTILL = 1 / 15  # Any step moves a clock that has stood for this part of the timeout.
 _STRIDE_STEPS = 8  # The stride is a mean over about so many steps.
-# A member has paused if it missed so many steps, so many times its last gap and this part of the run.
+# A pause has at least so many steps, so many times the last gap, and this part of the run.
 _PAUSE_STEPS, _PAUSE_GAPS, _PAUSE_PART = 64, 8, 0.25
 
 
@@ -33,7 +33,7 @@ class UpdateTiming:
 
     @property
     def has_paused(self) -> bool:
-        """Return whether the swarm has gone far since the last step, unlike between earlier ones."""
+        """Return whether the swarm has gone unusually far since the last step."""
         now = self._mesh.clock.now
         least = max(_PAUSE_STEPS, _PAUSE_GAPS * self._gap, _PAUSE_PART * now)
         return now - self._reading[0] > least

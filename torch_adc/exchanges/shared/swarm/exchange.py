@@ -1,7 +1,7 @@
 """Does a node's part in a swarm: it makes updates, and applies the moves that have come."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ....algorithms import shared
-from ....errors import MessageError
 from ....kernels import transfer
 from ....kernels.rounding import NotFinite
 from ....kernels.runtime import Array
@@ -74,28 +73,19 @@ class SwarmExchange(Exchange[SwarmNodeState]):
     def widen(self, values: Tensor, tensors: int, identical: bool) -> None:
         self.model = values[0]
 
-    def narrow(self, kept: list[int]) -> None:
-        raise AssertionError("a swarm refuses any change of its parameters before this")
-
     def start(self) -> None:
         """Cut the model into shares, once the parameters are known."""
         self.replica = Replica(self._me, self.models.vectors.shaped(self.model))
         self.note_parameters()
 
     def disagreement(self) -> float:
-        """Return the distance of the node from the shared model."""
         with self.models.vectors as vectors:
-            pairs = zip(vectors.in_place(0), vectors.shaped(self.model), strict=True)
-            return math.hypot(*(float(torch.dist(x.to(p), p)) for x, p in pairs))
+            return self.distance(vectors.in_place(0))
 
-    def awaited(self, until: float = math.inf) -> Sequence[Any]:
-        return ()
-
-    def receive(self, awaited: int, data: bytes | memoryview) -> None:
-        """Take a message from the link `awaited`."""
-        if not isinstance(message := wire.decode(data), wire.AboutShare):
-            raise MessageError("its message is not about a share")
-        self.replica.receive(awaited, message)
+    def distance(self, tensors: Iterable[Tensor]) -> float:
+        """Return the distance of a node's trained tensors from the shared model."""
+        pairs = zip(tensors, self.models.vectors.shaped(self.model), strict=True)
+        return math.hypot(*(float(torch.dist(x.to(p), p)) for x, p in pairs))
 
     @property
     def slowdown(self) -> float:
@@ -235,9 +225,6 @@ class SwarmExchange(Exchange[SwarmNodeState]):
     def _differing(self, checksums: Tensor) -> set[int]:
         known = checksums if self.state.checksums is None else self.state.checksums
         return set((checksums.cpu() != known.cpu()).nonzero()[:, 1].tolist())
-
-    def _changed_since_wrapping(self) -> Array | None:
-        return np.isin(np.arange(len(self.models.vectors.names)), list(self.edited()))[None]
 
     def _mark_overwritten(self, overwritten: Array) -> None:
         self.state.overwritten |= set(overwritten.nonzero()[1].tolist())
