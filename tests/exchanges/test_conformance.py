@@ -71,15 +71,16 @@ class Node:
 
     def corrupt_next_message(self):
         """Flip a bit in the next message that reaches this node's exchange."""
-        exchange = self.driver.exchange
-
-        intact, first = exchange.receive, []
+        owner, name = self.driver.exchange, "receive"
+        if isinstance(owner, SwarmExchange):  # Its messages are decoded before they reach it.
+            owner, name = self.driver.listener, "on_data"
+        intact, first = getattr(owner, name), []
 
         def receive(awaited, data):
             first[:] = first or [data]  # A driver may offer a message again.
             intact(awaited, bytes([*data[:-1], data[-1] ^ (data is first[0])]))
 
-        exchange.receive = receive
+        setattr(owner, name, receive)
 
     def reload(self):
         saved = self.driver.export(whole=False)

@@ -5,6 +5,7 @@ from torch import nn
 
 import torch_adc
 from benchmarks.swarm.virtual import Network
+from tests.support.swarms import Stepper
 from torch_adc.algorithms import SharedADC
 from torch_adc.exchanges.shared.swarm.replica import OWN
 from torch_adc.optimizer import driver_of
@@ -14,8 +15,10 @@ TRUTH = torch.randn(WIDTH, WIDTH, generator=torch.Generator().manual_seed(99)) /
 BUDGET = 8 * WIDTH**2 / RATIO
 
 
-class Member:
+class Member(Stepper):
     """`fault` names a mistake in its loop. With a `part`, it sees only half of the inputs."""
+
+    step_seconds = 0.05
 
     def __init__(self, swarm, seed=0, *, lr=0.004, fault="", part=None, batch=32, **given):
         torch.manual_seed(given.pop("init", seed))
@@ -41,19 +44,6 @@ class Member:
         rate = {"high rate": 100, "low rate": 0.01}.get(self.fault, 1)
         self.optimizer.param_groups[0]["lr"] = self.lr * rate
         self.optimizer.step()
-
-    def train(self, until, seconds=0.05):
-        """Schedule a step every `seconds` on the in-memory network, up to swarm step `until`."""
-        self.swarm.repeat(seconds, lambda: self.clock >= until or self.step())
-        return self
-
-    @property
-    def clock(self):
-        return self.optimizer.stats().swarm_step
-
-    @property
-    def weight(self):
-        return next(self.model.parameters()).detach()
 
     @property
     def replica(self):

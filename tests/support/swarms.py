@@ -29,7 +29,26 @@ def until(condition, seconds=20):
         time.sleep(0.01)
 
 
-class Learner:
+class Stepper:
+    """A member with a `swarm`, a `model`, an `optimizer` and a `step()`."""
+
+    step_seconds = 0.1
+
+    @property
+    def clock(self):
+        return self.optimizer.stats().swarm_step
+
+    @property
+    def weight(self):
+        return next(self.model.parameters()).detach()
+
+    def train(self, until, seconds=None):
+        """Schedule a step every `seconds` on the in-memory network, up to swarm step `until`."""
+        self.swarm.repeat(seconds or self.step_seconds, lambda: self.clock >= until or self.step())
+        return self
+
+
+class Learner(Stepper):
     """A member that sees only half the inputs if given a `part`, and learns the rest from peers."""
 
     def __init__(self, swarm, seed=0, part=None, model=None, base=None, algorithm=None, lr=0.3):
@@ -52,22 +71,9 @@ class Learner:
         self.clocks.append(self.clock)
 
     @property
-    def clock(self):
-        return self.optimizer.stats().swarm_step
-
-    @property
-    def weight(self):
-        return next(self.model.parameters()).detach()
-
-    @property
     def error(self):
         """Return the relative error: about 1 untrained, and 0.7 after learning half the inputs."""
         return float((self.weight - TRUTH).norm() / TRUTH.norm())
-
-    def train(self, until, seconds=0.1):
-        """Schedule a step every `seconds` on the in-memory network, up to model step `until`."""
-        self.swarm.repeat(seconds, lambda: self.clock >= until or self.step())
-        return self
 
 
 def virtual(count, network=None, **options):

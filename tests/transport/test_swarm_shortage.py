@@ -7,6 +7,7 @@ import torch
 
 from tests.support.swarms import until
 from torch_adc.drivers.swarm import means
+from torch_adc.drivers.swarm.own_part import OwnPart
 from torch_adc.wire import records
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(90)]
@@ -23,7 +24,7 @@ def failing_twice(owner, name):
     return mock.patch.object(owner, name, call)
 
 
-@pytest.mark.parametrize("place", [(means, "own"), (records, "dumps"), (records, "loads")])
+@pytest.mark.parametrize("place", [(OwnPart, "make"), (records, "dumps"), (records, "loads")])
 def test_the_mean_waits_for_memory_and_leaves_nobody_out(member, place):
     first = member()
     member(None, [first.swarm.address], 1).weight.add_(1)

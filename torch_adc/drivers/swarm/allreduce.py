@@ -13,14 +13,11 @@ from typing import Any, NamedTuple
 from msgspec.structs import replace
 
 from ...exchanges.allreduce import TreeAllReduce
-from ...parameters.frozen import fingerprint
-from ...parameters.layout import Table
 from ...transport.shortage import retried
 from ...wire.peer_messages import MeanDeclined, MeanRequest, Message, PartialMean
-from . import means, weights
+from . import means
 from .member import MemberState
-
-_Counted = tuple[int, dict[str, str]]  # These are a step, and the tensors' fingerprints at it.
+from .own_part import Counted, OwnPart
 
 
 class _Request(NamedTuple):
@@ -29,7 +26,7 @@ class _Request(NamedTuple):
     key: int
     tree: TreeAllReduce[PartialMean]
     links: frozenset[int]
-    counted: _Counted
+    counted: Counted | None
 
 
 def _abandoning_on_error(method: Callable[..., None]) -> Callable[..., None]:
@@ -47,33 +44,25 @@ def _abandoning_on_error(method: Callable[..., None]) -> Callable[..., None]:
 
 
 class SwarmAllReduce:
-    """Takes part in the requests for a mean. The worker thread calls all methods but `edited`.
+    """Takes part in the requests for a mean. The worker thread calls all methods.
+
+    Args:
+        own: makes this member's part, or is None if it only passes on those of others.
 
     Attributes:
         result: the latest mean. It serves until the swarm's clock moves on, so at the end of a run
             the last member to finish has it even if the others have left.
+        counted: what this member's tensors were when `result` was made.
         wanted: whether the training thread is waiting for a result.
     """
 
-    def __init__(self, state: MemberState[Any]) -> None:
+    def __init__(self, state: MemberState[Any], own: OwnPart | None) -> None:
         self.result: PartialMean | None = None
+        self.counted: Counted | None = None
+        self._own = own
         self.wanted, self._state, self._random = False, state, random.Random(state.mesh.id)
         self._gathering: _Request | None = None  # It waits for its children.
         self._reported: _Request | None = None  # It waits for its parent.
-        self._counted: _Counted = -1, {}  # This member had these tensors when `result` was made.
-
-    def edited(self, result: PartialMean, tensors: Table) -> set[str]:
-        """Return the tensors that the user has changed since they were counted, with no step."""
-        step, fingerprints = self._counted
-        if step != self._state.exchange.state.step:
-            return set()
-        return {
-            name
-            for name, tensor in tensors.items()
-            if f"z of {name}" not in tensors  # A schedule-free optimizer's eval() changes those.
-            if (now := fingerprint(tensor)) != fingerprints.get(name)
-            if name not in result.table or now != fingerprint(result.table[name].to(tensor.dtype))
-        }
 
     def abandon(self) -> None:
         self._gathering = self._reported = self.result = None
@@ -128,16 +117,10 @@ class SwarmAllReduce:
         self._send(others, MeanRequest(key))
         self._advance(request)
 
-    def _own_part(self, key: int) -> tuple[frozenset[int], PartialMean, _Counted]:
-        state, models, counted = self._state, self._state.exchange.models, self._counted
-        with state.lock:
-            table = weights.copied(state.for_the_mean())
-            if state.view.is_direct:  # Otherwise the last step has converted them.
-                table = weights.in_training_mode(models, table)
-            if not models.averaged:
-                step = -1 if state.view.relayed else state.exchange.state.step
-                counted = step, {name: fingerprint(tensor) for name, tensor in table.items()}
-            return frozenset(state.sessions), means.own(state, key, table), counted
+    def _own_part(self, key: int) -> tuple[frozenset[int], PartialMean, Counted | None]:
+        with self._state.lock:
+            part, counted = self._own.make(key) if self._own else (means.empty(key), None)
+            return frozenset(self._state.sessions), part, counted or self.counted
 
     def _advance(self, request: _Request) -> None:
         """Send what the tree has ready. An empty mean says that the way to the root was lost."""
@@ -151,7 +134,7 @@ class SwarmAllReduce:
         self._reported = None if tree.done else request
         if tree.done:
             if value:
-                self._counted, self.result, self.wanted = request.counted, value, False
+                self.counted, self.result, self.wanted = request.counted, value, False
             self.start()
 
     def _send(self, links: list[int], message: Message) -> None:

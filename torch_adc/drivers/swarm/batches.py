@@ -49,7 +49,7 @@ class BatchCheck:
         self._hooks = contextlib.ExitStack()
         self._steps, self._reseeded, self._warned = 0, False, False
 
-    def after_step(self) -> None:
+    def after_step(self, model: nn.Module) -> None:
         if self._state.joined and not self._reseeded:
             self._reseeded = True
             torch.manual_seed(self._me)
@@ -57,7 +57,7 @@ class BatchCheck:
             random.seed(self._me)
         self._steps += 1
         if self._steps == 1:
-            self._watch(self._state.exchange.models.modules[0])
+            self._watch(model)
         elif self._steps <= 1 + _COMPARED:
             self._seen += self._in_this_step
             self._in_this_step.clear()

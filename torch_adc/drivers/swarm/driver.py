@@ -25,9 +25,10 @@ from ..options import Plan
 from ..record import NodeRecord
 from ..statistics import Stats
 from . import means, weights
-from .allreduce import SwarmAllReduce
-from .batches import BatchCheck
 from .member import MemberState
+from .own_part import OwnPart
+from .services import GraphServices
+from .view import ModelView
 
 _WARM_UP = 32  # A newcomer's updates grow to their full length over so many steps.
 
@@ -45,22 +46,20 @@ class SwarmDriver(Driver):
 
     listener: MeshListener
 
-    def __init__(
-        self,
-        plan: Plan,
-        exchange: Exchange[Any],
-        mesh: Mesh,
-        new_state: Callable[[Mesh, Any], MemberState[Any]],
-    ) -> None:
+    def __init__(self, plan: Plan, exchange: Exchange[Any], mesh: Mesh) -> None:
         placement = Placement(0, range(1), [0], Topology("complete", 1))
         super().__init__(plan, exchange, placement, mesh.id)
         self.start(identical=True)
-        self.mesh, self._state = mesh, (state := new_state(mesh, exchange))
-        self._allreduce, self._batches = SwarmAllReduce(state), BatchCheck(state)
-        self.lock = state.lock
+        self.mesh, self._view = mesh, ModelView(self.models)
         self._warm_up: list[float] = []  # The next updates are scaled by these, the last one first.
         self._before: Tensor | None = None
         self._loaded: dict[str, int] = {}
+
+    def _serve(self, state: MemberState[Any], own: OwnPart) -> None:
+        """Finish the construction. A subclass calls this once it has made the member's state."""
+        self._state, self._own, self.lock = state, own, state.lock
+        self._services = GraphServices(state, own)
+        self._allreduce, self._batches = self._services.allreduce, self._services.batches
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("an optimizer in a swarm cannot be copied: use its state_dict()")
@@ -107,7 +106,7 @@ class SwarmDriver(Driver):
     def step(self, update: Callable[[], Any] | None) -> Any:
         loss = super().step(update)
         with self.lock:  # These may warn, so they wait until nothing is half done.
-            self._batches.after_step()
+            self._batches.after_step(self.models.modules[0])
             self._warn()
         return loss
 
@@ -178,15 +177,15 @@ class SwarmDriver(Driver):
     def _mean_of_members(self) -> tuple[PartialMean, set[str]]:
         """Return an up-to-date mean, and the buffers that this member has set since."""
         self.mesh.founded()
-        view, buffers = self._state.view, layout.dense_buffers(self.models.modules[0])
+        buffers = layout.dense_buffers(self.models.modules[0])
         with self.lock:
-            view.refresh(frozen_too=True)
+            self._view.refresh(frozen_too=True)
         result = self._current_mean() or self._request_mean()
         if result.clock < self.mesh.clock.stepped_to:  # It was under way before the last step.
             result = self._request_mean()
         for _ in range(2):  # Likewise, the first new mean may be older than an edit.
             with self.lock:
-                edited = self._allreduce.edited(result, self._state.for_the_mean())
+                edited = self._own.edited(self._allreduce.counted, result)
             if edited <= buffers.keys():
                 return result, edited
             result = self._request_mean()
@@ -252,6 +251,6 @@ class SwarmDriver(Driver):
             clock.stepped_to = clock.heard = 0
         clock.stepped_to = max(clock.stepped_to, loaded["clock"], loaded["vintage"])
         clock.epoch = loaded.get("epoch") or clock.epoch
-        state.view.refresh(frozen_too=True)
+        self._view.refresh(frozen_too=True)
         state.resume_run(loaded["lineage"], loaded["vintage"])
         self._allreduce.result, self._warm_up = None, []

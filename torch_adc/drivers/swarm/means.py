@@ -1,6 +1,4 @@
-"""Makes a member's part of the mean model, and combines two such parts."""
-
-from typing import Any
+"""Combines the members' parts of the mean model."""
 
 import torch
 from msgspec.structs import replace
@@ -8,36 +6,13 @@ from msgspec.structs import replace
 from ...parameters import alignment, layout
 from ...parameters.layout import Table
 from ...wire.peer_messages import ModelVersion, PartialMean
-from . import weights
-from .member import MemberState
 from .versions import Decision, decide
 
-# A member that trains still counts if it is behind by this many steps, or this part of its steps.
-_LEAST_LAG, _LAG = 16, 0.1
 _UNALIGNED = "?"  # A table has this before the name of a matrix that has no meaningful mean.
 
 
 def empty(key: int) -> PartialMean:
     return PartialMean(ModelVersion(0, 0, 0), key, False, 0, 0, 0, 0.0, {})
-
-
-def own(state: MemberState[Any], key: int, copies: Table) -> PartialMean:
-    """Return this member's part. Weights that it has not trained count only if none are newer."""
-    version, buffers, table = state.version(), state.view.buffers(), {}
-    matrices = [k for k, v in buffers.items() if layout.can_be_gossiped(v) and v.ndim > 1]
-    beside_matrices = alignment.of_modules(buffers, matrices)
-    for name, tensor in copies.items():
-        if layout.can_be_gossiped(tensor):
-            table[name] = tensor.to(torch.promote_types(tensor.dtype, torch.float32))
-        elif name in beside_matrices or name not in buffers:
-            table[name] = tensor
-    if not version.run_id or not weights.are_finite(table):
-        return empty(key)
-    lag = min(version.slack, max(_LEAST_LAG, int(_LAG * version.model_step))) * state.has_stepped
-    if state.view.relayed:
-        version, lag = version._replace(model_step=max(version.model_step - 1, 0)), 0
-    squares = state.squared_distance()
-    return PartialMean(version, key, False, lag, state.mesh.clock.now, 1, squares, table)
 
 
 def merged(first: PartialMean, second: PartialMean) -> PartialMean:

@@ -6,17 +6,14 @@ import threading
 import time
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 from ...errors import MessageError
-from ...exchanges.base import Exchange
-from ...parameters.layout import Table
 from ...transport.mesh import Mesh
 from ...wire import peer_messages
 from ...wire.peer_messages import Message, ModelVersion
 from .pacing import StepPace
 from .versions import LEAST_SLACK
-from .view import ModelView
 
 logger = logging.getLogger("torch_adc")
 
@@ -50,9 +47,8 @@ class MemberState(ABC, Generic[AnySession]):
         joined: whether it has ever taken over another member's weights.
     """
 
-    def __init__(self, mesh: Mesh, exchange: Exchange[Any]) -> None:
-        self.mesh, self.exchange, self.lock = mesh, exchange, threading.RLock()
-        self.view, self.pace = ModelView(exchange.models), StepPace()
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh, self.lock, self.pace = mesh, threading.RLock(), StepPace()
         self.sessions: dict[int, AnySession] = {}
         self.run_id = self.model_step = self._started_at = self._loaded_step = 0
         self.stepped_at, self.has_stepped, self.joined = -math.inf, False, False
@@ -64,14 +60,6 @@ class MemberState(ABC, Generic[AnySession]):
         return ModelVersion(
             self.run_id, self.model_step, slack, self._started_at, self._loaded_step
         )
-
-    def for_the_mean(self) -> Table:
-        """Return the tensors that this member adds to the mean of all members."""
-        return self.view.for_the_mean()
-
-    def squared_distance(self) -> float:
-        """Return this member's squared distance from the mean, in tensors that it does not add."""
-        return 0.0
 
     def send(self, session: Session, message: Message, generation: int | None = None) -> int:
         """Return the message's length. A caller without the lock must name the generation."""

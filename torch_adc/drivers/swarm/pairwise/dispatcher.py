@@ -8,8 +8,7 @@ import torch
 from ....errors import MessageError
 from ....transport.shortage import retried
 from ....wire import peer_messages as wire
-from ..allreduce import SwarmAllReduce
-from ..batches import BatchCheck
+from ..services import GraphServices
 from .relay import Relay
 from .state import PairwiseMember, PeerSession
 from .sync import StateSync
@@ -21,12 +20,11 @@ class Dispatcher:
 
     state: PairwiseMember
     sync: StateSync
-    allreduce: SwarmAllReduce
     relay: Relay
-    batches: BatchCheck
+    services: GraphServices
 
     def on_link(self, link: int, member: str) -> None:
-        self.state.mesh.defer(partial(self._open, PeerSession(link, member)))
+        self.state.mesh.defer(partial(self.services.open, PeerSession(link, member)))
 
     def on_data(self, link: int, data: bytes | memoryview) -> None:
         if not wire.is_turn(data):
@@ -43,16 +41,11 @@ class Dispatcher:
         if self.relay.may_be_needed():
             self.state.mesh.defer(self.relay.work)
 
-    def _open(self, session: PeerSession) -> None:
-        with self.state.lock:
-            self.state.sessions[session.link] = session
-            self.batches.on_link(session)
-
     def _close(self, link: int) -> None:
         with self.state.lock:
             if session := self.state.sessions.pop(link, None):
                 self.state.clear(session)
-        self.allreduce.on_end(link)
+        self.services.allreduce.on_end(link)
 
     @torch.no_grad()
     def _read(self, link: int, data: bytes | memoryview) -> None:
@@ -69,16 +62,9 @@ class Dispatcher:
                 self.state.clear(session)
                 session.resets = generation
             link = session.current
+        if self.services.handle(session, message) or ahead:
+            return  # The other kinds count only within their own generation.
         match message:
-            case wire.MeanRequest():
-                self.allreduce.on_request(session.link, message.key)
-            case wire.MeanDeclined() | wire.PartialMean():
-                self.allreduce.on_answer(session.link, message)
-            case wire.BatchDigest():
-                with self.state.lock:
-                    self.batches.on_batches(message, session)
-            case _ if ahead:  # The other kinds count only within their own generation.
-                pass
             case wire.Offer():
                 self.sync.on_offer(session, link, message)
             case wire.FullWeights() | wire.RoundedWeights():

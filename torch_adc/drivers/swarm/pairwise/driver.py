@@ -10,6 +10,7 @@ from ....transport.mesh import Mesh
 from ....wire.peer_messages import TURN_HEADER, ModelVersion
 from ...options import Plan
 from ..driver import LinkStats, SwarmDriver
+from ..own_part import OwnPart
 from .dispatcher import Dispatcher
 from .divergence import DivergenceCheck
 from .relay import Relay
@@ -29,13 +30,14 @@ class PairwiseDriver(SwarmDriver):
 
     def __init__(self, plan: Plan, algorithm: LinkAlgorithm, mesh: Mesh) -> None:
         exchange = PairwiseExchange(plan.models, algorithm, plan.seed, header=TURN_HEADER)
-        super().__init__(plan, exchange, mesh, PairwiseMember)
-        state = self._state
+        super().__init__(plan, exchange, mesh)
+        state = PairwiseMember(mesh, exchange, self._view)
+        self._serve(state, OwnPart(state, exchange, self._view))
         self._divergence, self._staleness = DivergenceCheck(state), StalenessCheck(state)
         self._sync = StateSync(state, self._divergence, self.traffic)
         self._turns = Turns(state, self._divergence, self.traffic)
         self._relay = Relay(state, self._sync, self._turns)
-        self.listener = Dispatcher(state, self._sync, self._allreduce, self._relay, self._batches)
+        self.listener = Dispatcher(state, self._sync, self._relay, self._services)
 
     def _try_to_take_weights(self) -> bool:
         if self._sync.received():

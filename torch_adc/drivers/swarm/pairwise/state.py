@@ -18,6 +18,7 @@ from ....wire import peer_messages
 from ....wire.peer_messages import FullWeights, Offer, Reset
 from ..member import MemberState, Session
 from ..versions import Decision
+from ..view import ModelView
 from ..weights import InitialWeights
 from .pacing import LinkPace
 
@@ -95,10 +96,9 @@ class PairwiseMember(MemberState[PeerSession]):
         interrupted: generations that ended in the middle of a turn, which has yet to be heard.
     """
 
-    exchange: PairwiseExchange
-
-    def __init__(self, mesh: Mesh, exchange: PairwiseExchange) -> None:
-        super().__init__(mesh, exchange)
+    def __init__(self, mesh: Mesh, exchange: PairwiseExchange, view: ModelView) -> None:
+        super().__init__(mesh)
+        self.exchange, self.view = exchange, view
         self.interrupted: list[Generation] = []
         self.steps = 0
 

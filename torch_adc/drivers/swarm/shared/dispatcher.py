@@ -1,38 +1,41 @@
 """Hands what the network delivers to the worker thread, which answers whether or not it trains."""
 
-import contextlib
 import math
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
 
 from ....errors import MessageError
-from ....kernels.rounding import NotFinite
 from ....transport.shortage import retried
 from ....wire import owner_messages as wire
 from ....wire import peer_messages
 from ....wire.membership import MemberRecord
-from ..allreduce import SwarmAllReduce
-from ..batches import BatchCheck
 from ..member import Session
+from ..services import GraphServices
 from ..versions import Decision, decide
 from . import tensors
 from .state import SharedMember
 
-_REMINDER = (
-    0.2  # A neighbour in another run hears of this one again after this part of the timeout.
-)
+# A neighbour in another run hears of this one again after this part of the timeout.
+_REMINDER = 0.2
 
 
 class Dispatcher:
-    """Implements `RoleListener`, whose methods the network thread calls."""
+    """Implements `RoleListener`, whose methods the network thread calls.
 
-    def __init__(self, state: SharedMember, allreduce: SwarmAllReduce, batches: BatchCheck) -> None:
-        self._state, self._mesh = state, state.mesh
-        self._allreduce, self._batches = allreduce, batches
+    Args:
+        before_announcing: is called with the member's lock, before a new neighbour hears of it.
+    """
+
+    def __init__(
+        self, state: SharedMember, services: GraphServices, before_announcing: Callable[[], None]
+    ) -> None:
+        self._state, self._mesh, self._services = state, state.mesh, services
+        self._before_announcing = before_announcing
         self._postponed: list[tuple[int, wire.TensorRequest]] = []  # Only a step can serve these.
-        self._latest: Sequence[MemberRecord] | None = None  # The worker has yet to see these.
+        self._latest: deque[Sequence[MemberRecord]] = deque(maxlen=1)  # The worker takes these.
         self._reminded_at = -math.inf
 
     def on_link(self, link: int, member: str) -> None:
@@ -49,14 +52,13 @@ class Dispatcher:
         self._mesh.defer(partial(self._close, link))
 
     def on_tick(self, members: Sequence[MemberRecord]) -> None:
-        self._latest = members
+        self._latest.append(members)
         self._mesh.defer(self._tick)
 
     def _tick(self) -> None:
-        state, (members, self._latest) = self._state, (self._latest, None)
-        if members is None:
+        if not self._latest:
             return
-        state.route(members)
+        (state := self._state).route(self._latest.pop())
         strangers = [s for s in state.sessions.values() if s.member in state.roster.strangers]
         if strangers and self._mesh.now() - self._reminded_at > _REMINDER * self._mesh.timeout:
             self._reminded_at = self._mesh.now()
@@ -71,48 +73,46 @@ class Dispatcher:
 
     @torch.no_grad()
     def _open(self, session: Session) -> None:
-        state, models = self._state, self._state.exchange.models
-        with state.lock:
-            state.sessions[session.link] = session
-            self._batches.on_link(session)
-            is_unused = state.has_model and not self._mesh.clock.now and not models.averaged
-            if is_unused and state.view.is_direct:  # The user may have loaded weights by now.
-                with models.vectors, state.replica(), contextlib.suppress(NotFinite):
-                    state.exchange.impose(state.exchange.take_edited())
-            state.announce(session)
+        with self._state.lock:
+            self._services.open(session)
+            self._before_announcing()
+            self._state.announce(session)
 
     def _close(self, link: int) -> None:
         state = self._state
         with state.replica() as replica:
             replica.remove_link(link)
+            state.fetch.remove_link(link)
             state.bytes_by_link.pop(link, None)
         if link in state.sessions:
             with state.lock:
                 state.sessions.pop(link, None)
-            self._allreduce.on_end(link)
+            self._services.allreduce.on_end(link)
 
     @torch.no_grad()
     def _read(self, link: int, data: bytes | memoryview) -> None:
         state = self._state
-        if (member := state.exchange.replica.links.get(link)) is None:
+        if (member := state.member_at(link)) is None:
             return
         try:
             if wire.is_about_share(data):
                 self._handle_on_share(link, data)
             elif wire.is_one(data):
-                self._handle(link, retried(wire.decode, data))
+                self._handle(link, member, retried(wire.decode, data))
             elif session := state.sessions.get(link):
-                self._handle_on_graph(session, retried(peer_messages.decode, data)[0])
+                message = retried(peer_messages.decode, data)[0]
+                if not self._services.handle(session, message):
+                    raise MessageError("it sent a message of a pairwise algorithm")
         except MessageError as error:
             state.drop(link, member, error)
             self._close(link)
 
-    def _handle(self, link: int, message: wire.Message) -> None:
+    def _handle(self, link: int, member: str, message: wire.Message) -> None:
         state = self._state
         match message:
             case wire.Run():
                 with state.lock:
-                    self._on_run(link, message)
+                    self._on_run(member, message)
             case wire.TensorRequest():
                 with state.lock:
                     self._postponed.append((link, message))
@@ -131,30 +131,18 @@ class Dispatcher:
             if replica.is_complete and not was_complete:
                 self._state.route()
 
-    def _handle_on_graph(self, session: Session, message: peer_messages.Message) -> None:
-        match message:
-            case peer_messages.MeanRequest():
-                self._allreduce.on_request(session.link, message.key)
-            case peer_messages.MeanDeclined() | peer_messages.PartialMean():
-                self._allreduce.on_answer(session.link, message)
-            case peer_messages.BatchDigest():
-                with self._state.lock:
-                    self._batches.on_batches(message, session)
-            case _:
-                raise MessageError("it sent a message of a pairwise algorithm")
-
-    def _on_run(self, link: int, theirs: wire.Run) -> None:
+    def _on_run(self, member: str, theirs: wire.Run) -> None:
         """Join the neighbour's run if that is to replace this member's."""
         state, clock, own = self._state, self._mesh.clock, self._state.live_version()
         if own.run_id == theirs.version.run_id or decide(own, theirs.version) is not Decision.TAKE:
             return
         if own.run_id:
-            state.leave_run(own, state.exchange.replica.links[link])
+            state.leave_run(own, member)
         clock.run, clock.epoch = theirs.version.run_id, theirs.epoch_steps or clock.epoch
         clock.hear(theirs.version.model_step)
         state.frozen_digest, state.joined = theirs.frozen, True
         state.join_run(theirs.version, 0)
-        self._allreduce.result = None
+        self._services.allreduce.result = None
         if state.view.is_direct:
             state.begin_fetch()
 

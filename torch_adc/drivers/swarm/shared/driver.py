@@ -1,5 +1,6 @@
 """Runs one member of a swarm under SharedADC."""
 
+import contextlib
 import logging
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,6 +11,7 @@ from .... import interrupts
 from ....algorithms import SharedADC
 from ....exchanges.shared.swarm.exchange import SwarmExchange
 from ....kernels.portable import full_precision
+from ....kernels.rounding import NotFinite
 from ....parameters.layout import Table
 from ....transport.mesh import Mesh
 from ....wire.peer_messages import ModelVersion, PartialMean
@@ -19,12 +21,22 @@ from ...statistics import Stats
 from .. import weights
 from ..driver import LinkStats, SwarmDriver
 from .dispatcher import Dispatcher
+from .own_part import SharedPart
 from .state import SharedMember
 from .timing import UpdateTiming
 
 logger = logging.getLogger("torch_adc")
 
 _LEFT_OUT_ROUNDS = 4  # A member is warned once so many rounds in a row have left it out.
+
+
+def _share_edits(state: SharedMember, exchange: SwarmExchange) -> None:
+    """Before the swarm's first step, share any weights that the user has loaded since wrapping."""
+    models = exchange.models
+    is_unused = state.has_model and not state.mesh.clock.now and not models.averaged
+    if is_unused and state.view.is_direct:
+        with models.vectors, state.replica(), contextlib.suppress(NotFinite):
+            exchange.impose(exchange.take_edited())
 
 
 class SharedSwarmDriver(SwarmDriver):
@@ -39,12 +51,11 @@ class SharedSwarmDriver(SwarmDriver):
 
     def __init__(self, plan: Plan, algorithm: SharedADC, mesh: Mesh) -> None:
         exchange = SwarmExchange(plan.models, plan.seed, mesh.id)
-
-        def new_state(mesh: Mesh, exchange: SwarmExchange) -> SharedMember:
-            return SharedMember(mesh, exchange, algorithm, self.traffic)
-
-        super().__init__(plan, exchange, mesh, new_state)
-        self.listener = Dispatcher(self._state, self._allreduce, self._batches)
+        super().__init__(plan, exchange, mesh)
+        exchange.start()
+        state = SharedMember(mesh, exchange.replica, self._view, algorithm, self.traffic)
+        self._serve(state, SharedPart(state, exchange, self._view))
+        self.listener = Dispatcher(state, self._services, partial(_share_edits, state, exchange))
         self._run_in_model = 0  # The node's weights are of this run.
         self._timing = UpdateTiming(mesh, self._state.pace, exchange.replica)
         self._had_gradient = self._warned = False
@@ -59,7 +70,7 @@ class SharedSwarmDriver(SwarmDriver):
             with self._outside_a_step(), state.replica():
                 self._catch_up()
             self.exchange.note_parameters()
-            state.view.refresh(frozen_too=True)
+            self._view.refresh(frozen_too=True)
         return bool(self._run_in_model)
 
     def download(self) -> tuple[int, int] | None:
@@ -77,7 +88,7 @@ class SharedSwarmDriver(SwarmDriver):
         self.exchange.hear()
         if self._run_in_model != state.run_id:
             self._run_in_model, received = state.run_id, state.fetch.received
-            state.view.take_over_others(received)
+            self._view.take_over_others(received)
             frozen = self.models.frozen()[0]
             self.models.frozen_changes[0].note({k: p for k, p in frozen.items() if k in received})
             state.fetch.cancel()
@@ -157,7 +168,7 @@ class SharedSwarmDriver(SwarmDriver):
                 exchange.speak(self._timing.lead)
             if replica.has_due_rounds():
                 self.mesh.defer(self._close_rounds)
-        state.view.refresh()
+        self._view.refresh()
         self._current_mean()  # This frees a mean that the step has made stale.
 
     def _close_rounds(self) -> None:

@@ -86,6 +86,9 @@ class Roster:
         self._watch_load()
         self._publish(has_model, linked)
 
+    def is_in_run(self, member: str) -> bool:
+        return member in self._roles and self._run == self._replica.run
+
     def _take_in(self, records: Sequence[MemberRecord]) -> None:
         replica = self._replica
         self._records, self._run = records, replica.run

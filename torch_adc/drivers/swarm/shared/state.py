@@ -7,10 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from ....algorithms import SharedADC
-from ....exchanges.shared.swarm.exchange import SwarmExchange
 from ....exchanges.shared.swarm.replica import Replica
-from ....parameters.layout import Table
-from ....parameters.vectors import real
 from ....transport.mesh import Mesh
 from ....wire import owner_messages as wire
 from ....wire.membership import MemberRecord
@@ -18,7 +15,7 @@ from ....wire.peer_messages import ModelVersion
 from ...statistics import Traffic
 from ..member import MemberState, Session
 from .roster import Roster
-from .tensors import TensorFetch
+from .tensors import OtherTensors, TensorFetch
 
 
 class SharedMember(MemberState[Session]):
@@ -31,16 +28,18 @@ class SharedMember(MemberState[Session]):
         bytes_by_link: the updates and moves that it has sent.
     """
 
-    exchange: SwarmExchange
-
     def __init__(
-        self, mesh: Mesh, exchange: SwarmExchange, algorithm: SharedADC, traffic: Traffic
+        self,
+        mesh: Mesh,
+        replica: Replica,
+        view: OtherTensors,
+        algorithm: SharedADC,
+        traffic: Traffic,
     ) -> None:
-        super().__init__(mesh, exchange)
-        exchange.start()
-        self._replica, self._replica_lock = exchange.replica, threading.RLock()
+        super().__init__(mesh)
+        self.view, self._replica, self._replica_lock = view, replica, threading.RLock()
         self._traffic, self._routed_at, self._helped_at = traffic, 0.0, math.inf
-        budget = 8 * len(exchange.model) / algorithm.ratio
+        budget = 8 * sum(share.copy.size for share in replica.shares) / algorithm.ratio
         self.roster = Roster(mesh, self._replica, budget, max(algorithm.delay, 1))
         self.fetch, self.bytes_by_link = TensorFetch(), Counter[int]()
         self.frozen_digest: bytes | None = None
@@ -75,6 +74,9 @@ class SharedMember(MemberState[Session]):
         while replica.overfull:
             self.mesh.drop(replica.overfull.pop())
 
+    def member_at(self, link: int) -> str | None:
+        return self._replica.links.get(link)
+
     def post(self, link: int, message: wire.Message) -> None:
         with self.replica() as replica:
             replica.send(link, message)
@@ -105,7 +107,9 @@ class SharedMember(MemberState[Session]):
         return self.version()._replace(model_step=self.mesh.clock.now if self.run_id else 0)
 
     def announce(self, session: Session) -> None:
-        frozen = self.frozen_digest or self.view.frozen_digest(afresh=self.view.is_direct)
+        """A neighbour in the same run ignores the digest, which takes a pass over the weights."""
+        afresh = self.view.is_direct and not self.roster.is_in_run(session.member)
+        frozen = self.frozen_digest or self.view.frozen_digest(afresh=afresh)
         self.post(session.link, wire.Run(self.live_version(), frozen, self.mesh.clock.epoch))
 
     def _discard_old_weights(self, keep: Session | None) -> None:
@@ -130,15 +134,3 @@ class SharedMember(MemberState[Session]):
                 self.fetch.begin(self.view.buffers(), self.view.frozen() if differ else {})
                 self.frozen_digest = None
                 self.route()
-
-    # The mean model
-
-    def for_the_mean(self) -> Table:
-        """The trained parameters need no mean, as all members have the shared model."""
-        return {k: v for k, v in super().for_the_mean().items() if not k.startswith("#")}
-
-    def squared_distance(self) -> float:
-        squares = (
-            self.exchange.distance(real(x.detach()) for x in self.view.trained().values()) ** 2
-        )
-        return min(squares, 1e18) if math.isfinite(squares) else 1e18

@@ -1,6 +1,7 @@
 """Fetches the buffers and frozen parameters of a run, except those that the member already has."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import torch
 
@@ -13,6 +14,18 @@ from .. import weights
 
 _REQUESTED_BYTES = 1 << 20  # A request is for one tensor, or for several of up to so many bytes.
 _IN_FLIGHT = 2  # A link has so many requests at a time, so that it is never idle.
+
+
+class OtherTensors(Protocol):
+    """What a member holds beside the trained parameters. `ModelView` describes the methods."""
+
+    is_direct: bool
+
+    def buffers(self) -> Table: ...
+
+    def frozen(self) -> Table: ...
+
+    def frozen_digest(self, *, afresh: bool) -> bytes: ...
 
 
 class TensorFetch:
@@ -63,6 +76,9 @@ class TensorFetch:
                     self._sent[link].append(request := self._unsent.pop())
                     found.append((link, request[0]))
         return found
+
+    def remove_link(self, link: int) -> None:
+        self._unsent += filter(None, self._sent.pop(link, ()))
 
     def on_answer(self, link: int, answer: Tensors) -> None:
         table = records.loads(answer.table)
