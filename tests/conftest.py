@@ -1,5 +1,6 @@
 import gc
 import inspect
+import logging
 import os
 
 import pytest
@@ -37,6 +38,13 @@ def pytest_collection_finish(session):
 @pytest.fixture(autouse=True)
 def processes_only_if_marked(request, monkeypatch):
     monkeypatch.setattr(processes, "allowed", bool(request.node.get_closest_marker("processes")))
+
+
+@pytest.fixture(autouse=True)
+def events_hidden_again():
+    """Building a `Swarm` lowers the logger's level for the whole process."""
+    yield
+    logging.getLogger("torch_adc").setLevel(logging.NOTSET)
 
 
 @pytest.fixture(autouse=True)

@@ -104,7 +104,7 @@ class Host(Membership):
         downlink: float = math.inf,
     ) -> None:
         member = f"{network.chance.getrandbits(48):012x}"
-        super().__init__(member, PORT if listens else None, None, seeds, timeout)
+        super().__init__(member, name, PORT if listens else None, None, seeds, timeout)
         self.network, self.name, self._reachable = network, name, listens and not firewalled
         self.alive, self.frozen = True, False
         self.bytes_by_kind: Counter[str] = Counter()
@@ -161,6 +161,9 @@ class Host(Membership):
 
     def close(self) -> None:
         if self.alive and self.entered:
+            if self.before_leaving:
+                self.before_leaving()
+                self.network.run(0)
             self.leave()
         self.kill()
 

@@ -17,12 +17,12 @@ TIMEOUT = 15
 
 
 class NullListener:
-    on_link = on_data = on_end = staticmethod(lambda *_: None)
+    on_link = on_visitor = on_data = on_end = staticmethod(lambda *_: None)
 
 
 def start(network, name, peers=(), config=None, **options):
     host = network.host(str(name), map(str, peers), **options)
-    host.enter(config or {}, 0, NullListener)
+    host.enter(config or {"model": "one"}, 0, NullListener)
     return host
 
 

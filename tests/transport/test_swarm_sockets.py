@@ -172,7 +172,7 @@ def test_a_port_is_taken_until_its_swarm_closes(member):
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"key": "hunter2"}, ValueError, "too short.*token_urlsafe"),
+        ({"key": "hunter2"}, ValueError, "too short.*torch-adc key"),
         ({"key": None}, TypeError, "key is a NoneType"),
         ({"listen": "7447"}, ValueError, "write a host and a port"),
         ({"listen": "::1:7447"}, ValueError, "write a host and a port"),

@@ -7,8 +7,9 @@ import torch
 from torch_adc import MessageError
 from torch_adc.wire import frames, membership, owner_messages, peer_messages
 
-ROLE = membership.Role(10**15, True, True, 1, ("b",), (("c", "long"),))
-RECORDS = (membership.MemberRecord("a", 3, ("[::1]:7447",), ("b", "c"), ROLE),)
+ROLE = membership.Role(10**15, True, True, 1, ("b",), (("c", "long"),), True, True, 250)
+RECORDS = (membership.MemberRecord("a", 3, ("[::1]:7447",), ("b", "c"), ROLE, "é"),)
+REPORT = membership.Report("a", 1, 2, 3, 0.5, -1.5, 4, 0.1, 5, ("late",))
 TABLE = {"#0": torch.ones(2, 2), "count": torch.tensor(3)}
 VERSION = peer_messages.ModelVersion(10**15, 3, 100, 10**15 + 1, 2)
 MEMBERSHIP = [
@@ -23,6 +24,12 @@ MEMBERSHIP = [
     membership.Pong(10**12),
     membership.Bye(),
     membership.Data(b"\x00\xff"),
+    membership.Reports((REPORT,)),
+    membership.StatusRequest(),
+    membership.Status(7, (membership.Standing("a", "é", None, False, 0.5, REPORT),)),
+    membership.Probe(),
+    membership.Padding(bytes(9)),
+    membership.ProbeResult(0.25),
 ]
 PEER_MESSAGES = [
     peer_messages.Reset(),
@@ -53,6 +60,8 @@ OWNER_MESSAGES = [
     owner_messages.Acknowledgement(1, 7),
     owner_messages.Seal(1, 9),
     owner_messages.Sealed(1, 9),
+    owner_messages.OthersRequest(),
+    owner_messages.Others(10**15, 9, b"f" * 32, True, b"table"),
 ]
 
 

@@ -2,10 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-from ..wire.membership import MemberRecord, Role
+from ..wire.membership import MemberRecord, Role, Status
 
 
 class Member(NamedTuple):
@@ -14,6 +14,7 @@ class Member(NamedTuple):
     id: str
     address: str | None
     neighbor: bool
+    name: str
 
 
 class Health(NamedTuple):
@@ -55,6 +56,24 @@ class Clock:
         self.heard = max(self.heard, reading)
 
 
+@dataclass
+class Progress:
+    """A driver keeps this up to date, and the network thread makes the member's reports from it.
+
+    Attributes:
+        steps, work, loss: as in `wire.membership.Report`.
+        step_seconds, stepped_at: the mean duration of the latest steps, and the time of the last.
+        problems: whether the member has each problem, by its keyword.
+    """
+
+    steps: int = 0
+    work: float = 0.0
+    loss: float | None = None
+    step_seconds: float = 0.0
+    stepped_at: float = 0.0
+    problems: dict[str, bool] = field(default_factory=dict)
+
+
 class ConfigMismatch(Exception):
     """The swarm at an address has another configuration, such as another model."""
 
@@ -66,6 +85,9 @@ class MeshListener(Protocol):
     """The network thread calls these methods, in order for each link. They must not block."""
 
     def on_link(self, link: int, member: str) -> None: ...
+
+    def on_visitor(self, link: int) -> None:
+        """Take a connection of a process that is no member. It then behaves like a link."""
 
     def on_data(self, link: int, data: bytes | memoryview) -> None: ...
 
@@ -94,14 +116,19 @@ class Mesh(ABC):
         bytes_sent: the bytes sent so far, with framing and encryption.
         reached: whether another member has ever dialled a link to this one.
         always_count: whether the user wants this member's updates counted whatever they look like.
+        serves: whether this member is a server, which waits for others however long they take.
+        before_leaving: is called by `close`, while the links still work.
     """
 
     id: str
+    name: str
+    progress: Progress
+    before_leaving: Callable[[], None] | None = None
     timeout: float
     clock: Clock
     watched: bool
     bytes_sent: int
-    reached = always_count = False
+    reached = always_count = serves = False
 
     @abstractmethod
     def enter(self, config: dict[str, Any], longest: int, listener: MeshListener) -> None:
@@ -117,6 +144,21 @@ class Mesh(ABC):
 
     @abstractmethod
     def members(self) -> list[Member]: ...
+
+    @abstractmethod
+    def status(self) -> Status:
+        """Return what the present members have last reported."""
+
+    @abstractmethod
+    def describe(self, member: str) -> str:
+        """Return a member's name and ID, for a log."""
+
+    @abstractmethod
+    def bandwidth(self, enough: float) -> float:
+        """Return the bytes a second that this member can send, or 0 until that is known.
+
+        From now on it is measured as far as `enough`, which costs bytes unless that is 0.
+        """
 
     @abstractmethod
     def publish(self, role: Role) -> None:
@@ -139,6 +181,10 @@ class Mesh(ABC):
     @abstractmethod
     def silence(self, link: int) -> float:
         """Return the seconds since anything arrived on a link, or 0 if it has closed."""
+
+    @abstractmethod
+    def is_sending(self, link: int) -> bool:
+        """Return whether a long message is on its way on a link."""
 
     @abstractmethod
     def arriving(self, link: int) -> tuple[int, int]:

@@ -110,7 +110,7 @@ class ZeroMQTransport(Transport):
         """Start to accept connections, and return the port. `cleanup` can close it again."""
         self._sockets = Sockets(secret, address, seconds, self, self._encrypted)
         cleanup.callback(self._sockets.close)
-        self._sockets.thread.start()
+        self._sockets.start(self.serve)
         return self._sockets.port
 
     def dial(self, places: Mapping[int, tuple[str, int]], seconds: float) -> None:

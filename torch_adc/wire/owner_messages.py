@@ -20,7 +20,7 @@ Small = Annotated[int, msgspec.Meta(ge=0, lt=2**16)]
 ABSENT, COUNTED, LEFT_OUT = range(3)  # A move says this about the update of its receiver.
 MOST_EARLY = 127
 _ARRAYS = range(0x90, 0xA0)  # A short array begins with such a byte, and no `peer_messages` does.
-_FIRST_ABOUT_SHARE, _CHECKSUM_BYTES = 3, 4  # The first is a tag, which is the second byte.
+_ABOUT_SHARE, _CHECKSUM_BYTES = range(3, 13), 4  # The first are tags, which are the second byte.
 
 
 class Head(NamedTuple):
@@ -61,9 +61,14 @@ class TensorRequest(_Message, tag=1):
 
 
 class Tensors(_Message, tag=2):
-    """This answers a `TensorRequest`, with a table as `records` encodes it."""
+    """This answers a `TensorRequest`, with a table as `records` encodes it.
+
+    Attributes:
+        lacking: whether a server could not check some of the tensors, as it does not keep them.
+    """
 
     table: bytes
+    lacking: bool = False
 
 
 class AboutShare(_Message):
@@ -116,12 +121,14 @@ class Follow(AboutShare, tag=5):
     Attributes:
         head: that of the sender's copy.
         valid: whether that copy belongs to the run. If not, it only may spare a transfer.
+        trains: whether the sender may send updates, so that rounds should wait for it.
     """
 
     run: Count
     ticket: Count
     head: Head
     valid: bool
+    trains: bool = True
 
 
 class Pull(AboutShare, tag=6):
@@ -173,6 +180,26 @@ class Sealed(AboutShare, tag=12):
     clock: Count
 
 
+class OthersRequest(_Message, tag=13):
+    """A server or a visitor asks with this for the tensors beside the shared model."""
+
+
+class Others(_Message, tag=14):
+    """This carries the tensors that a server keeps, or unasked, those of them that have changed.
+
+    Attributes:
+        run: the sender's run, or 0 if it lacks that run's model.
+        frozen: the digest of the frozen parameters, or empty if it is as before.
+        table: as in `Tensors`. Under a pairwise algorithm, it has the trained parameters too.
+    """
+
+    run: Count
+    clock: Count
+    frozen: Digest
+    is_answer: bool
+    table: bytes
+
+
 Message = (
     Run
     | TensorRequest
@@ -187,6 +214,8 @@ Message = (
     | Acknowledgement
     | Seal
     | Sealed
+    | OthersRequest
+    | Others
 )
 _DECODER: "msgspec.msgpack.Decoder[Message]" = msgspec.msgpack.Decoder(Message)
 
@@ -199,7 +228,7 @@ def is_one(data: bytes | memoryview) -> bool:
 
 
 def is_about_share(data: bytes | memoryview) -> bool:
-    return is_one(data) and data[1] >= _FIRST_ABOUT_SHARE
+    return is_one(data) and data[1] in _ABOUT_SHARE
 
 
 def encode(message: Message) -> bytes:

@@ -8,6 +8,7 @@ from ..mesh import ConfigMismatch
 from .connections import CloseReason
 
 _GRACE = 0.2  # A seed that has not answered within so many timeouts is taken to be down.
+_GETTING_READY = 4  # A server has so many timeouts to allocate a model.
 
 
 class Bootstrap:
@@ -19,6 +20,7 @@ class Bootstrap:
     def __init__(self, me: str, seeds: list[str], listed: bool, timeout: float, now: float) -> None:
         self.may_found = listed or not seeds
         self._me, self._timeout, self._began, self._yield_until = me, timeout, now, now
+        self._awaited: tuple[str, float] = "", now  # That server has until then to get ready.
         self.pending = dict.fromkeys(seeds, CloseReason.SILENT)  # These seeds are dialled again.
         self._refusals: dict[str, CloseReason | ConfigMismatch | None] = dict.fromkeys(seeds)
 
@@ -29,6 +31,10 @@ class Bootstrap:
         self.failed(address, CloseReason.CLOSED if welcome.joined else CloseReason.NOT_JOINED)
         if welcome.joined or (welcome.may_found and welcome.id < self._me):
             self._yield_until = now + _GRACE * self._timeout
+
+    def introduced(self, address: str, now: float) -> None:
+        """Record that a server has been told of the model, and is making room for it."""
+        self._awaited = address, now + _GETTING_READY * self._timeout
 
     def refused(self, address: str, config: str, own_config: str) -> None:
         try:
@@ -51,6 +57,8 @@ class Bootstrap:
         """Return True to found a swarm, False to keep waiting, or the error to give up with."""
         waited = (now - self._began) / self._timeout
         if (self.pending and waited < _GRACE) or (now < self._yield_until and waited < 2):
+            return False
+        if self._awaited[0] in self.pending and now < self._awaited[1]:
             return False
         wrong_key = {}
         for address, refusal in self._refusals.items():

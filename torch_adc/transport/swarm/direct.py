@@ -28,6 +28,12 @@ class DirectLinks:
                 self._dialled_at[member] = now
                 yield from (Target(address, member, direct=True) for address in record.addresses)
 
+    def is_surplus(self, connection: Connection, connections: Collection[Connection]) -> bool:
+        """All of a member's addresses are dialled at once, and the first to answer is kept."""
+        others = (each for each in connections if each.member == connection.member)
+        taken = any(e.stage is Stage.LINKED or (e.direct and e is not connection) for e in others)
+        return taken or not connection.target or connection.member != connection.target.member
+
     def is_needed(self, connection: Connection) -> bool:
         """The end that dialled closes a link, unless the other end may be relying on it."""
         return not connection.target or not self.wanted.isdisjoint(

@@ -11,8 +11,8 @@ class Directory:
     So nobody has to declare a member dead: it is enough that its neighbours no longer list it.
     """
 
-    def __init__(self, me: str, addresses: tuple[str, ...]) -> None:
-        self.me, self.records = me, {me: MemberRecord(me, 0, addresses, ())}
+    def __init__(self, me: str, name: str, addresses: tuple[str, ...]) -> None:
+        self.me, self.records = me, {me: MemberRecord(me, 0, addresses, (), None, name)}
         # A change replaces this cache, so another thread can never fill it with a stale search.
         self._hops: dict[str, int] = {}
 
@@ -23,7 +23,7 @@ class Directory:
     def update_own(self, addresses: Iterable[str], links: Iterable[str], role: Role | None) -> bool:
         """Set this member's own record, and return whether it changed."""
         listed = tuple(addresses), tuple(sorted(links))
-        new = MemberRecord(self.me, self.own.version + 1, *listed, role)
+        new = MemberRecord(self.me, self.own.version + 1, *listed, role, self.own.label)
         if new[2:] != self.own[2:]:
             self.records[self.me], self._hops = new, {}
         return self.own is new
@@ -69,7 +69,7 @@ class Directory:
         """
         paths: dict[str, tuple[str, ...]] = {self.me: ()}
         queue = [self.own]
-        for member, _, _, links, _ in queue:
+        for member, _, _, links, *_ in queue:
             path = (*paths[member], member)
             for other in links:
                 if other in paths or other in avoided or (other == goal and member == self.me):

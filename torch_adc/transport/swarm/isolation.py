@@ -38,7 +38,7 @@ class IsolationMonitor:
 
     def linked(self, member: str) -> None:
         if self._warned:
-            logger.warning("this member is no longer alone: it has a link to member %s", member)
+            logger.warning("this member is no longer alone: it has a link to %s", member)
         self._cause, self._since, self._warned = None, None, False
 
     def warn_if_due(self, now: float) -> None:

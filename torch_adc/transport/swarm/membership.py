@@ -14,14 +14,17 @@ from typing import Any, cast
 
 from ...wire import membership as wire
 from ...wire.frames import FRAME_BYTES
-from ..mesh import Clock, Health, Member, Mesh, MeshListener, RoleListener
+from ..mesh import Clock, Health, Member, Mesh, MeshListener, Progress, RoleListener
 from . import addresses
+from .attendance import Attendance
+from .board import Board
 from .bootstrap import Bootstrap
 from .connections import CloseReason, Connection, Stage, Target
 from .direct import DirectLinks
 from .directory import Directory
 from .isolation import IsolationMonitor
 from .planner import MAX_LINKS, LinkPlanner, target_degree
+from .probing import Prober
 
 _HEARTBEATS = 15  # So many heartbeat periods make one timeout.
 _TICKS = 5  # So many ticks make one heartbeat period.
@@ -30,6 +33,7 @@ _LEAVING = 3  # A leaving member waits out so many periods of silence, unless it
 _OUTAGE = 1.5  # A link that works carries a ping within so many periods.
 _ACKNOWLEDGE = 0.25  # The parts of a long message are acknowledged every so many seconds.
 _HEARTBEAT = wire.Records(())  # Unlike a ping, this needs no answer.
+_OPEN = Stage.LINKED, Stage.VISITING
 
 
 class Membership(Mesh):
@@ -44,20 +48,29 @@ class Membership(Mesh):
     """
 
     def __init__(
-        self, me: str, port: int | None, address: str | None, seeds: list[str], timeout: float
+        self,
+        me: str,
+        name: str,
+        port: int | None,
+        address: str | None,
+        seeds: list[str],
+        timeout: float,
     ) -> None:
         """If `address` is None, the member learns from others how they reach it."""
         self.id, self.port, self.seeds, self.timeout = me, port, seeds, timeout
-        self.clock, self.bytes_sent = Clock(), 0
+        self.name, self.clock, self.progress, self.bytes_sent = name, Clock(), Progress(), 0
         self.entered = self.leaving = False
         self.connections: dict[int, Connection] = {}
         self.outcome: bool | Exception | None = None
         self._address, self._period = address, timeout / _HEARTBEATS
         self.tick_seconds = self._period / _TICKS
-        self._directory = Directory(me, (address,) if address else ())
+        self._directory = Directory(me, name, (address,) if address else ())
         self._planner = LinkPlanner(self._directory, seeds, timeout)
         self._isolation = IsolationMonitor(self.clock, timeout)
         self._direct = DirectLinks(self._directory, self._period)
+        self._prober = Prober(self.transmit)
+        self._board = Board(self, self._directory, self._prober, self._period)
+        self._attendance = Attendance(me, self._period)
         self._role: wire.Role | None = None
         self._roster: tuple[object, list[wire.MemberRecord]] = None, []
         self._links: dict[str, Connection] = {}  # These are the links of the graph.
@@ -80,11 +93,12 @@ class Membership(Mesh):
         """Run `work` in the network thread, after the present event."""
 
     def enter(self, config: dict[str, Any], longest: int, listener: MeshListener) -> None:
-        self._config = json.dumps({"swarm version": wire.VERSION} | config)
+        self._config = json.dumps({wire.VERSION_KEY: wire.VERSION} | config)
         self._digest = hashlib.sha256(self._config.encode()).hexdigest()[:16]
         self._heartbeat_at = self._dial_at = now = self.now()
         others = [seed for seed in self.seeds if seed != self._address]
-        self._bootstrap = Bootstrap(self.id, others, others != self.seeds, self.timeout, now)
+        may_found = self.serves or others != self.seeds
+        self._bootstrap = Bootstrap(self.id, others, may_found, self.timeout, now)
         self._listener, self.entered = listener, True
 
     def founded(self) -> bool | None:
@@ -94,9 +108,22 @@ class Membership(Mesh):
 
     def members(self) -> list[Member]:
         return [
-            Member(record.id, next(iter(record.addresses), None), record.id in self._links)
+            Member(
+                record.id, next(iter(record.addresses), None), record.id in self._links, record.name
+            )
             for record in (self._directory.present() if self.entered else ())
         ]
+
+    def status(self) -> wire.Status:
+        return self._board.status(list(self.connections.values()))
+
+    def describe(self, member: str) -> str:
+        record = self._directory.records.get(member)
+        return record.described if record else f"member {member}"
+
+    def bandwidth(self, enough: float) -> float:
+        self._prober.enough = enough
+        return self._prober.bandwidth
 
     def publish(self, role: wire.Role) -> None:
         def publish_now() -> None:
@@ -115,7 +142,7 @@ class Membership(Mesh):
 
     def send(self, link: int, data: bytes) -> None:
         def send_now() -> None:
-            if (connection := self.connections.get(link)) and connection.stage is Stage.LINKED:
+            if (connection := self.connections.get(link)) and connection.stage in _OPEN:
                 if len(data) > FRAME_BYTES:
                     connection.long_sent_at = self.now()
                 self.transmit(link, wire.Data(data))
@@ -133,6 +160,10 @@ class Membership(Mesh):
         connection = self.connections.get(link)
         return self.now() - connection.heard_at if connection else 0.0
 
+    def is_sending(self, link: int) -> bool:
+        connection = self.connections.get(link)
+        return connection is not None and connection.long_sent_at is not None
+
     def tick(self) -> None:
         """Do whatever is due. It must be called every `tick_seconds`."""
         now = self.now()
@@ -147,7 +178,8 @@ class Membership(Mesh):
                 self.transmit(number, _HEARTBEAT)
         if self.leaving or isinstance(self.outcome, Exception):
             return
-        self._isolation.warn_if_due(now)
+        if not self.serves:
+            self._isolation.warn_if_due(now)
         if self.outcome is None:
             self._try_to_join(heartbeat)
         if now >= self._dial_at:
@@ -156,6 +188,10 @@ class Membership(Mesh):
             self._maintain(now)
         self._dial_direct()
         self._share_news()
+        if self._prober.enough:
+            self._prober.tick([each.number for each in self._linked()], now)
+        if self.outcome is not None and self._attendance.is_wanted:
+            self._attendance.update(self._present_or_linked(), now)
 
     def _share_news(self) -> None:
         for link in self._links.values():
@@ -199,8 +235,20 @@ class Membership(Mesh):
         match connection.stage, message:
             case _, wire.Bye(leaving):
                 self._close(connection, CloseReason.LEFT if leaving else CloseReason.CLOSED)
-            case Stage.LINKED, wire.Data(payload):
+            case Stage.LINKED | Stage.VISITING, wire.Data(payload):
                 self._listener.on_data(number, payload)
+            case Stage.VISITING, wire.Ping(microseconds):
+                self.transmit(number, wire.Pong(microseconds))
+            case Stage.VISITING, wire.StatusRequest():
+                self.transmit(number, self.status())
+            case Stage.LINKED, wire.Reports(reports):
+                self._board.add(reports, connection.member)
+            case Stage.LINKED, wire.Probe():
+                connection.probed_at = now
+            case Stage.LINKED, wire.Padding():
+                self.transmit(number, wire.ProbeResult(now - connection.probed_at))
+            case Stage.LINKED, wire.ProbeResult(seconds):
+                self._prober.on_result(number, seconds, now, self.bytes_sent)
             case Stage.LINKED, wire.Ping(microseconds, clock, stepped_to, run):
                 connection.on_ping(stepped_to, now)
                 if self.clock.run in (0, run):
@@ -221,6 +269,9 @@ class Membership(Mesh):
                 self._on_hello(connection, message, host)
             case Stage.OPENED, wire.Welcome() if connection.target:
                 self._on_welcome(connection, connection.target, message)
+            case Stage.OPENED, wire.Refuse(wire.NO_CONFIG) if connection.target:
+                self._bootstrap.introduced(connection.target.address, now)
+                self.transmit(number, wire.Refuse(self._config))
             case Stage.OPENED, wire.Refuse(config) if connection.target:
                 self._bootstrap.refused(connection.target.address, config, self._config)
                 self._close(connection)
@@ -255,8 +306,7 @@ class Membership(Mesh):
             self._unlink(link, CloseReason.EXHAUSTED)
         self._publish()
         for number in sorted(self._announced):
-            self._listener.on_end(number)
-            self._announced.discard(number)
+            self._announce_end(number)
         for number in self.connections:
             self.transmit(number, wire.Bye())
             self.disconnect(number)
@@ -290,6 +340,10 @@ class Membership(Mesh):
         if hello.config_digest != self._digest:
             self.transmit(connection.number, wire.Refuse(self._config))
             connection.stage = Stage.CLOSING
+            if hello.config_digest == wire.VISITOR:
+                connection.stage = Stage.VISITING
+                self._announced.add(connection.number)
+                self._listener.on_visitor(connection.number)
             return
         connection.stage, connection.member = Stage.GREETED, hello.id
         self._learn_address(hello.address)
@@ -312,7 +366,7 @@ class Membership(Mesh):
             self._close(connection)
             return
         if target.direct:
-            self._request_direct_link(connection, target)
+            self._request_direct_link(connection)
             return
         merging = welcome.id not in self._directory.hops() and self.outcome is not None
         self._spread(self._directory.merge(welcome.records))
@@ -327,11 +381,8 @@ class Membership(Mesh):
         requested = (each for each in self.connections.values() if each.stage is Stage.REQUESTED)
         return {each.member for each in requested if not each.direct}
 
-    def _request_direct_link(self, connection: Connection, target: Target) -> None:
-        """All of a member's addresses are dialled at once, and the first to answer is kept."""
-        others = (each for each in self.connections.values() if each.member == connection.member)
-        taken = any(e.stage is Stage.LINKED or (e.direct and e is not connection) for e in others)
-        if taken or connection.member != target.member:
+    def _request_direct_link(self, connection: Connection) -> None:
+        if self._direct.is_surplus(connection, self.connections.values()):
             self._close(connection)
         else:
             connection.stage = Stage.REQUESTED
@@ -363,7 +414,7 @@ class Membership(Mesh):
             return
         self._links[connection.member] = connection
         self._planner.linked(connection.member)
-        self._isolation.linked(connection.member)
+        self._isolation.linked(self.describe(connection.member))
         self.outcome = False if self.outcome is None else self.outcome
         connection.owed = dict.fromkeys(self._directory.hops())
         self._publish()
@@ -376,6 +427,7 @@ class Membership(Mesh):
     def _close(self, connection: Connection, reason: CloseReason = CloseReason.CLOSED) -> None:
         if connection.stage is Stage.LINKED:
             self._unlink(connection, reason)
+        self._announce_end(connection.number)
         if connection.stage not in (Stage.OPENED, Stage.CLOSING):
             self.transmit(connection.number, wire.Bye())
         del self.connections[connection.number]
@@ -387,11 +439,14 @@ class Membership(Mesh):
             del self._links[link.member]
             if not self._links:
                 knows_others = len(self._directory.records) > 2
-                self._isolation.lost_last_neighbor(link.member, reason, knows_others)
+                self._isolation.lost_last_neighbor(self.describe(link.member), reason, knows_others)
             self._publish()
-        if link.number in self._announced:
-            self._listener.on_end(link.number)
-            self._announced.discard(link.number)
+        self._announce_end(link.number)
+
+    def _announce_end(self, number: int) -> None:
+        if number in self._announced:
+            self._listener.on_end(number)
+            self._announced.discard(number)
 
     def _try_to_join(self, redial: bool) -> None:
         seeds = list(self._bootstrap.pending)
@@ -429,6 +484,8 @@ class Membership(Mesh):
                 self._ping(link)
         if self.outcome is None:
             return
+        for member, reports in self._board.heartbeat(self._linked(), self._links).items():
+            self.transmit(self._links[member].number, wire.Reports(reports))
         for target in self._planner.search(self._connected(), now):
             self._open(target)
         if unknown := self._planner.prune(now):

@@ -47,9 +47,6 @@ def interface_host(name: str) -> str:
 
 
 class Receiver(Protocol):
-    def serve(self) -> None:
-        """Call `Sockets.poll` in a loop while `Sockets.running`. The sockets close afterwards."""
-
     def on_frame(self, number: int, frame: bytes, host: str) -> None: ...
 
     def on_closed(self, number: int, reason: CloseReason) -> None: ...
@@ -110,6 +107,11 @@ class Sockets:
             self.close()
             raise
 
+    def start(self, serve: Callable[[], None]) -> None:
+        """Run `serve` in `thread`. It calls `poll` while `running`, and then the sockets close."""
+        self._serve = serve
+        self.thread.start()
+
     def call_soon(self, work: Callable[[], None]) -> None:
         """Queue `work` for the network thread, and wake that thread."""
         with self._lock:
@@ -128,7 +130,7 @@ class Sockets:
 
     def _run(self) -> None:
         try:
-            self._receiver.serve()
+            self._serve()
         finally:
             self._destroy()
 

@@ -1,19 +1,21 @@
 """Defines the public `Swarm`, which checks the user's arguments and owns a mesh."""
 
 import importlib
+import socket
 import weakref
 from collections.abc import Iterable
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any, Self
 
+from ... import reporting
 from ..mesh import Member, Mesh
 from . import addresses
 
 if TYPE_CHECKING:
     from .zeromq import ZeroMQMesh
 
-_MIN_KEY_LENGTH = 16
-_MAKE_A_KEY = 'make one with `python -c "import secrets; print(secrets.token_urlsafe())"`'
+_MIN_KEY_LENGTH, _MAX_NAME_LENGTH = 16, 64
+_MAKE_A_KEY = "make one with `torch-adc key`"
 _meshes: "weakref.WeakKeyDictionary[Swarm, ZeroMQMesh]" = weakref.WeakKeyDictionary()
 
 
@@ -48,6 +50,7 @@ class Swarm:
         timeout: how long `peers` are tried, and how long a neighbour may send no heartbeat.
         always_count: under SharedADC, have this member's updates counted even if they look faulty,
             as they do if its data is unlike that of all other members. They are still clipped.
+        name: what other members and `torch-adc status` call this one. The default is the host's.
 
     Raises:
         OSError: the member cannot listen at `listen`.
@@ -73,8 +76,9 @@ class Swarm:
         advertise: str | None = None,
         timeout: timedelta = timedelta(seconds=15),
         always_count: bool = False,
+        name: str | None = None,
     ) -> None:
-        secret = _checked_key(key)
+        secret, name = checked_key(key), checked_name(name)
         if isinstance(peers, str) or not isinstance(peers, Iterable | None):
             raise TypeError(f'peers is a {type(peers).__name__}: pass a list, like ["host:7447"]')
         seeds = [addresses.checked("peers", each, to_dial=True) for each in peers or ()]
@@ -95,7 +99,8 @@ class Swarm:
         from . import ports
 
         seeds = list(dict.fromkeys(seeds))
-        mesh = ports.open_mesh(secret, listen, advertise, seeds, timeout.total_seconds())
+        mesh = ports.open_mesh(secret, listen, advertise, seeds, timeout.total_seconds(), name)
+        reporting.show_events()
         _meshes[self], mesh.always_count = mesh, always_count
         self._listen = listen and addresses.joined(addresses.split(listen)[0], mesh.port or 0)
         weakref.finalize(self, lambda: mesh.entered or mesh.close())  # An optimizer closes its own.
@@ -108,8 +113,8 @@ class Swarm:
     def members(self) -> list[Member]:
         """Return the swarm's members, nearest first and beginning with this one.
 
-        Each has an `id`, an `address` or None, and says whether it is a `neighbor`. The call
-        does not communicate, so the list may be a moment out of date. It is empty until an
+        Each has an `id`, a `name`, an `address` or None, and says whether it is a `neighbor`. The
+        call does not communicate, so the list may be a moment out of date. It is empty until an
         optimizer has joined the swarm, and once that has left.
         """
         mesh = _meshes[self]
@@ -132,7 +137,7 @@ class Swarm:
         return f"Swarm(listen={self._listen!r}, peers={_meshes[self].seeds})"
 
 
-def _checked_key(key: Any) -> bytes:
+def checked_key(key: Any) -> bytes:
     """Strip the spaces that copying may have added. No error shows any part of the key."""
     if not isinstance(key, str):
         raise TypeError(
@@ -142,6 +147,16 @@ def _checked_key(key: Any) -> bytes:
     if len(key := key.strip()) < _MIN_KEY_LENGTH:
         raise ValueError(f"key is too short, at under {_MIN_KEY_LENGTH} characters: {_MAKE_A_KEY}")
     return key.encode(errors="surrogatepass")
+
+
+def checked_name(name: Any) -> str:
+    if name is None:
+        name = socket.gethostname()[:_MAX_NAME_LENGTH] or "unnamed"
+    if not isinstance(name, str) or not 0 < len(name.strip()) <= _MAX_NAME_LENGTH:
+        raise ValueError(
+            f"name={name!r} is invalid: pass a text of 1 to {_MAX_NAME_LENGTH} characters"
+        )
+    return reporting.printable(name.strip())
 
 
 def _require_extra() -> None:

@@ -25,7 +25,6 @@ from .sockets import Sockets
 
 logger = logging.getLogger("torch_adc")
 
-_MAX_CONTROL_BYTES = 1 << 24  # This holds the records of 100,000 members.
 _POLL_SECONDS = 0.005  # While it closes, the mesh looks for pending signals this often.
 _PAUSE_SECONDS = 0.05  # The network thread pauses this long after resource exhaustion.
 
@@ -49,6 +48,7 @@ class ZeroMQMesh(Membership):
         address: str | None,
         seeds: list[str],
         timeout: float,
+        name: str,
     ) -> None:
         self._sockets = Sockets(secret, listen, timeout, self)
         if listen and (port := self._sockets.port) and not address:
@@ -56,7 +56,7 @@ class ZeroMQMesh(Membership):
             host = addresses.split(listen)[0]
             if not addresses.is_wildcard(host) and host in addresses.resolve(host):
                 address = addresses.joined(host, port)
-        super().__init__(secrets.token_hex(6), self._sockets.port, address, seeds, timeout)
+        super().__init__(secrets.token_hex(6), name, self._sockets.port, address, seeds, timeout)
         self.closed, self.used_by, self._pid = False, threading.current_thread(), os.getpid()
         self._why_closed, self._closing = "", False
         self._exhausted, self._warned_at = False, -math.inf
@@ -69,8 +69,8 @@ class ZeroMQMesh(Membership):
 
     def enter(self, config: dict[str, Any], longest: int, listener: MeshListener) -> None:
         super().enter(config, longest, listener)
-        self._longest = max(longest, _MAX_CONTROL_BYTES)
-        self._sockets.thread.start()
+        self._longest = max(longest, wire.MAX_CONTROL_BYTES)
+        self._sockets.start(self.serve)
         self._worker.start()
 
     def founded(self) -> bool | None:
@@ -104,6 +104,15 @@ class ZeroMQMesh(Membership):
         """Leave the swarm. Wait while a neighbour is receiving, unless Ctrl-C or SIGTERM comes."""
         if self.closed or os.getpid() != self._pid:  # A forked child owns no socket.
             return
+        before_leaving, self.before_leaving = self.before_leaving, None
+        try:
+            if before_leaving and not self._failure:
+                before_leaving()
+        finally:
+            if not self.closed:  # Another thread may have closed it meanwhile.
+                self._leave(reason)
+
+    def _leave(self, reason: str) -> None:
         self.closed, self._why_closed, self._worked_at = True, reason, self.now()
         self._work.put(None)
         # The wait is bounded, since the worker may itself be waiting for the thread that closes.

@@ -1,0 +1,52 @@
+"""Measures how fast a member can send, by timing bursts of padding where they arrive."""
+
+import statistics
+from collections import deque
+from collections.abc import Callable, Sequence
+
+from ...wire import membership as wire
+
+_INTERVAL = 10.0  # A measurement begins so many seconds after the last has ended.
+_FIRST_BYTES, _MOST_BYTES, _GROWTH = 1 << 15, 1 << 23, 4
+_LONG_ENOUGH = 0.2  # A burst that takes fewer seconds is followed by a larger one.
+
+
+class Prober:
+    """Bursts grow from a small one, so that none blocks a link that has become narrow.
+
+    Attributes:
+        enough: the bytes a second beyond which nobody needs to know. With 0, nothing is measured.
+        bandwidth: the median of the last three measurements, or 0.
+    """
+
+    def __init__(self, transmit: Callable[[int, wire.Message], None]) -> None:
+        self.enough = self.bandwidth = 0.0
+        self._transmit, self._rates = transmit, deque[float](maxlen=3)
+        self._link = self._size = self._turn = 0  # No link has the number 0.
+        self._last: tuple[float, int] | None = None  # This is a time, and the bytes sent by then.
+
+    def tick(self, links: Sequence[int], now: float) -> None:
+        """Begin a measurement if one is due. The links take turns."""
+        is_due = self._last is None or now - self._last[0] >= _INTERVAL
+        if self.enough and links and self._link not in links and is_due:
+            self._turn += 1
+            self._send(links[self._turn % len(links)], _FIRST_BYTES)
+
+    def _send(self, link: int, size: int) -> None:
+        self._link, self._size = link, size
+        self._transmit(link, wire.Probe())
+        self._transmit(link, wire.Padding(bytes(size)))
+
+    def on_result(self, link: int, seconds: float, now: float, bytes_sent: int) -> None:
+        if link != self._link:
+            return
+        rate, most = self._size / max(seconds, 1e-4), min(self.enough * _LONG_ENOUGH, _MOST_BYTES)
+        if seconds < _LONG_ENOUGH and self._size < most:
+            size = min(_GROWTH * self._size, 1.5 * _LONG_ENOUGH * rate, 1.1 * most)
+            self._send(link, int(size))
+            return
+        if self._last:  # A burst gets only a part of an uplink that other links keep full.
+            rate = max(rate, (bytes_sent - self._last[1]) / (now - self._last[0]))
+        self._rates.append(rate)
+        self._link, self._last = 0, (now, bytes_sent)
+        self.bandwidth = statistics.median_low(self._rates)
