@@ -34,7 +34,7 @@ pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.slow]
 def test_a_swarm_gets_it_when_no_algorithm_is_named():
     network = Network()
     _founder = Member(network.host("a"), algorithm=None)
-    assert len(Member(network.host("b", "a"), algorithm=SharedADC()).swarm.members()) == 2
+    assert len(Member(network.host("b", "a"), algorithm=SharedADC("auto")).swarm.members()) == 2
     with pytest.raises(ValueError, match=r"algorithm is SharedADC\(.*there but LowRankADC"):
         Member(network.host("c", "a"), algorithm=LowRankADC())
 

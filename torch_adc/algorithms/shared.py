@@ -1,7 +1,7 @@
 """Defines SharedADC, and the arithmetic that its nodes and owners do on one block or tile."""
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -62,7 +62,8 @@ class SharedADC(SelfCompressing):
         ratio: sets the budget. All that a node sends, headers included, is at most two float32
             models a step divided by `ratio`. Ring all-reduce approaches two models a step on many
             nodes. On two nodes it sends one model a step, so there `ratio=300` sends 150 times
-            fewer bytes than all-reduce.
+            fewer bytes than all-reduce. In a swarm, "auto" measures the links, and sends as often
+            as they allow while leaving room for other traffic.
         delay: the number of steps that an update has to reach its owner and come back. A node waits
             only if that takes longer. Raise it no more than you must, because it costs accuracy.
             A swarm waits for nothing, and only keeps a tile's rounds so many steps apart.
@@ -86,11 +87,20 @@ class SharedADC(SelfCompressing):
     This algorithm is the project's own, and the convergence theorems of ADC-DGD do not cover it.
     """
 
-    def __init__(self, ratio: float = 300, delay: int = 1) -> None:
-        self.ratio = number("ratio", ratio, low=1, closed=True)
+    def __init__(self, ratio: float | Literal["auto"] = 300, delay: int = 1) -> None:
+        if isinstance(ratio, str) and ratio != "auto":
+            raise ValueError(f'ratio={ratio!r} is invalid: pass a number, or "auto" in a swarm')
+        self.ratio: float | Literal["auto"] = (
+            ratio if isinstance(ratio, str) else number("ratio", ratio, low=1, closed=True)
+        )
         self.delay = integer("delay", delay, 0)
 
     def check_topology(self, topology: Topology) -> None:
+        if self.ratio == "auto":
+            raise ValueError(
+                'ratio="auto" measures the links of a swarm, and nodes in lock-step need one plan '
+                "from the start: pass a number, such as 300, or pass swarm="
+            )
         if not topology.is_complete:
             raise ValueError(
                 f"SharedADC needs a link between every two nodes, and {topology} lacks some: leave "

@@ -276,6 +276,9 @@ class Driver(ABC):
             **failures,
         )
 
+    def report_loss(self, loss: torch.Tensor | float) -> None:  # noqa: B027
+        """Tell the other members of a swarm, if there is one."""
+
     def disagreement(self) -> float:
         """Return the distance between the local nodes and what they know of their neighbours."""
         return self.exchange.disagreement()

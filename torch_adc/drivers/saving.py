@@ -67,14 +67,20 @@ class NodeStore:
             for row, record in enumerate(self._exchange.save())
         ]
 
-    def _full_config(self, saved_compressor: str = "") -> dict[str, Any]:
-        """Return what a record must match. Its compressor may be a former default."""
+    def _full_config(self, saved: dict[str, Any] | None = None) -> dict[str, Any]:
+        """Return what a record with the terms `saved` must match.
+
+        Its compressor may be a former default. In a swarm, SharedADC's state fits any settings.
+        """
         config = self._config | {
             "base optimizer": self._models.base.kind,
             "model parameter": layout.outline(layout.parameters(self._models.modules[0])),
         }
-        if (saved_compressor, config["compressor"]) in _FORMER_DEFAULTS:
-            config["compressor"] = saved_compressor
+        if saved and (saved["compressor"], config["compressor"]) in _FORMER_DEFAULTS:
+            config["compressor"] = saved["compressor"]
+        if saved and config.get("topology") == "a swarm":
+            algorithms = config["algorithm"], saved["algorithm"]
+            config["algorithm"] = algorithms[all(a.startswith("SharedADC(") for a in algorithms)]
         return config
 
     def fits(self, label: Label, node: int) -> bool:
@@ -82,7 +88,7 @@ class NodeStore:
         model = self._models.modules[node - self._local.start if node in self._local else 0]
         optimized = set(map(id, self._models.base.parameters()))
         names = {name for name, p in layout.parameters(model).items() if id(p) in optimized}
-        expected = self._full_config(label.config["compressor"])
+        expected = self._full_config(label.config)
         return label.config == expected and label.optimized == names
 
     def check(self, record: NodeRecord) -> None:
@@ -90,7 +96,7 @@ class NodeStore:
         # Only settings that both have count, as another release of a library may name others.
         saved = record.settings or {}
         settings = {name: self._settings.get(name, value) for name, value in saved.items()}
-        fault = layout.difference(record.terms, self._full_config(record.terms["compressor"]))
+        fault = layout.difference(record.terms, self._full_config(record.terms))
         if fault := fault or layout.difference(saved, settings):
             raise ValueError(
                 f"the saved state is for another job: {fault[0]} is {fault[1]} there but "

@@ -1,6 +1,7 @@
 """Implements the torch.optim interface on top of a driver."""
 
 import contextlib
+import numbers
 import threading
 import warnings
 import weakref
@@ -278,6 +279,22 @@ class DecentralizedOptimizer(Optimizer, Joinable):
     def stats(self) -> Stats:
         """Return this process's traffic and other statistics so far. This sends nothing."""
         return self._driver.stats()
+
+    def report_loss(self, loss: torch.Tensor | float) -> None:
+        """Report a training loss to the swarm, for `torch-adc status` and its TensorBoard curves.
+
+        Call this as often as you like. Others see a mean over the last few seconds, and a tensor
+        on a GPU is read only once a second. Without a swarm, this does nothing.
+        """
+        if isinstance(loss, torch.Tensor) and loss.numel() == 1:
+            value = loss.detach().reshape(()).float()
+            self._driver.report_loss(float(value) if value.is_cpu else value)
+        elif isinstance(loss, numbers.Real):
+            self._driver.report_loss(float(loss))
+        else:
+            raise TypeError(
+                f"loss is a {type(loss).__name__} that is not one number: pass its mean"
+            )
 
     def request_stop(self) -> None:
         """Ask all ranks to stop, which they learn from `should_stop()`.

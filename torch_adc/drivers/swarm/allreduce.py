@@ -53,12 +53,14 @@ class SwarmAllReduce:
         result: the latest mean. It serves until the swarm's clock moves on, so at the end of a run
             the last member to finish has it even if the others have left.
         counted: what this member's tensors were when `result` was made.
+        on_result: is given each new result.
         wanted: whether the training thread is waiting for a result.
     """
 
     def __init__(self, state: MemberState[Any], own: OwnPart | None) -> None:
         self.result: PartialMean | None = None
         self.counted: Counted | None = None
+        self.on_result: Callable[[PartialMean], None] | None = None
         self._own = own
         self.wanted, self._state, self._random = False, state, random.Random(state.mesh.id)
         self._gathering: _Request | None = None  # It waits for its children.
@@ -135,6 +137,8 @@ class SwarmAllReduce:
         if tree.done:
             if value:
                 self.counted, self.result, self.wanted = request.counted, value, False
+                if self.on_result:
+                    self.on_result(value)
             self.start()
 
     def _send(self, links: list[int], message: Message) -> None:

@@ -102,8 +102,9 @@ class BatchCheck:
             if int(member.id, 16) in alike:
                 self._warned = True
                 warnings.warn(
-                    f"this member and member {member.id} began with the same batches in the same "
-                    "order, and while that lasts one of them adds nothing. Give each its own data, "
+                    f"this member and {self._state.mesh.describe(member.id)} began with the same "
+                    "batches in the same order, "
+                    "and while that lasts one of them adds nothing. Give each its own data, "
                     "or shuffle with a seed of its own, as in DataLoader(..., shuffle=True, "
                     "generator=torch.Generator().manual_seed(secrets.randbits(63)))",
                     stacklevel=1,

@@ -27,6 +27,7 @@ from ..statistics import Stats
 from . import means, weights
 from .member import MemberState
 from .own_part import OwnPart
+from .progress import ProgressMeter
 from .services import GraphServices
 from .view import ModelView
 
@@ -51,6 +52,7 @@ class SwarmDriver(Driver):
         super().__init__(plan, exchange, placement, mesh.id)
         self.start(identical=True)
         self.mesh, self._view = mesh, ModelView(self.models)
+        self._meter = ProgressMeter(mesh)
         self._warm_up: list[float] = []  # The next updates are scaled by these, the last one first.
         self._before: Tensor | None = None
         self._loaded: dict[str, int] = {}
@@ -107,11 +109,15 @@ class SwarmDriver(Driver):
         loss = super().step(update)
         with self.lock:  # These may warn, so they wait until nothing is half done.
             self._batches.after_step(self.models.modules[0])
-            self._warn()
+            self._report()
         return loss
 
     @abstractmethod
-    def _warn(self) -> None: ...
+    def _report(self) -> None:
+        """Tell the swarm and the user how the member's training goes."""
+
+    def report_loss(self, loss: Tensor | float) -> None:
+        self._meter.add_loss(loss)
 
     def _prepare_exchange(self) -> None:
         self._before = self.models.vectors.copy() if self._warm_up else None

@@ -9,9 +9,13 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from ...errors import MessageError
+from ...parameters.layout import Table
+from ...reporting import printable
 from ...transport.mesh import Mesh
-from ...wire import peer_messages
+from ...wire import peer_messages, records
+from ...wire.owner_messages import Others
 from ...wire.peer_messages import Message, ModelVersion
+from . import weights
 from .pacing import StepPace
 from .versions import LEAST_SLACK
 
@@ -67,9 +71,14 @@ class MemberState(ABC, Generic[AnySession]):
         self.mesh.send(session.link, data)
         return len(data)
 
+    def others(self, tensors: Table, frozen: bytes, *, run: int, is_answer: bool) -> Others:
+        table = records.dumps(weights.copied(tensors))
+        return Others(run, self.mesh.clock.now, frozen, is_answer, table)
+
     def drop(self, link: int, member: str, error: MessageError) -> None:
         cause = str(error).partition(". It changed nothing")[0]
-        logger.warning("the link to member %s is dropped: %s", member, cause)
+        described = self.mesh.describe(member)
+        logger.warning("the link to %s is dropped: %s", described, printable(cause))
         self.mesh.drop(link)
 
     def set_version(self, run_id: int, model_step: int, keep: AnySession | None = None) -> None:
@@ -108,8 +117,8 @@ class MemberState(ABC, Generic[AnySession]):
         if own.loaded_step or own.model_step > LEAST_SLACK:
             logger.warning(
                 "this member has met another run with the same key and model, and takes over the "
-                "weights of member %s. Its own run, at step %d, is now only in its saves. To keep "
+                "weights of %s. Its own run, at step %d, is now only in its saves. To keep "
                 "runs apart, give each its own key",
-                giver,
+                self.mesh.describe(giver),
                 own.model_step,
             )

@@ -9,8 +9,11 @@ from ...algorithms import LinkAlgorithm, SharedADC
 from ...errors import PeerError
 from ...parameters import layout
 from ...parameters.base_optimizer import BaseOptimizer
+from ...reporting import printable
 from ...transport.mesh import ConfigMismatch, Mesh
+from ...wire.membership import VERSION, VERSION_KEY, other_version
 from ..options import Options, plan
+from . import description
 from .driver import SwarmDriver
 from .pairwise.driver import PairwiseDriver
 from .shared.driver import SharedSwarmDriver
@@ -28,7 +31,7 @@ def start(models: Any, base: BaseOptimizer, mesh: Mesh, options: Options) -> Swa
             "not: link the sites with process_group=, or give each device a whole model"
         )
     if options.algorithm is None:
-        options = replace(options, algorithm=SharedADC())
+        options = replace(options, algorithm=SharedADC("auto"))
     planned = plan(models, base, options)
     if not isinstance(algorithm := planned.algorithm, SharedADC | LinkAlgorithm):
         raise ValueError(
@@ -43,6 +46,7 @@ def start(models: Any, base: BaseOptimizer, mesh: Mesh, options: Options) -> Swa
     if not options.sync_init:
         raise ValueError("a newcomer always takes the swarm's weights: leave out sync_init=")
     planned.config["topology"] = "a swarm"
+    config = planned.full_config | description.additions(planned.models.modules[0], algorithm)
     driver: SwarmDriver
     if isinstance(algorithm, SharedADC):
         driver = SharedSwarmDriver(planned, algorithm, mesh)
@@ -50,15 +54,19 @@ def start(models: Any, base: BaseOptimizer, mesh: Mesh, options: Options) -> Swa
         driver = PairwiseDriver(planned, algorithm, mesh)
     try:
         tensors = driver.models.tables()[0] | layout.buffers(driver.models.modules[0])
-        longest = _COPIES * sum(each.numel() * each.element_size() for each in tensors.values())
-        mesh.enter(planned.full_config, longest, driver.listener)
+        nbytes = sum(each.numel() * each.element_size() for each in tensors.values())
+        mesh.enter(config, longest_message(nbytes), driver.listener)
         _await_weights(driver, mesh, options.timeout.total_seconds())
     except BaseException as error:
         driver.close()
         if isinstance(error, ConfigMismatch):
-            raise ValueError(_how_it_differs(error)) from None
+            raise ValueError(how_it_differs(error)) from None
         raise
     return driver
+
+
+def longest_message(model_bytes: int) -> int:
+    return _COPIES * model_bytes
 
 
 def _await_weights(driver: SwarmDriver, mesh: Mesh, patience: float) -> None:
@@ -86,10 +94,13 @@ def _await_weights(driver: SwarmDriver, mesh: Mesh, patience: float) -> None:
             bar.update(bar.total - bar.n)
 
 
-def _how_it_differs(other: ConfigMismatch) -> str:
+def how_it_differs(other: ConfigMismatch) -> str:
+    version = other.theirs.get(VERSION_KEY) if isinstance(other.theirs, dict) else None
+    if version != VERSION:
+        return other_version(other.address, version)
     fault = layout.difference(other.theirs, other.own)
     detail = f"{fault[0]} is {fault[1]} there but {fault[2]} here" if fault else "its order differs"
-    return (
+    return printable(
         f"the swarm at {other.address} trains another model, or in another way: {detail}. Run the "
-        "same release, model and algorithm on all members"
+        "same model and algorithm on all members, or start another swarm"
     )

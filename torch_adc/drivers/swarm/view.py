@@ -4,14 +4,13 @@ import torch
 from torch import Tensor
 
 from ...parameters import layout
-from ...parameters.frozen import fingerprint
 from ...parameters.layout import Table
 from ...parameters.models import LocalModels
 from ...parameters.vectors import Vectors
-from ...wire import records
 from . import weights
 
 _THREAD_SAFE = "cpu", "cuda"  # torch may crash if two threads use MPS.
+_KEPT_BYTES = 1 << 25  # A server keeps the frozen parameters if they have at most so many bytes.
 
 
 class ModelView:
@@ -76,8 +75,7 @@ class ModelView:
     def frozen_digest(self, *, afresh: bool) -> bytes:
         """Return a digest of `frozen`. Without `afresh` it may be stale, but any thread may ask."""
         if afresh:
-            table = sorted((name, fingerprint(tensor)) for name, tensor in self.frozen().items())
-            self._frozen_digest = records.digest(table).encode()
+            self._frozen_digest = weights.digest(self.frozen())
         return self._frozen_digest
 
     def for_the_mean(self) -> Table:
@@ -89,6 +87,21 @@ class ModelView:
             iterates = models.base.iterates(weights.trained(models.vectors))
             return table | models.changed_frozen() | iterates
         return table | self._on_host["others"]
+
+    def changing(self) -> Table:
+        """Return the buffers, and the frozen parameters that have changed."""
+        if self.is_direct:
+            return self.buffers() | self._models.changed_frozen()
+        return self.buffers() | {k: t for k, t in self._on_host["others"].items() if "#" not in k}
+
+    def kept(self) -> Table:
+        """Return what a server keeps beside the trained parameters.
+
+        Every member can load large frozen weights for itself, as they are pretrained.
+        """
+        frozen = self.frozen() if self.is_direct else {}
+        is_small = sum(tensor.nbytes for tensor in frozen.values()) <= _KEPT_BYTES
+        return frozen | self.buffers() if frozen and is_small else self.changing()
 
     def take_over(self, vector: Tensor, others: Table) -> None:
         """Replace the weights. Unless the member relays, only the training thread may do so."""

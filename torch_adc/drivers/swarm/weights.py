@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...errors import MessageError
 from ...parameters import layout
+from ...parameters.frozen import fingerprint
 from ...parameters.layout import Table
 from ...parameters.models import LocalModels
 from ...parameters.vectors import Vectors, real
@@ -39,6 +40,10 @@ def trained(vectors: Vectors) -> Table:
 
 def copied(table: Table) -> Table:
     return {name: tensor.detach().to("cpu", copy=True) for name, tensor in table.items()}
+
+
+def digest(table: Table) -> bytes:
+    return records.digest(sorted((name, fingerprint(t)) for name, t in table.items())).encode()
 
 
 def are_finite(table: Table) -> bool:

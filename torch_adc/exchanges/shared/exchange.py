@@ -66,7 +66,7 @@ class SharedExchange(RoutedExchange[SharedState]):
         self._all = everyone = tuple(range(nodes))
         state = SharedState(seed=seed, model=models.like, members=everyone, owners=everyone)
         super().__init__(models, state)
-        self._ratio, self.delay = algorithm.ratio, algorithm.delay
+        self._ratio, self.delay = float(algorithm.ratio), algorithm.delay
         self._local, self._framed = local, framed
 
     @property

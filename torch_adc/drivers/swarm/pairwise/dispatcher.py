@@ -1,12 +1,13 @@
 """Sorts what the network delivers. Turns wait for a step, and the worker thread does the rest."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import torch
 
 from ....errors import MessageError
 from ....transport.shortage import retried
+from ....wire import owner_messages
 from ....wire import peer_messages as wire
 from ..services import GraphServices
 from .relay import Relay
@@ -22,24 +23,38 @@ class Dispatcher:
     sync: StateSync
     relay: Relay
     services: GraphServices
+    _visitors: set[int] = field(default_factory=set)
 
     def on_link(self, link: int, member: str) -> None:
         self.state.mesh.defer(partial(self.services.open, PeerSession(link, member)))
 
+    def on_visitor(self, link: int) -> None:
+        self._visitors.add(link)
+
     def on_data(self, link: int, data: bytes | memoryview) -> None:
-        if not wire.is_turn(data):
+        if link in self._visitors:  # All that a visitor can ask for is the weights.
+            self.state.mesh.defer(partial(self._export, link))
+        elif not wire.is_turn(data):
             self.state.mesh.defer(partial(self._read, link, data))
         elif session := self.state.sessions.get(link):
             session.arrivals.append((data, self.state.mesh.now()))
         self._consider_relaying()
 
     def on_end(self, link: int) -> None:
+        self._visitors.discard(link)
         self.state.mesh.defer(partial(self._close, link))
         self._consider_relaying()
 
     def _consider_relaying(self) -> None:
         if self.relay.may_be_needed():
             self.state.mesh.defer(self.relay.work)
+
+    def _export(self, link: int) -> None:
+        state = self.state
+        with state.lock:
+            tensors = state.view.kept() | state.view.trained()
+            answer = state.others(tensors, b"", run=state.run_id, is_answer=True)
+        state.mesh.send(link, owner_messages.encode(answer))
 
     def _close(self, link: int) -> None:
         with self.state.lock:

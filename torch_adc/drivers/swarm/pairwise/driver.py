@@ -56,7 +56,10 @@ class PairwiseDriver(SwarmDriver):
 
     # A step
 
-    def _warn(self) -> None:
+    def _report(self) -> None:
+        self._meter.step(self.steps, self.steps)
+        if self._state.was_answered:
+            self._meter.accepted()
         self._turns.warn_of_long_delays()
 
     def _prepare_exchange(self) -> None:

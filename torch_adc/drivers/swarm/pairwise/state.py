@@ -94,13 +94,14 @@ class PairwiseMember(MemberState[PeerSession]):
     Attributes:
         steps: those that the member has taken, and those of others that it has relayed.
         interrupted: generations that ended in the middle of a turn, which has yet to be heard.
+        was_answered: whether any of its turns has had an answer.
     """
 
     def __init__(self, mesh: Mesh, exchange: PairwiseExchange, view: ModelView) -> None:
         super().__init__(mesh)
         self.exchange, self.view = exchange, view
         self.interrupted: list[Generation] = []
-        self.steps = 0
+        self.steps, self.was_answered = 0, False
 
     def running(self) -> list[PeerSession]:
         return [session for session in self.sessions.values() if session.current.running]

@@ -233,7 +233,7 @@ class StateSync:
         model_step = message.version.model_step + clock.now - message.clock
         state.join_run(message.version, model_step, keep=session)
         self._open(session, vector)
-        logger.info("took over the weights of member %s", session.member)
+        logger.info("took over the weights of %s", self._state.mesh.describe(session.member))
 
 
 def _require(link: Generation, expected: Decision, room: int) -> None:

@@ -161,6 +161,7 @@ class Turns:
         except MessageError as error:
             state.reject(session, error)
             return
+        state.was_answered = True
         state.model_step, link.overdue_steps = max(state.model_step, turn.model_step), 0
         link.pace.waited(state.steps - sent.timing.own_step)
         link.pace.plan(sent.header, turn, sent.at, came, self._round_trip(session))

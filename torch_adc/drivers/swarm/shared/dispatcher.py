@@ -45,6 +45,9 @@ class Dispatcher:
     def on_direct_link(self, link: int, member: str) -> None:
         self._mesh.defer(partial(self._add, link, member))
 
+    def on_visitor(self, link: int) -> None:
+        self.on_direct_link(link, f"visitor{link}")
+
     def on_data(self, link: int, data: bytes | memoryview) -> None:
         self._mesh.defer(partial(self._read, link, data))
 
@@ -121,6 +124,17 @@ class Dispatcher:
                 with state.replica():
                     state.fetch.on_answer(link, message)
                     state.route()
+            case wire.OthersRequest():
+                with state.lock:
+                    digest = state.view.frozen_digest(afresh=state.view.is_direct)
+                    if received := state.fetch.received:  # The node has yet to take these over.
+                        digest = state.expected_digest
+                    state.send_others(link, state.view.kept() | received, digest, asked=True)
+            case wire.Others():
+                with state.lock:
+                    state.on_others(link, message, retried(tensors.table_in, message.table))
+                    self.serve_tensors(in_a_step=False)
+                state.route()
 
     def _handle_on_share(self, link: int, data: bytes | memoryview) -> None:
         with self._state.replica() as replica:
@@ -156,4 +170,4 @@ class Dispatcher:
                     return
                 own |= state.view.frozen()
             del self._postponed[0]
-            state.post(link, tensors.answer(request, own | state.fetch.received))
+            state.post(link, tensors.answer(request, own | state.fetch.received, self._mesh.serves))

@@ -22,6 +22,7 @@ from .. import weights
 from ..driver import LinkStats, SwarmDriver
 from .dispatcher import Dispatcher
 from .own_part import SharedPart
+from .servers import ServerUpkeep
 from .state import SharedMember
 from .timing import UpdateTiming
 
@@ -59,13 +60,18 @@ class SharedSwarmDriver(SwarmDriver):
         self._run_in_model = 0  # The node's weights are of this run.
         self._timing = UpdateTiming(mesh, self._state.pace, exchange.replica)
         self._had_gradient = self._warned = False
+        self._upkeep = ServerUpkeep(state, self._view, self.traffic)
+        mesh.before_leaving = self._upkeep.hand_over
 
     # Taking the swarm's weights
 
     def _try_to_take_weights(self) -> bool:
         state = self._state
         state.route()
+        if not state.run_id and state.roster.awaits_a_founder:
+            state.start_run()
         state.begin_fetch()
+        state.check_fetch()
         if state.has_model:
             with self._outside_a_step(), state.replica():
                 self._catch_up()
@@ -103,6 +109,7 @@ class SharedSwarmDriver(SwarmDriver):
 
     def _release(self) -> None:
         self._state.fetch.cancel()
+        self.mesh.before_leaving = None
 
     # A step
 
@@ -122,6 +129,7 @@ class SharedSwarmDriver(SwarmDriver):
         state, exchange = self._state, self.exchange
         self.mesh.founded()  # This raises if the network has failed.
         state.begin_fetch()
+        state.check_fetch()
         self.listener.serve_tensors(in_a_step=True)
         overwritten = exchange.take_overwritten()
         with self._refusing(), state.replica():
@@ -165,19 +173,26 @@ class SharedSwarmDriver(SwarmDriver):
             if state.has_model and self._run_in_model == state.run_id:
                 for link, early in exchange.hear():
                     self._timing.on_feedback(link, early)
-                exchange.speak(self._timing.lead)
+                began = self.mesh.now()
+                if (sent := exchange.speak(self._timing.lead)) and exchange.model.is_cpu:
+                    state.roster.budget.note_update((self.mesh.now() - began) / sent)
             if replica.has_due_rounds():
                 self.mesh.defer(self._close_rounds)
         self._view.refresh()
+        self._upkeep.after_step()
         self._current_mean()  # This frees a mean that the step has made stale.
 
     def _close_rounds(self) -> None:
         with self._state.replica() as replica:
             replica.work()
 
-    def _warn(self) -> None:
-        replica = self.exchange.replica
+    def _report(self) -> None:
+        replica, work = self.exchange.replica, self.exchange.work
+        if work > self.mesh.progress.work and any(s.is_shared for s in replica.shares):
+            self._meter.accepted()
+        self._meter.step(self.steps, work)
         is_late = self.exchange.left_out > _LEFT_OUT_ROUNDS * len(replica.shares)
+        self.mesh.progress.problems["late"] = is_late
         if is_late and not self._warned:
             self._warned = True
             logger.warning(
@@ -208,6 +223,7 @@ class SharedSwarmDriver(SwarmDriver):
         while True:
             with self.lock, vectors, state.replica() as replica:
                 state.begin_fetch()
+                state.check_fetch()
                 self._go_on_alone_if_deserted()
                 if self.exchange.is_ahead:
                     return result.table

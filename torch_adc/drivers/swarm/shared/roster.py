@@ -5,10 +5,12 @@ import math
 import statistics
 from collections.abc import Sequence
 
+from ....algorithms import SharedADC
 from ....exchanges.shared.swarm import judging, ownership
 from ....exchanges.shared.swarm.replica import OWN, Replica
 from ....transport.mesh import Mesh
 from ....wire.membership import MemberRecord, Role
+from .budget import Budget
 
 logger = logging.getLogger("torch_adc")
 
@@ -29,18 +31,19 @@ _FAULTS = {
 class Roster:
     """Chooses the link for each share. Callers hold the lock of the replica.
 
-    Args:
-        budget: the bytes that a member may send in a swarm step.
-        shortest: the least period.
-
     Attributes:
         helpers: the links on which the model can be downloaded.
+        tensor_sources: those of them on which to ask for buffers and frozen parameters.
+        servers: the role of the server on each link that leads to one.
         strangers: the present members that are in another run.
     """
 
-    def __init__(self, mesh: Mesh, replica: Replica, budget: float, shortest: int) -> None:
-        self._mesh, self._replica, self._budget, self._shortest = mesh, replica, budget, shortest
+    def __init__(self, mesh: Mesh, replica: Replica, algorithm: SharedADC) -> None:
+        self._mesh, self._replica, self.budget = mesh, replica, Budget(mesh, replica, algorithm)
         self.helpers: list[int] = []
+        self.tensor_sources: list[int] = []
+        self.servers: dict[int, Role] = {}
+        self._server_roles: dict[str, Role] = {}
         self.strangers: set[str] = set()
         self._records: Sequence[MemberRecord] = ()
         self._run, self._roles = 0, dict[str, Role]()
@@ -75,16 +78,35 @@ class Roster:
         weights = ownership.weights(self._roles, usable) or {mesh.id: 1.0}
         if changed or weights != self._weights:
             self._assign(weights)
-        self.helpers = [
-            link
-            for link, member in replica.links.items()
-            if member in self._roles and self._roles[member].has_model
-            if link == links.get(member, link) and mesh.silence(link) < _STALLED * mesh.timeout
-        ]
+        self._choose_helpers(links, usable)
+        self.budget.update(self._roles)
         links |= {mesh.id: OWN} if has_model else {}
         replica.route([links.get(owner) for owner in self._owners], self.helpers)
         self._watch_load()
         self._publish(has_model, linked)
+
+    def _choose_helpers(self, links: dict[str, int], usable: list[str]) -> None:
+        """A server passes on a model that it is still getting, but may lack its frozen weights."""
+        mesh, roles = self._mesh, self._roles
+        working = {
+            link: member
+            for link, member in self._replica.links.items()
+            if link == links.get(member, link) and mesh.silence(link) < _STALLED * mesh.timeout
+        }
+        self.servers = {k: role for k, m in working.items() if (role := self._server_roles.get(m))}
+        in_run = {link: roles[member] for link, member in working.items() if member in roles}
+        self.helpers = [link for link, role in in_run.items() if role.has_model]
+        if not self.helpers and not mesh.serves:
+            self.helpers = [link for link, role in in_run.items() if role.serves]
+        trainers = [link for link in self.helpers if link not in self.servers]
+        may_come = any(roles[each].has_model and not roles[each].serves for each in usable)
+        self.tensor_sources = trainers if trainers or may_come else self.helpers
+
+    @property
+    def awaits_a_founder(self) -> bool:
+        """Return whether there is a server, and neither it nor any other member has a run."""
+        roles = [each.role for each in self._records if each.role]
+        return any(role.serves for role in roles) and not any(role.run for role in roles)
 
     def is_in_run(self, member: str) -> bool:
         return member in self._roles and self._run == self._replica.run
@@ -94,6 +116,7 @@ class Roster:
         self._records, self._run = records, replica.run
         self._roles = roles = ownership.roles_in(records, replica.run) if replica.run else {}
         self.strangers = {each.id for each in records if each.id not in roles}
+        self._server_roles = {e.id: e.role for e in records if e.role and e.role.serves}
         listeners = [each.id for each in records if each.addresses and each.id in roles]
         self._candidates = ownership.candidates(roles, listeners, len(replica.shares))
         replica.members = len(roles.keys() | {self._mesh.id})
@@ -109,8 +132,7 @@ class Roster:
         if weights != self._weights:
             self._weights, self._owners = weights, ownership.assign(len(replica.shares), weights)
             self._kept_up = replica.now, replica.clock
-        spent = ownership.bytes_in_a_period(replica.groups, self._owners, replica.members)
-        replica.period = max(spent / self._budget, self._shortest)
+        self.budget.assign(self._owners)
         before = replica.judge.outvoted
         replica.judge.outvoted = outvoted = ownership.outvoted(self._roles, set(self._owners))
         for member in outvoted.keys() - before.keys():
@@ -119,10 +141,11 @@ class Roster:
             logger.warning("the updates of %s count again", self._described(member))
 
     def _described(self, member: str) -> str:
+        described = self._mesh.describe(member)
         if member == self._mesh.id:
-            return f"this member ({member})"
+            return f"this {described}"
         addresses = next((each.addresses for each in self._records if each.id == member), ())
-        return f"member {member}{f' at {addresses[0]}' if addresses else ''}"
+        return f"{described} at {addresses[0]}" if addresses else described
 
     def _name(self, member: str, fault: str) -> None:
         finding, advice = _FAULTS.get(fault, _FAULTS[judging.UNLIKE])
@@ -142,7 +165,7 @@ class Roster:
             [s.copy.interval(replica.clock) for s in replica.shares if (s.source == OWN) is mine]
             for mine in (True, False)
         )
-        usual = max(statistics.median_low(others), replica.period) if others else math.inf
+        usual = max(statistics.median_low(others), self.budget.usual) if others else math.inf
         seconds, steps = replica.now - self._kept_up[0], replica.clock - self._kept_up[1]
         if not own or statistics.median(own) <= _SLOWER * usual + 2:
             self._kept_up = replica.now, replica.clock
@@ -166,7 +189,16 @@ class Roster:
             unreachable=tuple(sorted(overdue)),
             accused=replica.judge.accused(self._roles) if mesh.id in self._candidates else (),
             always_count=mesh.always_count,
+            serves=mesh.serves,
+            round_ms=self.budget.round_ms,
         )
+        fault = replica.judge.outvoted.get(mesh.id)
+        mesh.progress.problems.update(
+            {each: each == fault for each in _FAULTS},
+            downloading=bool(replica.run) and not has_model,
+            unreachable=any(mesh.id in each.unreachable for each in self._roles.values()),
+        )
+        mesh.progress.problems["no model"] = not replica.run
         if role != self._role:
             self._role = role
             mesh.publish(role)

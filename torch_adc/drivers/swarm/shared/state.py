@@ -7,12 +7,15 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from ....algorithms import SharedADC
+from ....errors import MessageError
 from ....exchanges.shared.swarm.replica import Replica
+from ....parameters.layout import Table
 from ....transport.mesh import Mesh
 from ....wire import owner_messages as wire
 from ....wire.membership import MemberRecord
 from ....wire.peer_messages import ModelVersion
 from ...statistics import Traffic
+from .. import weights
 from ..member import MemberState, Session
 from .roster import Roster
 from .tensors import OtherTensors, TensorFetch
@@ -25,6 +28,7 @@ class SharedMember(MemberState[Session]):
 
     Attributes:
         frozen_digest: that of the run's frozen weights, until the member has begun to fetch any.
+        expected_digest: that digest from then on.
         bytes_by_link: the updates and moves that it has sent.
     """
 
@@ -39,10 +43,10 @@ class SharedMember(MemberState[Session]):
         super().__init__(mesh)
         self.view, self._replica, self._replica_lock = view, replica, threading.RLock()
         self._traffic, self._routed_at, self._helped_at = traffic, 0.0, math.inf
-        budget = 8 * sum(share.copy.size for share in replica.shares) / algorithm.ratio
-        self.roster = Roster(mesh, self._replica, budget, max(algorithm.delay, 1))
+        self.roster = Roster(mesh, self._replica, algorithm)
         self.fetch, self.bytes_by_link = TensorFetch(), Counter[int]()
         self.frozen_digest: bytes | None = None
+        self.expected_digest = b""
 
     @contextlib.contextmanager
     def replica(self) -> Iterator[Replica]:
@@ -69,7 +73,7 @@ class SharedMember(MemberState[Session]):
                 self._traffic.sent[0] += len(data)
                 self._traffic.gossip_on_links += len(data)
                 self.bytes_by_link[link] += len(data)
-            elif isinstance(message, wire.Copy | wire.Tensors):
+            elif isinstance(message, wire.Copy | wire.Tensors | wire.Others):
                 self._traffic.startup_on_links += len(data)
         while replica.overfull:
             self.mesh.drop(replica.overfull.pop())
@@ -83,7 +87,8 @@ class SharedMember(MemberState[Session]):
 
     @property
     def has_model(self) -> bool:
-        return self._replica.is_complete and self.frozen_digest is None and self.fetch.is_done
+        has_others = self.frozen_digest is None and self.fetch.is_done
+        return self._replica.is_complete and has_others and not self.fetch.is_unchecked
 
     @property
     def is_deserted(self) -> bool:
@@ -97,8 +102,7 @@ class SharedMember(MemberState[Session]):
             self._routed_at = replica.now
             if self.has_model or self.roster.helpers:
                 self._helped_at = replica.now
-            for link, request in self.fetch.requests(self.roster.helpers):
-                replica.send(link, request)
+            self._fetch_others()
 
     # Runs
 
@@ -126,11 +130,36 @@ class SharedMember(MemberState[Session]):
             replica.found()
             self.route()
 
+    # The other tensors
+
+    def _fetch_others(self) -> None:
+        for link, request in self.fetch.requests(self.roster.tensor_sources):
+            self._replica.send(link, request)
+
     def begin_fetch(self) -> None:
         """Ask for the run's other tensors. The caller must be able to read the frozen ones."""
-        if self.frozen_digest is not None:
+        if self.frozen_digest is not None and not self.mesh.serves:
             differ = self.frozen_digest != self.view.frozen_digest(afresh=True)
             with self.replica():
                 self.fetch.begin(self.view.buffers(), self.view.frozen() if differ else {})
-                self.frozen_digest = None
+                self.expected_digest, self.frozen_digest = self.frozen_digest, None
                 self.route()
+
+    def check_fetch(self) -> None:
+        """In the training thread, raise if the frozen weights differ and nobody can give them."""
+        if self.fetch.is_unchecked and self.fetch.is_done:
+            frozen = {k: self.fetch.received.get(k, t) for k, t in self.view.frozen().items()}
+            if weights.digest(frozen) != self.expected_digest:
+                raise ValueError(
+                    "the swarm trains another model: its frozen weights differ from this member's, "
+                    "and its server does not keep them. Load the same pretrained weights as the "
+                    "other members, in the same dtype, before building the optimizer"
+                )
+            self.fetch.is_unchecked = False
+
+    def send_others(self, link: int, tensors: Table, frozen: bytes, asked: bool = False) -> None:
+        run = self.run_id if self.has_model else 0
+        self.post(link, self.others(tensors if run else {}, frozen, run=run, is_answer=asked))
+
+    def on_others(self, link: int, message: wire.Others, tensors: Table) -> None:
+        raise MessageError("it sent tensors that only a server takes")

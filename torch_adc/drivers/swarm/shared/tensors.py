@@ -27,6 +27,8 @@ class OtherTensors(Protocol):
 
     def frozen_digest(self, *, afresh: bool) -> bytes: ...
 
+    def kept(self) -> Table: ...
+
 
 class TensorFetch:
     """Spreads requests over the links that have room, and repeats those whose link is lost.
@@ -34,11 +36,13 @@ class TensorFetch:
     Attributes:
         received: the tensors that have come, until the model takes them over.
         done, total: the bytes that were requested and answered, and those of all requests.
+        is_unchecked: whether a server has answered for tensors that it does not keep.
     """
 
     def __init__(self) -> None:
         self.received: Table = {}
         self.done = self.total = 0
+        self.is_unchecked = False
         self._unsent: list[tuple[TensorRequest, int]] = []
         self._sent: dict[int, list[tuple[TensorRequest, int] | None]] = {}
 
@@ -49,6 +53,7 @@ class TensorFetch:
     def cancel(self) -> None:
         """Ignore the answers that are on their way."""
         self.received, self._unsent, self.done, self.total = {}, [], 0, 0
+        self.is_unchecked = False
         self._sent = {link: [None] * len(requests) for link, requests in self._sent.items()}
 
     def begin(self, buffers: Table, frozen: Table) -> None:
@@ -81,22 +86,32 @@ class TensorFetch:
         self._unsent += filter(None, self._sent.pop(link, ()))
 
     def on_answer(self, link: int, answer: Tensors) -> None:
-        table = records.loads(answer.table)
-        is_table = isinstance(table, dict) and all(map(torch.is_tensor, table.values()))
-        if not is_table or not self._sent.get(link):
+        table = table_in(answer.table)
+        if not self._sent.get(link):
             raise MessageError("it sent tensors that were not asked for")
         if request := self._sent[link].pop(0):
             self.received |= {k: v for k, v in table.items() if k in request[0].fingerprints}
             self.done += request[1]
+            self.is_unchecked |= answer.lacking
 
 
-def answer(request: TensorRequest, own: Table) -> Tensors:
+def table_in(data: bytes) -> Table:
+    table = records.loads(data)
+    if not isinstance(table, dict) or not all(
+        isinstance(name, str) and torch.is_tensor(each) for name, each in table.items()
+    ):
+        raise MessageError("its tensors are malformed")
+    return table
+
+
+def answer(request: TensorRequest, own: Table, is_server: bool) -> Tensors:
     """Return those of the member's tensors that the asker lacks. No fingerprint is a match."""
     asked = {name: own[name] for name in request.fingerprints if name in own}
     lacking = {
         k: t for k, t in asked.items() if (fingerprint(t) or None) != request.fingerprints[k]
     }
-    return Tensors(records.dumps(weights.copied(lacking)))
+    unchecked = is_server and len(asked) < len(request.fingerprints)
+    return Tensors(records.dumps(weights.copied(lacking)), unchecked)
 
 
 def _nbytes(table: Table) -> int:

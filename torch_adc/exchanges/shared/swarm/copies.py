@@ -72,6 +72,11 @@ class ShareCopy:
         """Return what the next move has to name."""
         return self.head.digest & _LOW_BITS
 
+    @property
+    def cuts(self) -> str:
+        """Return a digest of the regions of the model that the share has."""
+        return f"{_digest([str([tuple(tile.region) for tile in self.tiles]).encode()]):x}"
+
     def interval(self, clock: int) -> float:
         """Return the swarm steps between the latest rounds, or since the last if that is more."""
         clocks = [move.clock for _, move in self._log][-4:] or [clock]

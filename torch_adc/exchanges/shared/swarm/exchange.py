@@ -61,6 +61,7 @@ class SwarmExchange(Exchange[SwarmNodeState]):
     Attributes:
         model: the shared model, as one vector.
         left_out: how many of the node's latest updates in a row came too late to count.
+        work: the node's steps that have counted, as a mean over the shares.
     """
 
     depends_on_shapes = True
@@ -69,6 +70,7 @@ class SwarmExchange(Exchange[SwarmNodeState]):
     def __init__(self, models: LocalModels, seed: int, me: str) -> None:
         super().__init__(models, SwarmNodeState(seed=seed))
         self.model, self._me, self.left_out = models.like, me, 0
+        self.work, self._spoke_at = 0.0, dict[int, int]()  # The second has swarm steps, by share.
 
     def widen(self, values: Tensor, tensors: int, identical: bool) -> None:
         self.model = values[0]
@@ -152,6 +154,8 @@ class SwarmExchange(Exchange[SwarmNodeState]):
         """Without coupling, the node takes only the part of a move for steps that it missed."""
         in_flight, key = self.state.in_flight, share.copy.number
         sent = in_flight.pop(key, None) if move.verdict else in_flight.get(key)
+        if sent and move.verdict == wire.COUNTED:
+            self.work += sent.steps / len(self.replica.shares)
         for number, (values, change) in enumerate(zip(own, share.copy.unpacked(move), strict=True)):
             if sent:
                 factor = 1 - (1 - sent.couplings[number]) * min(sent.steps / move.steps, 1)
@@ -159,17 +163,20 @@ class SwarmExchange(Exchange[SwarmNodeState]):
                 change = change.sub_(sent.held[number]) if move.verdict else change
             values += change.to(values.device)
 
-    def speak(self, lead: Callable[[int], float]) -> None:
-        """Send the updates that are due. `lead` says how many steps early a link needs them."""
-        replica, state = self.replica, self.state
+    def speak(self, lead: Callable[[int], float]) -> int:
+        """Send the updates that are due, and count them. `lead` is how early a link needs them."""
+        replica, state, sent = self.replica, self.state, 0
         for number, share in enumerate(replica.shares):
             if share.source is None or not share.in_step or share.awaits_verdict:
                 continue
             steps = state.step - state.sent_at.get(number, 0)
             early = min(lead(share.source), replica.period - 1)
-            if steps > 0 and replica.clock + early >= share.copy.due:
+            is_spaced = abs(replica.clock - self._spoke_at.get(number, 0)) >= replica.spacing
+            if steps > 0 and is_spaced and replica.clock + early >= share.copy.due:
                 with phase("compress"):
                     replica.submit(share, self._update(share, steps))
+                self._spoke_at[number], sent = replica.clock, sent + 1
+        return sent
 
     def _update(self, share: Share, steps: int) -> wire.Update:
         """Make an update, and give up the early part of the difference."""

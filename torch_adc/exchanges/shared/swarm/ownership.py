@@ -65,6 +65,16 @@ def assign(shares: int, weights: Mapping[str, float]) -> list[str]:
     return [owners[number] for number in range(shares)]
 
 
+def _cost(group: Group) -> int:
+    return group.nbytes + len(group.blocks) + MOST_HEADER
+
+
+def bytes_of(member: str, groups: Sequence[Group], owners: Sequence[str], members: int) -> int:
+    """Return the most that a member sends while each share has one round."""
+    pairs = zip(groups, owners, strict=True)
+    return sum(_cost(group) * (max(members - 1, 1) if o == member else 1) for group, o in pairs)
+
+
 def bytes_in_a_period(groups: Sequence[Group], owners: Sequence[str], members: int) -> int:
     """Return what the busiest member sends while each share has one round.
 
@@ -72,7 +82,7 @@ def bytes_in_a_period(groups: Sequence[Group], owners: Sequence[str], members: i
     it would send if half did. The few owners then bear more, and training is not slowed for them.
     """
     members = max(members, 2)
-    costs = [group.nbytes + len(group.blocks) + MOST_HEADER for group in groups]
+    costs = list(map(_cost, groups))
 
     def busiest(owners: Sequence[object]) -> int:
         loads: Counter[object] = Counter()
@@ -101,6 +111,6 @@ def outvoted(roles: Mapping[str, Role], owners: set[str]) -> dict[str, str]:
         for member, votes in faults.items()
         if member in roles and not roles[member].always_count and 2 * votes.total() > len(owners)
     }
-    counts = Counter(found.values())
-    found = {m: fault for m, fault in found.items() if counts[fault] <= max(len(roles) // 4, 1)}
-    return found if 2 * len(found) < len(roles) else {}
+    counts, trainers = Counter(found.values()), sum(not role.serves for role in roles.values())
+    found = {m: fault for m, fault in found.items() if counts[fault] <= max(trainers // 4, 1)}
+    return found if 2 * len(found) < trainers else {}

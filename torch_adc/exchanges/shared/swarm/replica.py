@@ -67,6 +67,11 @@ class Share:
     owned_since: tuple[float, int] | None = None
     seal_asked: int = 0
 
+    @property
+    def is_shared(self) -> bool:
+        """Return whether the member has the share's moves in common with another."""
+        return bool(self.followers or (self.source and self.in_step))
+
 
 class Replica:
     """A member's shared model. It needs only the shapes, and nothing of the training.
@@ -77,13 +82,16 @@ class Replica:
         clock, now: the swarm step, which messages may raise, and the time.
         members: the number of members in the run.
         period: the swarm steps between two rounds of a share.
+        spacing: the least swarm steps between the member's own updates of a share.
         settle: the seconds that members need to find a new owner.
+        trains: whether the member has a node.
         links: the member at the other end of each link.
         had_company: whether the member has ever known of another in its run.
         overfull: links that have to be dropped, as their members cannot keep up with the moves.
     """
 
-    def __init__(self, me: str, model: Sequence[Tensor]) -> None:
+    def __init__(self, me: str, model: Sequence[Tensor], trains: bool = True) -> None:
+        self.trains, self.spacing = trains, 0.0
         self.clock, self.now, self.members, self.period, self.settle = 0, 0.0, 1, 1.0, 0.0
         self.me, self.run, self.judge = me, 0, Judge()
         self.sender = int(me, 16) % 251  # Packing takes a small number that differs among members.
@@ -188,7 +196,7 @@ class Replica:
             first = self.clock + math.ceil(self.period * (1 + copy.number / len(self.shares)))
             copy.due = copy.due or first
             share.owned_since = self.now, self.clock
-            share.rounds.expect(self.me, self.clock)
+            share.rounds.expect(self.me, self.clock, self.trains)
             self._answer(share)
 
     def _ask(self) -> None:
@@ -210,7 +218,7 @@ class Replica:
                 if link and busy[link] < room:
                     share.source, share.asked = link, True
                     busy[link] += 1
-                    request = self.run, share.ticket, copy.head, copy.valid
+                    request = self.run, share.ticket, copy.head, copy.valid, self.trains
                     self.send(link, wire.Follow(copy.number, *request))
 
     def submit(self, share: Share, update: wire.Update) -> None:
@@ -339,7 +347,7 @@ class Replica:
             request, member = share.waiting.pop(link), self.links[link]
             share.followers -= {each for each in share.followers if self.links[each] == member}
             share.followers.add(link)
-            share.rounds.expect(member, self.clock)
+            share.rounds.expect(member, self.clock, request.trains)
             self.send(link, copy.message_for(request.head, request.ticket))
 
     # Owning

@@ -95,10 +95,11 @@ class Rounds:
         self._last_due = self._copy.due
         self._fraction = 0.0  # The next round is due this part of a step after `due`.
 
-    def expect(self, member: str, clock: int) -> None:
+    def expect(self, member: str, clock: int, trains: bool = True) -> None:
         """Start with a member that has just got the present values."""
         self._updates.pop(member, None)
-        self._contributors[member] = _Contributor(max(clock, self._copy.due - 1))
+        if trains:
+            self._contributors[member] = _Contributor(max(clock, self._copy.due - 1))
         self.versions[member] = self._copy.head.version
 
     def remove(self, member: str) -> None:
