@@ -155,13 +155,17 @@ class GossipAccelerator(Accelerator):
             )
         return super().prepare_scheduler(scheduler)
 
-    def backward(self, *arguments: Any, **options: Any) -> None:
+    def backward(self, loss: Any, **options: Any) -> None:
         if not self._wrapped and (self.num_processes > 1 or self._factory.in_swarm):
             raise RuntimeError(
                 "no optimizer was prepared, so the nodes would not communicate: pass the "
                 "optimizer to prepare(), and step the one that prepare() returns"
             )
-        super().backward(*arguments, **options)
+        self._factory.report_loss(loss)
+        super().backward(loss, **options)
+
+    def log(self, values: dict[str, Any], *arguments: Any, **options: Any) -> None:
+        super().log(self._factory.swarm_logs() | values, *arguments, **options)
 
     def free_memory(self, *objects: Any) -> Any:
         self._reset_prepared()

@@ -5,9 +5,10 @@ import secrets
 from typing import Any
 
 import torch.distributed as dist
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from ..drivers.swarm.driver import SwarmDriver
 from ..optimizer import DecentralizedOptimizer, driver_of, sharing
 from ..transport.swarm import mesh_of
 from .clock import SwarmClock
@@ -68,6 +69,21 @@ class OptimizerFactory:
         else:
             self._enter_swarm(model, sharing.combine(bases), epoch)
         return sharing.wrap_each(self.owners[0], bases)
+
+    def report_loss(self, loss: Any, factor: float = 1) -> None:
+        """Tell any swarm of a training loss that the trainer has divided by `factor`."""
+        if self.clock and isinstance(loss, Tensor) and loss.numel() == 1:
+            self.owners[0].report_loss(loss.detach() * factor)
+
+    def swarm_logs(self) -> dict[str, int]:
+        """Return what a trainer adds to its own logs in a swarm."""
+        if not self.clock or not isinstance(driver := driver_of(self.owners[0]), SwarmDriver):
+            return {}
+        return {
+            "swarm_step": driver.swarm_step,
+            "swarm_members": len(driver.mesh.members()),
+            "swarm_bytes_sent": driver.mesh.bytes_sent,
+        }
 
     def release(self) -> None:
         """Let the optimizers be garbage collected, unless they keep this member in its swarm."""

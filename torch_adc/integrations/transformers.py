@@ -105,6 +105,16 @@ class GossipTrainer(Trainer):
             self._start = run.close()
         return result
 
+    def training_step(self, *arguments: Any, **options: Any) -> Any:
+        loss = super().training_step(*arguments, **options)
+        self._factory.report_loss(loss, getattr(self, "current_gradient_accumulation_steps", 1))
+        return loss
+
+    def log(self, logs: dict[str, float], *arguments: Any, **options: Any) -> None:
+        if "loss" in logs or "train_loss" in logs:
+            logs.update(self._factory.swarm_logs())
+        super().log(logs, *arguments, **options)
+
     def evaluate(self, *arguments: Any, **options: Any) -> Any:
         if self._run:
             self._run.before_evaluation()

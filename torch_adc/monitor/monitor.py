@@ -17,7 +17,7 @@ from ..drivers.statistics import Stats
 from ..drivers.swarm.driver import SwarmDriver
 from ..optimizer import DecentralizedOptimizer, driver_of, unwrapped
 from ..settings import integer
-from . import topology_plot
+from . import swarm_status, topology_plot
 
 # Only this many groups' learning rates are logged, as some models have one for each layer.
 _MAX_GROUPS = 8
@@ -41,10 +41,7 @@ def _snapshot(value: Any) -> Any:
 
 def _swarm_scalars(swarm: SwarmDriver) -> dict[str, float]:
     links = swarm.link_stats()
-    scalars: dict[str, float] = {
-        "swarm/members": len(swarm.mesh.members()),
-        "swarm/links": len(links),
-    }
+    scalars = swarm_status.scalars(swarm.mesh.status()) | {"swarm/links": len(links)}
     for member, link in links.items():
         scalars[f"link_bytes_sent/{member}"] = link.bytes_sent
         scalars[f"link_round_trip_ms/{member}"] = 1e3 * link.round_trip
@@ -57,8 +54,8 @@ class TensorBoardMonitor:
 
     Create one on every rank, with the same `log_dir`. After a resume, the curves continue from the
     step that was loaded. A member of a swarm writes one TensorBoard run, with `swarm_step` on the
-    x-axis, which also shows the number of members and this member's links. The monitor needs the
-    `tensorboard` extra.
+    x-axis, which also shows the loss and speed of every member, and this one's links. The monitor
+    needs the `tensorboard` extra.
 
     Args:
         optimizer: the `DecentralizedOptimizer` to monitor.

@@ -100,6 +100,14 @@ class GossipStrategy(DDPStrategy):
         self._discard_mean()  # A hook may have saved a checkpoint since the batch began.
         return super().training_step(*arguments, **options)
 
+    def backward(self, closure_loss: Any, *arguments: Any, **options: Any) -> Any:
+        if self._factory.clock and not self._tuning:
+            module = self.lightning_module
+            self._factory.report_loss(closure_loss, module.trainer.accumulate_grad_batches)
+            logs = {name: float(value) for name, value in self._factory.swarm_logs().items()}
+            module.log_dict(logs, on_step=True, on_epoch=False, batch_size=1)
+        return super().backward(closure_loss, *arguments, **options)
+
     def optimizer_step(
         self, optimizer: Optimizer, closure: Any, *arguments: Any, **options: Any
     ) -> Any:
