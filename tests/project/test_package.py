@@ -13,11 +13,13 @@ from tests.support.processes import ROOT, python
 
 PACKAGE = ROOT / "torch_adc"
 LAYERS = [
-    {"integrations"},
+    {"__main__"},
+    {"cli"},
+    {"integrations", "serving"},
     {"monitor", "checkpoint", "data", "schedule", "replicas"},
     *({name} for name in ("optimizer", "drivers", "exchanges", "parameters", "algorithms")),
     *({name} for name in ("compressors", "transport", "wire", "topology", "kernels")),
-    {"errors", "settings", "interrupts", "shards"},
+    {"errors", "settings", "interrupts", "shards", "reporting"},
     {"internals"},
 ]
 

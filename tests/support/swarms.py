@@ -40,7 +40,7 @@ class Stepper:
 
     @property
     def weight(self):
-        return next(self.model.parameters()).detach()
+        return next(p for p in self.model.parameters() if p.requires_grad).detach()
 
     def train(self, until, seconds=None):
         """Schedule a step every `seconds` on the in-memory network, up to swarm step `until`."""

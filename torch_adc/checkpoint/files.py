@@ -145,7 +145,12 @@ def finish(file: File) -> None:
 
 def sync(root: Path, save: int) -> None:
     """Flush a save's directory entries to disk, so that its file names survive a power cut."""
-    for path in (folder(root, save), root) if os.name == "posix" else ():
+    sync_folder(folder(root, save))
+    sync_folder(root)
+
+
+def sync_folder(path: Path) -> None:
+    if os.name == "posix":
         descriptor = os.open(path, os.O_RDONLY)
         try:
             os.fsync(descriptor)

@@ -1,0 +1,5 @@
+"""Implements the `torch-adc` command."""
+
+from .commands import main
+
+__all__ = ["main"]
