@@ -189,6 +189,7 @@ def main() -> None:
                 loss = next_byte_loss(replica, batch.long())
                 loss.backward()
             optimizer.step()
+            optimizer.report_loss(loss)
             scheduler.step()
             members = {"members": len(swarm.members())} if swarm else {}
             progress.set_postfix(loss=f"{loss.item():.3f}", **members, refresh=False)

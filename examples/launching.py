@@ -41,8 +41,7 @@ def make_swarm(options: argparse.Namespace) -> torch_adc.Swarm | None:
         return None
     if KEY_VARIABLE not in os.environ:
         raise SystemExit(
-            f"error: set {KEY_VARIABLE} to the same secret on all members. To make one, run\n"
-            '  python -c "import secrets; print(secrets.token_urlsafe())"'
+            f"error: set {KEY_VARIABLE} to the same key on all members. `torch-adc key` makes one"
         )
     peers = [address for each in options.peers for address in each.split(",")]
     return torch_adc.Swarm(
