@@ -64,11 +64,14 @@ def norms(copy: ShareCopy, payloads: Tensor) -> Array:
 
 
 class Mover:
-    """Holds the outer momentum v and the unsent move e of each tile, for as long as it is owned."""
+    """Holds the outer momentum v and the unsent move e of each tile, for as long as it is owned.
+
+    Both are bfloat16, whose rounding is far finer than the signs that they end up as.
+    """
 
     def __init__(self, copy: ShareCopy, sender: int) -> None:
         self._copy, self._sender = copy, sender
-        self._state = [(torch.zeros_like(each), torch.zeros_like(each)) for each in copy.values]
+        self._state = [each.new_zeros(2, *each.shape, dtype=torch.bfloat16) for each in copy.values]
         self._usual_steps = 0.0  # The momentum is that of a round of so many steps.
         self._has_chosen, self._gain = False, 1.0
         self._recent: deque[Tensor] = deque(maxlen=3)  # These are samples of the latest moves.
@@ -88,7 +91,7 @@ class Mover:
         out, stride = payloads.new_empty(1, copy.group.nbytes), -(-copy.size // _SAMPLE)
         samples, means, moves = [], [], []
         for number, tile in enumerate(copy.tiles):
-            momentum, unsent = self._state[number]
+            momentum, unsent = self._state[number].to(like.dtype)
             coupling = payloads[:, tile.data.start].float() @ in_coupling
             in_mean, in_energy = weights[0].lerp(weights[1], coupling)
             mean, squares, sample = _moments(payloads, tile, in_mean, stride)
@@ -113,8 +116,8 @@ class Mover:
             out[:, tile.data.start] = chosen if nodes > 1 else kept
             values, packed = move.values.mul_(length), out[:, tile.data][:, 1:]
             signs.pack(values[None], packed, self._sender, copy.head.version)
-            momentum.copy_(move.momentum)
-            torch.sub(values, sent := signs.unpack(packed, *mean.shape)[0][0], out=unsent)
+            sent = signs.unpack(packed, *mean.shape)[0][0]
+            self._state[number][0], self._state[number][1] = move.momentum, values.sub_(sent)
             samples.append(sample)
             means.append(mean.flatten()[::stride].clone())
             moves.append(sent.flatten()[::stride].clone())
