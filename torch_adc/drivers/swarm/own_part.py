@@ -63,8 +63,9 @@ class OwnPart:
             return means.empty(key)
         lag = min(version.slack, max(_LEAST_LAG, int(_LAG * version.model_step)))
         lag *= state.has_stepped
-        if view.relayed:
-            version, lag = version._replace(model_step=max(version.model_step - 1, 0)), 0
+        if view.relayed:  # Its step is that of its fastest neighbour, and must not tie with others.
+            behind = max(version.model_step - _LEAST_LAG, min(version.model_step, 1))
+            version, lag = version._replace(model_step=behind), 0
         squares = self._squared_distance()
         return PartialMean(version, key, False, lag, state.mesh.clock.now, 1, squares, table)
 
