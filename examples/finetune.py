@@ -80,7 +80,7 @@ def read_text(options: argparse.Namespace) -> str:
     return text
 
 
-def split_windows(tokens: list[int], context: int) -> tuple[list[dict], list[dict]]:
+def split_windows(tokens: list[int], context: int) -> tuple[list[dict], torch.Tensor]:
     """Cut the tokens into windows. Return those to train on, and a few from all over the text."""
     if len(tokens) < (least := HOLD_OUT_EVERY * context):
         raise ValueError(
@@ -89,8 +89,8 @@ def split_windows(tokens: list[int], context: int) -> tuple[list[dict], list[dic
         )
     windows = torch.tensor(tokens).unfold(0, context, context)
     every = max(HOLD_OUT_EVERY, len(windows) * context // HELD_OUT_TOKENS)
-    examples = [{"input_ids": window, "labels": window} for window in windows]
-    return [each for n, each in enumerate(examples) if n % every], examples[::every]
+    train = [{"input_ids": each, "labels": each} for n, each in enumerate(windows) if n % every]
+    return train, windows[::every]
 
 
 def load_model(options: argparse.Namespace) -> tuple[torch.nn.Module, object]:
@@ -114,6 +114,13 @@ def load_model(options: argparse.Namespace) -> tuple[torch.nn.Module, object]:
         )
         model = peft.get_peft_model(model, config)
     return model, tokenizer
+
+
+@torch.no_grad()
+def held_out_loss(model: torch.nn.Module, windows: torch.Tensor, batch_size: int) -> float:
+    model.eval()
+    batches = windows.to(model.device).split(batch_size)
+    return sum(len(x) * model(x, labels=x).loss.item() for x in batches) / len(windows)
 
 
 def last_checkpoint(options: argparse.Namespace, in_swarm: bool) -> str | None:
@@ -180,14 +187,12 @@ def main() -> None:
         options.output / "checkpoints",
         max_steps=options.steps,
         per_device_train_batch_size=options.batch_size,
-        per_device_eval_batch_size=options.batch_size,
         learning_rate=options.lr or (1e-3 if options.lora else 1e-4),
         lr_scheduler_type="cosine",
         warmup_steps=options.steps // 20,
         logging_steps=10,
         save_steps=options.save_every,
         save_total_limit=2,
-        prediction_loss_only=True,
         use_cpu=not torch.accelerator.is_available(),
         disable_tqdm=True,
         report_to="none",
@@ -197,7 +202,6 @@ def main() -> None:
         model,
         arguments,
         train_dataset=train,
-        eval_dataset=held_out,
         algorithm=algorithm,
         swarm=swarm,
     )
@@ -205,12 +209,17 @@ def main() -> None:
     trainer.add_callback(Progress(trainer))
     say = trainer.accelerator.print
 
-    say(f"Held-out loss before: {trainer.evaluate()['eval_loss']:.4f}", flush=True)
+    say(
+        f"Held-out loss before: {held_out_loss(model, held_out, options.batch_size):.4f}",
+        flush=True,
+    )
     if checkpoint:
         say(f"Resuming from {checkpoint}", flush=True)
     with logging_redirect_tqdm():
         trainer.train(checkpoint)
-    say(f"Held-out loss after: {trainer.evaluate()['eval_loss']:.4f}", flush=True)
+    say(
+        f"Held-out loss after: {held_out_loss(model, held_out, options.batch_size):.4f}", flush=True
+    )
     trainer.gossip.close()
 
     if trainer.is_world_process_zero():

@@ -53,7 +53,7 @@ def held_out_loss(folder):
 def test_lora_alone_learns_resumes_and_writes_a_model_that_loads(folder, pretrained):
     options = SCRIPT, *SMALL, pretrained, "--lora", "--save-every=4"
     before, after = losses(run_script(*options, "--steps=8", cwd=folder))
-    assert after < before - 0.05 and held_out_loss(folder) == pytest.approx(after, abs=0.05)
+    assert after < before - 0.05 and held_out_loss(folder) == pytest.approx(after, abs=1e-3)
     (folder / "finetuned/checkpoints/checkpoint-8/complete").unlink()  # as if it was cut off
     output = run_script(*options, "--steps=8", cwd=folder)
     assert "checkpoint-4" in output and losses(output) == [before, after]
@@ -83,7 +83,7 @@ def test_bad_input_gets_one_line(tmp_path, monkeypatch, text, options, message):
 def test_the_whole_model_under_torchrun(folder, pretrained):
     output = python(*torchrun(2, SCRIPT, *SMALL, pretrained, "--steps=16"), cwd=folder)
     before, after = losses(output)
-    assert after < before - 0.05 and held_out_loss(folder) == pytest.approx(after, abs=0.05)
+    assert after < before - 0.05 and held_out_loss(folder) == pytest.approx(after, abs=1e-3)
 
 
 @pytest.mark.soak
