@@ -114,6 +114,7 @@ class Cluster:
             "longest ms": max(result["longest ms"] for result in results[:-1]),
             "bytes": round(statistics.fmean(result["bytes"] for result in results)),
             "most bytes": max(result["bytes per swarm step"] for result in results),
+            "all bytes": max(result["all bytes"] for result in results),
             "outvoted": max(result["outvoted"] for result in results),
             "startup bytes": sum(result["startup bytes"] for result in results),
         }

@@ -35,6 +35,7 @@ class MemberConfig(NamedTuple):
 
     Attributes:
         nodes: The number of members at the start.
+        seconds: If it is set, the run and its schedule last so long, however many steps that is.
         slowdown: The factor by which this member's steps are made slower.
         counter_file: A file to which every member appends one byte per step.
         log: A file that the member creates when it has loaded. It writes "joined" there when it has
@@ -42,13 +43,14 @@ class MemberConfig(NamedTuple):
     """
 
     algorithm: str
-    ratio: float
+    ratio: float | str
     nodes: int
     lr: float
     width: int
     seed: int
     tuning: bool = False
     steps: int = 1500
+    seconds: float = 0
     node: int = 0
     peers: Sequence[int] = ()
     listens: bool = True
@@ -76,9 +78,10 @@ def main(config: MemberConfig) -> None:
     torch.set_num_threads(1)
     job = gpt(tuning=config.tuning, width=config.width, nodes=config.nodes, lr=config.lr)
     job, model = replace(job, steps=config.steps), job.model(config.seed)
-    algorithm = getattr(algorithms, config.algorithm)(config.ratio)
-    _compile_kernels(job, algorithm)
-    batches = list(itertools.chain(*job.batches(config.seed)))
+    kind = getattr(algorithms, config.algorithm)
+    _compile_kernels(job, kind(300 if config.ratio == "auto" else config.ratio))
+    most = replace(job, steps=job.steps * (5 if config.seconds else 1))
+    batches, algorithm = list(itertools.chain(*most.batches(config.seed))), kind(config.ratio)
     Path(config.log).touch()
     sys.stdin.readline()
 
@@ -90,17 +93,22 @@ def main(config: MemberConfig) -> None:
     )
 
     def mean_steps() -> float:
+        if config.seconds:
+            return (time.monotonic() - released_at) / config.seconds * job.steps
         return os.path.getsize(config.counter_file) / job.nodes
 
     with optimizer, open(config.counter_file, "ab", buffering=0) as counter:
         Path(config.log).write_text("joined\n")
         sys.stdin.readline()
+        released_at = time.monotonic()
         scheduler, durations = (
             LambdaLR(optimizer, lambda _: job.schedule(min(mean_steps(), job.steps))),
             [],
         )
         members = 0
         while counter.write(b".") and (number := counter.tell()) <= len(batches):
+            if config.seconds and mean_steps() >= job.steps:
+                break
             began, (inputs, targets) = time.perf_counter(), batches[number - 1]
             optimizer.zero_grad()
             job.loss(model(inputs), targets).backward()
@@ -123,6 +131,7 @@ def main(config: MemberConfig) -> None:
                 "bytes": round(stats.bytes_sent / stats.step),
                 "bytes per swarm step": round(stats.bytes_sent / stats.swarm_step),
                 "startup bytes": stats.startup_bytes,
+                "all bytes": stats.bytes_sent + stats.startup_bytes + stats.control_bytes,
             }
     Path(config.log).write_text(json.dumps(outcome))
 

@@ -24,10 +24,9 @@ class Large(nn.Linear):
 
 
 def running(count, rate, listeners=1):
-    network = Network(latency=0.02, rate=1e8)
+    network = Network(latency=0.02, rate=rate)
     options = {"algorithm": SharedADC("auto"), "init": 0}
     _, members = swarm(count, network, listeners, lambda _: {"model": Large()}, **options)
-    network.rate = rate
     for member in members:
         member.train(10**6, STEP_SECONDS)
     return network, members
@@ -41,13 +40,13 @@ def part_used(network, member, seconds=20):
 
 def test_it_leaves_room_and_follows_a_change_either_way_within_a_minute():
     network, (owner, _) = running(2, NARROW)
-    network.run(20)
-    assert 0.45 < part_used(network, owner) < 0.8
+    network.run(10)
+    assert 0.65 < part_used(network, owner) < 0.85
     network.rate = NARROW / 3
-    network.run(60)
-    assert 0.45 < part_used(network, owner) < 0.85
+    network.run(40)
+    assert 0.65 < part_used(network, owner) < 0.95
     network.rate = 100 * NARROW
-    network.run(45)
+    network.run(30)
     assert owner.replica.period == pytest.approx(2, abs=0.4)
 
 
@@ -57,7 +56,7 @@ def test_one_narrow_uplink_skips_rounds_and_does_not_slow_the_others():
     narrow.swarm.rate = NARROW / 2
     network.run(50)
     work = narrow.swarm.progress.work
-    assert part_used(network, narrow) < 0.85 and narrow.swarm.progress.work > work + 40
+    assert part_used(network, narrow) < 0.95 and narrow.swarm.progress.work > work + 40
     assert owner.replica.period < 2.5
     assert max(share.copy.interval(owner.clock) for share in owner.replica.shares) < 5
 

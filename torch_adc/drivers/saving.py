@@ -79,8 +79,9 @@ class NodeStore:
         if saved and (saved["compressor"], config["compressor"]) in _FORMER_DEFAULTS:
             config["compressor"] = saved["compressor"]
         if saved and config.get("topology") == "a swarm":
-            algorithms = config["algorithm"], saved["algorithm"]
-            config["algorithm"] = algorithms[all(a.startswith("SharedADC(") for a in algorithms)]
+            algorithms = self._config["algorithm"], saved["algorithm"]
+            if all(each.startswith("SharedADC(") for each in algorithms):
+                config["algorithm"] = saved["algorithm"]
         return config
 
     def fits(self, label: Label, node: int) -> bool:

@@ -65,7 +65,7 @@ class Connection:
     resumed_at: float = -math.inf  # The last outage, at either end or between them, ended then.
     long_sent_at: float | None = None  # It is set until a long message is known to have arrived.
     acknowledged_at: float = -math.inf  # A part of a long message was last acknowledged then.
-    probed_at: float = 0.0  # The latest `Probe` came then.
+    probed_at: float | None = None  # A `Probe` came then, and its padding is on the way.
     health: Health = field(default_factory=Health)
     _round_trips: deque[float] = field(default_factory=lambda: deque(maxlen=16))
     _last_step: tuple[int, float] = -1, 0.0

@@ -246,7 +246,9 @@ class Membership(Mesh):
             case Stage.LINKED, wire.Probe():
                 connection.probed_at = now
             case Stage.LINKED, wire.Padding():
-                self.transmit(number, wire.ProbeResult(now - connection.probed_at))
+                if connection.probed_at is not None:
+                    self.transmit(number, wire.ProbeResult(now - connection.probed_at))
+                connection.probed_at = None
             case Stage.LINKED, wire.ProbeResult(seconds):
                 self._prober.on_result(number, seconds, now, self.bytes_sent)
             case Stage.LINKED, wire.Ping(microseconds, clock, stepped_to, run):

@@ -8,6 +8,7 @@ from ...wire import membership as wire
 
 _INTERVAL = 10.0  # A measurement begins so many seconds after the last has ended.
 _FIRST_BYTES, _MOST_BYTES, _GROWTH = 1 << 15, 1 << 23, 4
+_UNTIMED_BYTES = 1 << 13  # A rate limiter lets about so many through at once after a pause.
 _LONG_ENOUGH = 0.2  # A burst that takes fewer seconds is followed by a larger one.
 
 
@@ -34,6 +35,7 @@ class Prober:
 
     def _send(self, link: int, size: int) -> None:
         self._link, self._size = link, size
+        self._transmit(link, wire.Padding(bytes(_UNTIMED_BYTES)))
         self._transmit(link, wire.Probe())
         self._transmit(link, wire.Padding(bytes(size)))
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -29,6 +30,7 @@ from .timing import UpdateTiming
 logger = logging.getLogger("torch_adc")
 
 _LEFT_OUT_ROUNDS = 4  # A member is warned once so many rounds in a row have left it out.
+_MEASURING = 0.2  # A newcomer waits this part of the timeout for the measurement of its link.
 
 
 def _share_edits(state: SharedMember, exchange: SwarmExchange) -> None:
@@ -60,6 +62,7 @@ class SharedSwarmDriver(SwarmDriver):
         self._run_in_model = 0  # The node's weights are of this run.
         self._timing = UpdateTiming(mesh, self._state.pace, exchange.replica)
         self._had_gradient = self._warned = False
+        self._ready_at = math.inf
         self._upkeep = ServerUpkeep(state, self._view, self.traffic)
         mesh.before_leaving = self._upkeep.hand_over
 
@@ -77,7 +80,11 @@ class SharedSwarmDriver(SwarmDriver):
                 self._catch_up()
             self.exchange.note_parameters()
             self._view.refresh(frozen_too=True)
-        return bool(self._run_in_model)
+        if not self._run_in_model:
+            return False
+        self._ready_at = min(self._ready_at, self.mesh.now())
+        has_waited = self.mesh.now() - self._ready_at > _MEASURING * self.mesh.timeout
+        return has_waited or not state.roster.budget.is_measuring
 
     def download(self) -> tuple[int, int] | None:
         with self._state.replica() as replica:

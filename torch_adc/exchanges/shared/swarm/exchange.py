@@ -70,7 +70,7 @@ class SwarmExchange(Exchange[SwarmNodeState]):
     def __init__(self, models: LocalModels, seed: int, me: str) -> None:
         super().__init__(models, SwarmNodeState(seed=seed))
         self.model, self._me, self.left_out = models.like, me, 0
-        self.work, self._spoke_at = 0.0, dict[int, int]()  # The second has swarm steps, by share.
+        self.work, self._spoke_at = 0.0, dict[int, float]()  # The second has times, by share.
 
     def widen(self, values: Tensor, tensors: int, identical: bool) -> None:
         self.model = values[0]
@@ -171,11 +171,11 @@ class SwarmExchange(Exchange[SwarmNodeState]):
                 continue
             steps = state.step - state.sent_at.get(number, 0)
             early = min(lead(share.source), replica.period - 1)
-            is_spaced = abs(replica.clock - self._spoke_at.get(number, 0)) >= replica.spacing
+            is_spaced = replica.now - self._spoke_at.get(number, -math.inf) >= replica.spacing
             if steps > 0 and is_spaced and replica.clock + early >= share.copy.due:
                 with phase("compress"):
                     replica.submit(share, self._update(share, steps))
-                self._spoke_at[number], sent = replica.clock, sent + 1
+                self._spoke_at[number], sent = replica.now, sent + 1
         return sent
 
     def _update(self, share: Share, steps: int) -> wire.Update:

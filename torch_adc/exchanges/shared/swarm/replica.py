@@ -82,7 +82,7 @@ class Replica:
         clock, now: the swarm step, which messages may raise, and the time.
         members: the number of members in the run.
         period: the swarm steps between two rounds of a share.
-        spacing: the least swarm steps between the member's own updates of a share.
+        spacing: the least seconds between the member's own updates of a share.
         settle: the seconds that members need to find a new owner.
         trains: whether the member has a node.
         links: the member at the other end of each link.
@@ -103,6 +103,7 @@ class Replica:
         self.overfull: set[int] = set()
         self._owners: Sequence[int | None] = [None] * len(self.shares)
         self._helpers: Sequence[int] = ()
+        self._period_began: float | None = None
         self._downloading_at, self._seal, self.had_company = -math.inf, 0, False
         moves = sum(group.nbytes for group in self.groups)
         self._most_behind = max(_MOST_BEHIND, _MOST_QUEUED // moves)
@@ -259,7 +260,7 @@ class Replica:
             case wire.Replaced() if is_source:
                 self._follow(share, link)
             case wire.Seal(clock=clock) if follows:
-                self._seal = max(self._seal, clock)
+                self._seal, self.clock = max(self._seal, clock), max(self.clock, clock)
             case wire.Sealed(clock=clock) if is_source and share.in_step:
                 self._spread_seal(share, clock)
         self._ask()
@@ -352,6 +353,22 @@ class Replica:
 
     # Owning
 
+    def stretch(self, period: float) -> None:
+        """Change the period, and from now on keep the shares' rounds spread evenly over it.
+
+        Rounds that fell together would queue behind each other, and all come late.
+        """
+        done = (self.clock - (self._period_began or 0)) / self.period % 1
+        self._period_began, self.period = self.clock - done * period, period
+
+    def _wait_for(self, share: Share) -> float:
+        """Return the swarm steps to a share's next round, which go half the way to its turn."""
+        if self._period_began is None:
+            return self.period
+        at = (share.copy.due - self._period_began) / self.period
+        behind = (at - share.copy.number / len(self.shares) + 0.5) % 1 - 0.5
+        return self.period * (1 - behind / 2)
+
     def work(self) -> None:
         """Close the rounds that are due, and ask for or grant any seal."""
         for share in self.shares:
@@ -372,7 +389,9 @@ class Replica:
                 self._spread_seal(share, self._seal)
             if self._may_move(share) and share.rounds.is_due(self.clock, self.period):
                 typical = statistics.median(size_in(each.copy.latest) for each in self.shares)
-                move, answers = share.rounds.close(self.clock, self.period, typical)
+                move, answers = share.rounds.close(
+                    self.clock, self.period, typical, self._wait_for(share)
+                )
                 self._apply(share, answers.get(self.me, move), answers)
                 share.owned_since = None
 

@@ -146,8 +146,13 @@ class Rounds:
         behind = sum(copy.head.version - self.versions[member] > _LAG for member in expected)
         return 2 * behind < len(expected)
 
-    def close(self, clock: int, period: float, typical: float) -> Closed:
-        """Return the move. `typical` is the usual size of updates over all shares."""
+    def close(self, clock: int, period: float, typical: float, wait: float) -> Closed:
+        """Return the move.
+
+        Args:
+            typical: the usual size of updates over all shares.
+            wait: the swarm steps from when this round was due until the next is.
+        """
         copy, active = self._copy, self._active(clock, period)
         members, updates = list(self._updates), list(self._updates.values())
         counted = np.array([self._counts(member) for member in members])
@@ -176,7 +181,7 @@ class Rounds:
         payload, samples = self._mover.move(weighted, len(training))
         observed = list(map(Observed, members, steps.tolist(), norms.tolist(), kept, ages <= 1))
         self._judge.observe(observed, samples, len(active))
-        due, self._fraction = divmod(copy.due + self._fraction + period, 1)
+        due, self._fraction = divmod(copy.due + self._fraction + wait, 1)
         move = Move(
             share=copy.number,
             parent=copy.parent,
