@@ -30,6 +30,7 @@ def add_swarm_options(parser: argparse.ArgumentParser) -> None:
         metavar="HOST:PORT",
         help="this member's public address, if its port is forwarded",
     )
+    add("--name", help="what the others call this member (default: the host's name)")
 
 
 def make_swarm(options: argparse.Namespace) -> torch_adc.Swarm | None:
@@ -45,7 +46,11 @@ def make_swarm(options: argparse.Namespace) -> torch_adc.Swarm | None:
         )
     peers = [address for each in options.peers for address in each.split(",")]
     return torch_adc.Swarm(
-        options.listen, peers, key=os.environ[KEY_VARIABLE], advertise=options.advertise
+        options.listen,
+        peers,
+        key=os.environ[KEY_VARIABLE],
+        advertise=options.advertise,
+        name=options.name,
     )
 
 

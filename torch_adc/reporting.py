@@ -23,7 +23,7 @@ _HANDLER = _IfUnconfigured()
 
 
 def show_events() -> None:
-    """Log at the level INFO, unless the user has set the level of the logger `torch_adc`."""
-    if not logger.level:
-        logger.setLevel(min(logging.INFO, logger.getEffectiveLevel()))
+    """Log at the level INFO, unless the user has chosen another than logging's default."""
+    if not logger.level and logger.getEffectiveLevel() == logging.WARNING:
+        logger.setLevel(logging.INFO)
         logger.addHandler(_HANDLER)

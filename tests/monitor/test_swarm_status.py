@@ -104,6 +104,7 @@ logging.getLogger("torch_adc").info("an event")
         ("", "", "an event\n"),
         ("", "logging.basicConfig()", "INFO:torch_adc:an event\n"),
         ("logging.getLogger('torch_adc').setLevel(logging.WARNING)", "", ""),
+        ("logging.basicConfig(level=logging.ERROR)", "", ""),
     ],
 )
 def test_events_are_shown_once_unless_the_user_says_otherwise(before, after, expected):

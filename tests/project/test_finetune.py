@@ -100,8 +100,16 @@ def test_a_member_is_killed_and_resumes_and_the_server_has_its_adapters(folder, 
         python(*run, cwd=folder, env=env, while_running=kill_after_a_save, status=-9)
         output = python(*run, cwd=folder, env=env)
         assert command("export", server.address, folder / "m.safetensors").exit_code == 0
+        adapters = load_file(folder / "finetuned/adapter/adapter_model.safetensors")
+        (folder / "again").mkdir()
+        for place in (
+            folder,
+            folder / "again",
+        ):  # One has finished, and one has missed the whole run.
+            (place / "text.txt").write_bytes((folder / "text.txt").read_bytes())
+            late = losses(python(*run, cwd=place, env=env))
+            assert late == pytest.approx(losses(output), abs=0.02)
     assert "Resuming" in output and "accepted" in output and losses(output)[1] < losses(output)[0]
-    adapters = load_file(folder / "finetuned/adapter/adapter_model.safetensors")
     exported = {
         k.replace(".default", ""): v for k, v in load_file(folder / "m.safetensors").items()
     }

@@ -95,6 +95,9 @@ class Server(SharedMember):
         self._asked = None
         super()._discard_old_weights(keep)
 
+    def begin_fetch(self) -> None:
+        self.route()
+
     def _fetch_others(self) -> None:
         sources = self.roster.tensor_sources
         if self.frozen_digest is not None and sources and self._asked not in sources:

@@ -45,6 +45,8 @@ class Service:
 
     def run(self) -> None:
         """A server that is left with a part of a model starts again, from any save."""
+        if not self.folder:
+            logger.info("without --save, the model is lost when this server stops")
         while not self.stop.is_set():
             self._serve_one_model()
 

@@ -243,14 +243,8 @@ class Membership(Mesh):
                 self.transmit(number, self.status())
             case Stage.LINKED, wire.Reports(reports):
                 self._board.add(reports, connection.member)
-            case Stage.LINKED, wire.Probe():
-                connection.probed_at = now
-            case Stage.LINKED, wire.Padding():
-                if connection.probed_at is not None:
-                    self.transmit(number, wire.ProbeResult(now - connection.probed_at))
-                connection.probed_at = None
-            case Stage.LINKED, wire.ProbeResult(seconds):
-                self._prober.on_result(number, seconds, now, self.bytes_sent)
+            case Stage.LINKED, wire.Probe() | wire.Padding() | wire.ProbeResult():
+                self._prober.on_message(connection, message, now, self.bytes_sent)
             case Stage.LINKED, wire.Ping(microseconds, clock, stepped_to, run):
                 connection.on_ping(stepped_to, now)
                 if self.clock.run in (0, run):

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from ...wire import membership as wire
+from .connections import Connection
 
 _INTERVAL = 10.0  # A measurement begins so many seconds after the last has ended.
 _FIRST_BYTES, _MOST_BYTES, _GROWTH = 1 << 15, 1 << 23, 4
@@ -39,9 +40,18 @@ class Prober:
         self._transmit(link, wire.Probe())
         self._transmit(link, wire.Padding(bytes(size)))
 
-    def on_result(self, link: int, seconds: float, now: float, bytes_sent: int) -> None:
-        if link != self._link:
-            return
+    def on_message(self, link: Connection, message: wire.Message, now: float, sent: int) -> None:
+        """`sent` is the bytes that the member has sent so far, on all links."""
+        match message:
+            case wire.Probe():
+                link.probed_at = now
+            case wire.Padding() if link.probed_at is not None:
+                self._transmit(link.number, wire.ProbeResult(now - link.probed_at))
+                link.probed_at = None
+            case wire.ProbeResult(seconds) if link.number == self._link:
+                self._on_result(link.number, seconds, now, sent)
+
+    def _on_result(self, link: int, seconds: float, now: float, bytes_sent: int) -> None:
         rate, most = self._size / max(seconds, 1e-4), min(self.enough * _LONG_ENOUGH, _MOST_BYTES)
         if seconds < _LONG_ENOUGH and self._size < most:
             size = min(_GROWTH * self._size, 1.5 * _LONG_ENOUGH * rate, 1.1 * most)

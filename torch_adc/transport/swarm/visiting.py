@@ -11,9 +11,10 @@ from typing import Any
 from ...errors import PeerError
 from ...wire import membership as wire
 from .connections import CloseReason
-from .endpoint import Endpoint
+from .endpoint import Endpoint, Event
 
 _HEARTBEAT_SECONDS = 0.25  # A member's timeout is at least a second.
+_BUSY = 20  # A member that answers only the heartbeats is given so many timeouts.
 _FAILURES = {
     CloseReason.SILENT: (
         "did not answer. Start `torch-adc serve` or a member that listens there, and check the "
@@ -71,12 +72,16 @@ class Visit:
         self._endpoint.send(self._number, message)
 
     def receive(self) -> wire.Message:
-        heard_at = time.monotonic()
+        """A member that is alive but busy has more time to answer than one that is silent."""
+        heard_at = answered_at = time.monotonic()
         while not self._arrived:
-            if self._poll():
-                heard_at = time.monotonic()
-            elif time.monotonic() - heard_at > self._timeout:
+            events, now = self._poll(), time.monotonic()
+            heard_at = now if events else heard_at
+            answered_at = now if any(each.content is None for each in events) else answered_at
+            if now - heard_at > self._timeout:
                 raise failure(self.address, CloseReason.SILENT)
+            if now - answered_at > _BUSY * self._timeout:
+                raise PeerError(f"{self.address} is too busy to answer: ask another member")
         if isinstance(message := self._arrived.popleft(), wire.Bye):
             message = CloseReason.CLOSED
         if isinstance(message, CloseReason):
@@ -89,15 +94,14 @@ class Visit:
         while time.monotonic() < end:
             self._poll()
 
-    def _poll(self) -> bool:
-        """Return whether anything came. A member that is busy still answers the heartbeats."""
+    def _poll(self) -> list[Event]:
         if time.monotonic() >= self._beat_at:
             self._beat_at = time.monotonic() + _HEARTBEAT_SECONDS
             self.send(wire.Ping(0, 0, 0, 0))
         events = self._endpoint.poll(_HEARTBEAT_SECONDS / 2)
         contents = (each.content for each in events)
         self._arrived += [c for c in contents if c is not None and not isinstance(c, wire.Pong)]
-        return bool(events)
+        return events
 
     def status(self) -> wire.Status:
         self.send(wire.StatusRequest())

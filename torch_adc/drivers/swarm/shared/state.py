@@ -138,7 +138,7 @@ class SharedMember(MemberState[Session]):
 
     def begin_fetch(self) -> None:
         """Ask for the run's other tensors. The caller must be able to read the frozen ones."""
-        if self.frozen_digest is not None and not self.mesh.serves:
+        if self.frozen_digest is not None:
             differ = self.frozen_digest != self.view.frozen_digest(afresh=True)
             with self.replica():
                 self.fetch.begin(self.view.buffers(), self.view.frozen() if differ else {})
