@@ -188,8 +188,11 @@ class Membership(Mesh):
             self._maintain(now)
         self._dial_direct()
         self._share_news()
-        if self._prober.enough:
-            self._prober.tick([each.number for each in self._linked()], now)
+        if self._prober.is_due(now):  # Padding would slow down a member's download.
+            ready = {
+                each.id for each in self._present_or_linked() if each.role and each.role.has_model
+            }
+            self._prober.measure([each.number for each in self._linked() if each.member in ready])
         if self.outcome is not None and self._attendance.is_wanted:
             self._attendance.update(self._present_or_linked(), now)
 

@@ -27,10 +27,12 @@ class Prober:
         self._link = self._size = self._turn = 0  # No link has the number 0.
         self._last: tuple[float, int] | None = None  # This is a time, and the bytes sent by then.
 
-    def tick(self, links: Sequence[int], now: float) -> None:
-        """Begin a measurement if one is due. The links take turns."""
-        is_due = self._last is None or now - self._last[0] >= _INTERVAL
-        if self.enough and links and self._link not in links and is_due:
+    def is_due(self, now: float) -> bool:
+        return bool(self.enough) and (self._last is None or now - self._last[0] >= _INTERVAL)
+
+    def measure(self, links: Sequence[int]) -> None:
+        """Begin a measurement, unless one is under way on these links. They take turns."""
+        if links and self._link not in links:
             self._turn += 1
             self._send(links[self._turn % len(links)], _FIRST_BYTES)
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -62,7 +61,7 @@ class SharedSwarmDriver(SwarmDriver):
         self._run_in_model = 0  # The node's weights are of this run.
         self._timing = UpdateTiming(mesh, self._state.pace, exchange.replica)
         self._had_gradient = self._warned = False
-        self._ready_at = math.inf
+        self._joined_at = mesh.now()
         self._upkeep = ServerUpkeep(state, self._view, self.traffic)
         mesh.before_leaving = self._upkeep.hand_over
 
@@ -80,11 +79,10 @@ class SharedSwarmDriver(SwarmDriver):
                 self._catch_up()
             self.exchange.note_parameters()
             self._view.refresh(frozen_too=True)
-        if not self._run_in_model:
-            return False
-        self._ready_at = min(self._ready_at, self.mesh.now())
-        has_waited = self.mesh.now() - self._ready_at > _MEASURING * self.mesh.timeout
-        return has_waited or not state.roster.budget.is_measuring
+        if not state.run_id:
+            self._joined_at = self.mesh.now()
+        has_waited = self.mesh.now() - self._joined_at > _MEASURING * self.mesh.timeout
+        return bool(self._run_in_model) and (has_waited or not state.roster.budget.is_measuring)
 
     def download(self) -> tuple[int, int] | None:
         with self._state.replica() as replica:
