@@ -57,7 +57,9 @@ accuracy language fine-tuning step-times overhead devices: .venv/benchmarks.inst
 	$(BIN)/python -m benchmarks.$(subst -,_,$@)
 
 swarm: .venv/benchmarks.installed
-	for part in "" .joining .faulty .crowd; do $(BIN)/python -m benchmarks.swarm$$part || exit; done
+	for part in "" .joining .faulty .crowd .ratios .server_memory .tutorial; do \
+		$(BIN)/python -m benchmarks.swarm$$part || exit; \
+	done
 
 race: .venv/race.installed
 	for hosts in 2 4; do for rate in 1mbit 20mbit; do \

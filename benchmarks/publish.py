@@ -12,13 +12,13 @@ from .language import figures as language
 from .overhead import figures as overhead
 from .paper import tables as paper
 from .race import figures as race
-from .swarm import crowd, faulty, joining
+from .swarm import crowd, faulty, joining, ratios, server_memory, tutorial
 from .swarm import results as swarm
 
 ROOT = Path(__file__).parents[1]
 _WITH_TABLES = [
     *(race, language, fine_tuning, swarm, crowd, accuracy, step_times, overhead),
-    *(faulty, joining, devices, faults, topologies, paper),
+    *(faulty, joining, ratios, server_memory, tutorial, devices, faults, topologies, paper),
 ]
 _WITH_PLOTS = [race, language, accuracy]
 _MARKED_TABLE = re.compile(r"^(<!-- table: (.+) -->\n)(?:\|.*\n)*", re.MULTILINE)

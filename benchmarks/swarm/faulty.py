@@ -35,7 +35,9 @@ class _Member:
     def __init__(self, job: Job, host: Host, batches: Iterator[list[Split]], fault: str) -> None:
         self.job, self.batches, self.fault, self.model = job, batches, fault, job.model(_SEED)
         base = job.optimizer(self.model.parameters())
-        self.optimizer = torch_adc.DecentralizedOptimizer(self.model, base, swarm=host)
+        self.optimizer = torch_adc.DecentralizedOptimizer(
+            self.model, base, algorithm=torch_adc.algorithms.SharedADC(), swarm=host
+        )
         self.rate = base.defaults["lr"] * (100 if fault == _HIGH_RATE else 1)
 
     def step(self) -> bool:

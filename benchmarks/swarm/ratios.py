@@ -14,7 +14,7 @@ from .member import MemberConfig
 
 SECONDS, SEEDS = 60, (1, 2)
 # These are the fixed ratios around the best one for each rate in Mbit/s.
-RATIOS = {1: (2000, 3000, 4500), 10: (1000, 2000, 3000), 100: (1000, 2000, 3000)}
+RATIOS = {1: (2000, 3000, 4500), 10: (600, 1000, 2000, 3000), 100: (600, 1000, 2000, 3000)}
 
 
 def _two_members(cluster: Cluster) -> None:
