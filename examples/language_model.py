@@ -20,6 +20,7 @@ import torch
 import torch.distributed as dist
 from torch.optim.lr_scheduler import LambdaLR
 from tqdm import tqdm
+from tqdm.contrib.logging import logging_redirect_tqdm
 from transformers import GPT2Config, GPT2LMHeadModel
 
 import torch_adc
@@ -180,7 +181,7 @@ def main() -> None:
     progress = tqdm(
         total=options.steps, initial=current_step(), unit="step", miniters=1, disable=0 not in nodes
     )
-    with optimizer, progress:
+    with optimizer, progress, logging_redirect_tqdm():
         while current_step() < options.steps:
             optimizer.zero_grad()
             for node, replica, generator in zip(nodes, replicas, generators, strict=True):

@@ -69,14 +69,19 @@ def test_any_bytes_are_refused_or_well_formed(data):
     parse_anything(data)
 
 
-@given(st.sampled_from(MEMBERSHIP[:-1]), st.integers(0), JSON)
+@given(
+    st.sampled_from([each for each in MEMBERSHIP if not hasattr(each, "payload")]),
+    st.integers(0),
+    JSON,
+)
 def test_a_field_of_another_type_is_refused(message, place, value):
     kind, body = membership.encode(message)
     fields = json.loads(body) or [None]
     old, fields[place % len(fields)] = fields[place % len(fields)], value
     with contextlib.suppress(MessageError):
         membership.decode(kind, json.dumps(fields).encode())
-        assert type(value) is type(old) and old is not None
+        kinds = (int, float) if type(old) is float else (type(old),)  # JSON has one kind of number.
+        assert type(value) in kinds and old is not None
 
 
 @pytest.mark.parametrize(
