@@ -200,3 +200,18 @@ def test_a_member_whose_download_is_cut_off_goes_on_alone_and_later_yields():
     network.apart, ahead.swarm.rate = lambda a, b: False, None
     network.run(120)
     assert error(one_model([ahead, other])) < 0.3
+
+
+def test_no_share_stands_still_while_a_new_listener_takes_it_over():
+    network = Network(latency=0.002)
+    founder = Member(network.host("a"))
+    second = Member(network.host("b", "a"), 1)
+    for member in founder, second:
+        member.train(10**6, 0.02)
+    for _ in range(8):
+        before = [share.copy.head.version for share in founder.replica.shares]
+        network.run(0.5)
+        assert all(
+            s.copy.head.version > b for s, b in zip(founder.replica.shares, before, strict=True)
+        )
+    assert second.owned

@@ -210,7 +210,7 @@ def test_the_language_model_gives_the_same_loss_simulated_and_distributed(
 
 
 @preload_gpt2
-@pytest.mark.parametrize(("steps", "max_loss"), [(80, 3.3), soak(250, 3)])
+@pytest.mark.parametrize(("steps", "max_loss"), [(120, 3.3), soak(250, 3)])
 def test_the_language_model_trains_in_a_swarm_from_one_command_line(
     tmp_path, language_command, steps, max_loss
 ):

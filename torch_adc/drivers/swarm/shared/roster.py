@@ -181,10 +181,11 @@ class Roster:
         if mesh.id not in self._owners:
             replica.judge.forget()
         overdue = (m for m, at in self._wanted_since.items() if replica.now - at > mesh.timeout)
+        is_reached = mesh.reached or (mesh.id in self._candidates and self._roles.keys() <= linked)
         role = Role(
             run=replica.run,
             has_model=has_model,
-            reached=mesh.reached or (mesh.id in self._candidates and self._roles.keys() <= linked),
+            can_own=is_reached and replica.is_settled,
             halvings=self._halvings,
             unreachable=tuple(sorted(overdue)),
             accused=replica.judge.accused(self._roles) if mesh.id in self._candidates else (),

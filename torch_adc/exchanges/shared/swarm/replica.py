@@ -113,6 +113,11 @@ class Replica:
         return all(share.copy.valid for share in self.shares)
 
     @property
+    def is_settled(self) -> bool:
+        """Return whether the moves that queued behind any download have had time to come."""
+        return self.now - self._downloading_at > self.settle
+
+    @property
     def work_done(self) -> int:
         """Return the least work that has gone into any share."""
         return min(share.copy.head.work for share in self.shares)
@@ -167,8 +172,7 @@ class Replica:
         self.had_company |= self.members > 1
         if not self.is_complete:
             self._downloading_at = self.now
-        # A share is followed where it was fetched, until the moves that queued behind it are in.
-        settled = self.now - self._downloading_at > self.settle
+        settled = self.is_settled  # Until then, a share is followed where it was fetched.
         for share, owner in zip(self.shares, owners, strict=True):
             if share.source == OWN and owner is None:
                 self._follow(share, None)
