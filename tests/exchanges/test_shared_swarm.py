@@ -14,7 +14,7 @@ from torch_adc.exchanges.shared.swarm.copies import prevails
 from torch_adc.wire.membership import Role
 from torch_adc.wire.owner_messages import Head
 
-READY = Role(1, has_model=True, can_own=True)
+READY = Role(1, has_model=True, reached=True)
 SHAPES = st.lists(st.lists(st.integers(1, 150), max_size=2).map(torch.Size), min_size=1, max_size=9)
 HEADS = st.builds(Head, *(st.integers(0, most) for most in (9, 9, 60, 3, 60)))
 
@@ -63,7 +63,7 @@ def test_only_listeners_that_are_ready_reachable_and_willing_own_shares():
         "b": READY._replace(halvings=1),
         "c": READY._replace(halvings=3),
         "d": READY._replace(has_model=False),
-        "e": READY._replace(can_own=False),
+        "e": READY._replace(reached=False),
         "f": READY,
         "behind NAT": READY._replace(unreachable=("f",)),
     }

@@ -34,7 +34,7 @@ class Role(NamedTuple):
     Attributes:
         run: the ID of its run.
         has_model: whether it has all of that run's weights.
-        can_own: whether others are known to get through to it, and it has caught up with the moves.
+        reached: whether others are known to get through to it.
         halvings: how many times it has given up half of its tiles.
         unreachable: the listeners that it has failed to reach.
         accused: the members whose updates it finds at fault as an owner, each with the fault.
@@ -45,7 +45,7 @@ class Role(NamedTuple):
 
     run: Count = 0
     has_model: bool = False
-    can_own: bool = False
+    reached: bool = False
     halvings: Annotated[int, msgspec.Meta(ge=0, le=16)] = 0
     unreachable: tuple[Text, ...] = ()
     accused: tuple[tuple[Text, Text], ...] = ()

@@ -20,6 +20,7 @@ _STALLED = 0.6  # A download is asked of another member once its link has been s
 _SETTLE = 0.1  # Members find a new owner within this time.
 _OVERLOADED_FOR, _RETRY = 0.3, 40  # An owner gives up shares after the first, for the second.
 _SLOWER = 1.5  # An owner is overloaded if its rounds take so many times as long as the others'.
+_RECOVERED = 1.2  # It has caught up once they take only so many times as long.
 
 _FAULTS = {
     judging.LONG: ("are many times as long as the others'", "its learning rate and schedule"),
@@ -167,9 +168,10 @@ class Roster:
         )
         usual = max(statistics.median_low(others), self.budget.usual) if others else math.inf
         seconds, steps = replica.now - self._kept_up[0], replica.clock - self._kept_up[1]
-        if not own or statistics.median(own) <= _SLOWER * usual + 2:
+        excess = statistics.median(own or [0]) - 2
+        if excess <= _RECOVERED * usual:
             self._kept_up = replica.now, replica.clock
-        elif seconds > _OVERLOADED_FOR * timeout and steps > 6 * usual:
+        elif excess > _SLOWER * usual and seconds > _OVERLOADED_FOR * timeout and steps > 6 * usual:
             self._halvings = min(self._halvings + 1, ownership.MOST_HALVINGS)
             self._kept_up, self._halved_at = (replica.now, replica.clock), replica.now
             logger.info("this member cannot keep up as an owner, and gives up half of its tiles")
@@ -181,11 +183,10 @@ class Roster:
         if mesh.id not in self._owners:
             replica.judge.forget()
         overdue = (m for m, at in self._wanted_since.items() if replica.now - at > mesh.timeout)
-        is_reached = mesh.reached or (mesh.id in self._candidates and self._roles.keys() <= linked)
         role = Role(
             run=replica.run,
             has_model=has_model,
-            can_own=is_reached and replica.is_settled,
+            reached=mesh.reached or (mesh.id in self._candidates and self._roles.keys() <= linked),
             halvings=self._halvings,
             unreachable=tuple(sorted(overdue)),
             accused=replica.judge.accused(self._roles) if mesh.id in self._candidates else (),

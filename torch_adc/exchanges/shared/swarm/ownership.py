@@ -28,7 +28,7 @@ def candidates(roles: Mapping[str, Role], listeners: Sequence[str], shares: int)
 
     def rank(member: str) -> tuple[bool, int, int, str]:
         role = roles[member]
-        return not (role.has_model and role.can_own), complaints[member], role.halvings, member
+        return not (role.has_model and role.reached), complaints[member], role.halvings, member
 
     return sorted(listeners, key=rank)[: min(MOST_OWNERS, shares + _SPARE)]
 
@@ -36,7 +36,7 @@ def candidates(roles: Mapping[str, Role], listeners: Sequence[str], shares: int)
 def weights(roles: Mapping[str, Role], candidates: Sequence[str]) -> dict[str, float]:
     """Return the candidates that can own shares, each with its relative part of them."""
     complaints = Counter(member for role in roles.values() for member in role.unreachable)
-    ready = [each for each in candidates if roles[each].has_model and roles[each].can_own]
+    ready = [each for each in candidates if roles[each].has_model and roles[each].reached]
     fewest = min((complaints[each] for each in ready), default=0)
     halvings = {each: roles[each].halvings for each in ready if complaints[each] == fewest}
     willing = {each: count for each, count in halvings.items() if count < MOST_HALVINGS}

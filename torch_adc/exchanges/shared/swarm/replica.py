@@ -113,11 +113,6 @@ class Replica:
         return all(share.copy.valid for share in self.shares)
 
     @property
-    def is_settled(self) -> bool:
-        """Return whether the moves that queued behind any download have had time to come."""
-        return self.now - self._downloading_at > self.settle
-
-    @property
     def work_done(self) -> int:
         """Return the least work that has gone into any share."""
         return min(share.copy.head.work for share in self.shares)
@@ -172,14 +167,18 @@ class Replica:
         self.had_company |= self.members > 1
         if not self.is_complete:
             self._downloading_at = self.now
-        settled = self.is_settled  # Until then, a share is followed where it was fetched.
+        # A share is followed where it was fetched, until the moves that queued behind it are in.
+        # The member's own shares cannot wait for that, as the others already follow it for them.
+        settled = self.now - self._downloading_at > self.settle
         for share, owner in zip(self.shares, owners, strict=True):
             if share.source == OWN and owner is None:
                 self._follow(share, None)
             elif not share.copy.valid:
                 if share.source not in (None, *helpers):
                     self._follow(share, None)
-            elif owner not in (None, share.source) and (settled or share.source in (None, OWN)):
+            elif owner not in (None, share.source) and (
+                settled or share.source in (None, OWN) or owner == OWN
+            ):
                 self._follow(share, owner)
         self.judge.shares = max(sum(share.source == OWN for share in self.shares), 1)
         self._ask()
