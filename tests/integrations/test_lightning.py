@@ -11,7 +11,13 @@ import torch_adc
 from tests.support.jobs import flat, same
 from tests.support.marks import soak
 from tests.support.processes import launch
-from tests.support.trainers import as_members, as_under_torchrun, await_the_other, collectives_of
+from tests.support.trainers import (
+    as_members,
+    as_under_torchrun,
+    await_the_other,
+    collectives_of,
+    meet,
+)
 from torch_adc.algorithms import LowRankADC, SharedADC
 
 pytestmark = pytest.mark.preload("examples.with_lightning")
@@ -109,6 +115,7 @@ def in_a_swarm(rank, folder, algorithm):
     class Pace(lightning.Callback):
         def on_train_start(self, *_):
             await_the_other(swarm)
+            meet(folder, "start", rank)  # The run is so short that it could end before one began.
 
         def on_train_batch_start(self, *_):
             time.sleep(0.06 if rank else 0.01)
